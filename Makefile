@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+
+.PHONY: setup demo test lint bench clean
+
+setup: $(READY)
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: $(READY)
+	$(BIN)/hdsign simulate demo-output/cohort.zarr --n-samples 60 --n-features 200000 --overwrite
+	$(BIN)/hdsign test demo-output/cohort.zarr --weight optimal --weight sign --weight mean
+
+test: $(READY)
+	$(BIN)/python -m pytest -q --numprocesses 2
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks $(CASES)
+
+clean:
+	rm -rf $(VENV) demo-output bench-data

@@ -1,0 +1,1 @@
+"""Labels in, labelled results out."""

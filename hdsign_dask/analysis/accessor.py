@@ -1,0 +1,87 @@
+"""The ``.hdsign`` accessor of Datasets and DataArrays. It only forwards.
+
+The functions are imported at the call, so that registering the accessor does not import Dask.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import xarray as xr
+
+from hdsign_dask.stats.options import RandomState
+from hdsign_dask.stats.weights import WeightLike
+
+
+@xr.register_dataset_accessor("hdsign")  # type: ignore[no-untyped-call]
+@xr.register_dataarray_accessor("hdsign")  # type: ignore[no-untyped-call]
+class Accessor:
+    """On a Dataset, ``var`` names the variable; it may be left out if only one is a matrix."""
+
+    def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
+        self._data = data
+
+    def test(
+        self,
+        var: str | None = None,
+        *,
+        mu: Any = 0.0,
+        weight: WeightLike | Sequence[WeightLike] = "optimal",
+        scale: str = "none",
+        calibration: str = "auto",
+        n_resamples: int = 9999,
+        rng: RandomState = 0,
+        nan_policy: str = "raise",
+        sample_dim: Hashable | None = None,
+        feature_dim: Hashable | Sequence[Hashable] | None = None,
+        by: Any = None,
+        memory: str | int | None = None,
+        compute: bool = True,
+    ) -> xr.Dataset:
+        """See `hdsign_dask.sign_test`."""
+        options = _keywords(locals())
+        from hdsign_dask.analysis.sign_test import sign_test
+
+        return sign_test(self._matrix(var), **options)
+
+    def screen(
+        self,
+        sets: Any,
+        var: Any = None,
+        *,
+        adjust: str = "bh",
+        adjust_over: str = "set",
+        min_size: int = 5,
+        max_size: int | None = None,
+        ignore_case: bool = False,
+        mu: Any = 0.0,
+        weight: WeightLike | Sequence[WeightLike] = "optimal",
+        scale: str = "none",
+        calibration: str = "auto",
+        n_resamples: int = 9999,
+        rng: RandomState = 0,
+        nan_policy: str = "raise",
+        sample_dim: Hashable | None = None,
+        feature_dim: Hashable | Sequence[Hashable] | None = None,
+        by: Any = None,
+        memory: str | int | None = None,
+        compute: bool = True,
+    ) -> xr.Dataset:
+        """See `hdsign_dask.screen`. On a Dataset the variable may come first, as in `test`."""
+        options = _keywords(locals())
+        from hdsign_dask.analysis.screen import screen
+
+        if var is not None and not self._is_matrix(var) and self._is_matrix(sets):
+            sets, var = var, sets
+        return screen(self._matrix(var), sets, **options)
+
+    def _is_matrix(self, name: Any) -> bool:
+        return isinstance(name, str) and name in getattr(self._data, "data_vars", ())
+
+    def _matrix(self, var: str | None) -> xr.DataArray:
+        from hdsign_dask.io.cohort import pick_variable
+
+        return pick_variable(self._data, var)
+
+
+def _keywords(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if name not in ("self", "var", "sets")}

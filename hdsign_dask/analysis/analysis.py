@@ -1,0 +1,179 @@
+"""A checked request, from its plan to its labelled result."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hdsign_dask.analysis import results
+from hdsign_dask.analysis.cohort import Cohort, Namer
+from hdsign_dask.analysis.groups import Groups
+from hdsign_dask.analysis.location import null_location
+from hdsign_dask.engine.faults import Fault
+from hdsign_dask.engine.findings import Findings
+from hdsign_dask.engine.graph import Graph
+from hdsign_dask.engine.plan import Plan
+from hdsign_dask.engine.planner import make_plan
+from hdsign_dask.engine.problem import Problem, Subsets
+from hdsign_dask.engine.resources import Resources, active_client
+from hdsign_dask.engine.run import lay_out
+from hdsign_dask.errors import InputError, warn
+from hdsign_dask.stats import Array, leave_two_out
+from hdsign_dask.stats.options import MIN_SAMPLES, Options
+from hdsign_dask.stats.outcome import Status
+
+_SMALLEST_TELLING_N = 6  # 2^-(n-1) is above 0.05 below this.
+_ENOUGH_VALUES = 30  # Fewer may all be positive by chance.
+
+
+@dataclass(frozen=True)
+class Request:
+    """The data and the options that a test, a screen and a table of contributions share."""
+
+    cohort: Cohort
+    groups: Groups
+    mu: float | Array
+    options: Options
+    weight_dim: bool
+
+    @staticmethod
+    def of(cohort: Cohort, mu: Any, by: Any, options: Options, weight_dim: bool) -> "Request":
+        groups = Groups.of(by, cohort)
+        largest = max(map(len, groups.rows))
+        if options.scale == "leave_two_out" and largest > leave_two_out.MAX_SAMPLES:
+            raise InputError(
+                f"scale 'leave_two_out' fits scales for each pair of samples and takes at most "
+                f"{leave_two_out.MAX_SAMPLES} samples; there are {largest:,}. Use scale 'diagonal'."
+            )
+        location = null_location(mu, cohort, options.nan_policy)
+        return Request(cohort, groups, location, options, weight_dim)
+
+    def problem(self, subsets: Subsets | None = None) -> Problem:
+        return Problem(self.cohort.source(), self.groups.rows, self.mu, self.options, subsets)
+
+    def shape(self, n_sets: int) -> tuple[int, int, int, int]:
+        """Cells, groups, sets and weights."""
+        cells = math.prod(self.cohort.x.sizes[dim] for dim in self.cohort.kept_dims)
+        return cells, len(self.groups.rows), n_sets, len(self.options.labels)
+
+    def attributes(self) -> dict[str, Any]:
+        return results.attributes(self.cohort, self.groups, self.options, self.mu)
+
+    @contextmanager
+    def naming_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except Fault as fault:
+            raise InputError(fault.worded(Namer(self.cohort))) from None
+
+
+@dataclass(frozen=True)
+class Tabulator:
+    """Turns findings into the arrays of a result. It runs as the last task of a lazy one."""
+
+    options: Options
+    shape: tuple[int, ...]
+    """Cells, groups, sets and weights."""
+
+    def __call__(self, findings: Findings | None) -> dict[str, Array]:
+        assert findings is not None
+        table = findings.table(self.shape)
+        if np.all(table["status"] == Status.NO_FEATURES):
+            cause = "has no spread" if table["n_constant"].any() else "has a missing value"
+            raise InputError(f"There are no features left to test: every one {cause}.")
+        if np.isin(table["status"], (Status.TOO_FEW_SAMPLES, Status.NO_FEATURES)).all():
+            by_pairs = self.options.scale == "leave_two_out"
+            raise InputError(
+                f"The test needs at least {leave_two_out.MIN_SAMPLES if by_pairs else MIN_SAMPLES} "
+                f"samples, and at most {table['n_samples'].max()} are left in any group once "
+                "those with missing values are omitted."
+            )
+        return results.columns(table, self.options)
+
+
+@dataclass
+class Analysis:
+    request: Request
+    subsets: Subsets | None
+    tabulator: Tabulator
+    frame: results.Frame
+    per_set: dict[str, Any] = field(default_factory=dict)
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.request.problem(self.subsets)
+
+    def plan(self, resources: Resources, *, own_threads: bool = False) -> Plan:
+        if self.subsets is not None and len(self.subsets) == 0:
+            return Plan(self.problem, resources, [])
+        return make_plan(self.problem, resources, fewer_threads=own_threads)
+
+    def run(self, memory: str | int | None = None, compute: bool = True) -> xr.Dataset:
+        own_threads = compute and active_client() is None
+        return self.run_plan(self.plan(Resources.find(memory), own_threads=own_threads), compute)
+
+    def run_plan(self, plan: Plan, compute: bool = True) -> xr.Dataset:
+        options = self.request.options
+        lazy = not compute and options.scale == "none" and bool(plan.passes)
+        graph, shape = Graph(lazy=lazy, threads=plan.resources.threads), tuple(self.frame.sizes.values())
+        types = results.variables(options, screen=self.subsets is not None)
+        if lazy:
+            self._warn_if_few(np.array([len(rows) for rows in self.request.groups.rows]))
+            unwrap = Unwrap(Namer(self.request.cohort), self.tabulator)
+            table, whole = graph.last(unwrap.result, lay_out(graph, plan)), [[size] for size in shape]
+            blocks = {name: {(0,) * len(shape): graph.last(_column, table, name, shape)} for name in types}
+            data: dict[str, Any] = {name: graph.array(blocks[name], whole, types[name]) for name in types}
+        else:
+            with self.request.naming_faults():
+                findings = graph.compute(lay_out(graph, plan)) if plan.passes else None
+            columns = self.tabulator(findings)
+            data = {name: _column(columns, name, shape) for name in types}
+            if findings is not None:
+                self._warn_about(findings.outcomes)
+        attrs = self.request.attributes() | self.attrs | {"route": " + ".join(plan.routes)}
+        result = self.frame.dataset(data | self.per_set, attrs)
+        return result.load() if compute else result if lazy else result.chunk()
+
+    def _warn_about(self, outcomes: Array) -> None:
+        tested = outcomes[~np.isnan(outcomes["statistic"])]
+        self._warn_if_few(tested["n_samples"])
+        enough = np.sum(tested["n_samples"] * tested["n_features"]) >= _ENOUGH_VALUES
+        at_zero = isinstance(self.request.mu, float) and self.request.mu == 0
+        if at_zero and enough and not tested["has_negative"].any() and (tested["statistic"] > 0).any():
+            warn(
+                "No value is negative and mu is 0, so these look like raw levels, which differ "
+                "from 0 trivially. You probably want differences from a baseline (paired_differences, "
+                "or --subject, --visit and --baseline), or a mu."
+            )
+
+    def _warn_if_few(self, n_samples: Array) -> None:
+        few = n_samples[n_samples < _SMALLEST_TELLING_N]
+        if len(few) and self.request.options.calibration != "normal":
+            where = "" if len(few) == len(n_samples) else " in some tests"
+            warn(
+                f"Too few samples{where} for any p-value to reach 0.05: with {few.max()} the "
+                f"smallest is {2.0 ** (1 - few.max()):g}. It takes {_SMALLEST_TELLING_N} samples."
+            )
+
+
+@dataclass(frozen=True)
+class Unwrap:
+    """The end of a lazy graph: raise the fault that came instead of a value, with labels."""
+
+    namer: Namer
+    then: Callable[[Any], Any] | None = None
+
+    def result(self, value: Any) -> Any:
+        if isinstance(value, Fault):
+            raise InputError(value.worded(self.namer))
+        return value if self.then is None else self.then(value)
+
+
+def _column(columns: dict[str, Array], name: str, shape: tuple[int, ...]) -> Array:
+    return columns[name].reshape(shape)

@@ -1,0 +1,200 @@
+"""A user's array as a labelled cohort, with the role of each dim settled."""
+
+import os
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from hdsign_dask.engine.readers import unmasked
+from hdsign_dask.engine.source import Axes, Source
+from hdsign_dask.engine.stored import from_zarr
+from hdsign_dask.errors import InputError, listing, unknown, warn
+from hdsign_dask.io.cohort import open_cohort, pick_variable
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.options import MIN_SAMPLES, is_list
+
+Dim = Hashable
+Dims = Hashable | Sequence[Hashable]
+
+
+@dataclass(frozen=True)
+class Cohort:
+    x: xr.DataArray
+    sample_dim: Dim
+    feature_dims: tuple[Dim, ...]
+
+    @staticmethod
+    def of(x: Any, sample_dim: Dim | None, feature_dim: Dims | None) -> "Cohort":
+        array = as_labelled(x)
+        cohort = Cohort(array, *find_dims(array, sample_dim, feature_dim))
+        cohort._check()
+        return cohort
+
+    @property
+    def kept_dims(self) -> tuple[Dim, ...]:
+        return tuple(d for d in self.x.dims if d != self.sample_dim and d not in self.feature_dims)
+
+    @property
+    def feature_shape(self) -> tuple[int, ...]:
+        return tuple(self.x.sizes[dim] for dim in self.feature_dims)
+
+    def source(self) -> Source:
+        variable, number = self.x.variable, self.x.dims.index
+        if variable.chunks is None and not variable._in_memory:  # A file opened without Dask.
+            variable = variable.chunk(variable.encoding.get("preferred_chunks") or "auto")
+        kept, features = (tuple(map(number, dims)) for dims in (self.kept_dims, self.feature_dims))
+        data = variable.data if variable.chunks is not None else variable.values
+        return Source.of(data, Axes(kept, number(self.sample_dim), features))
+
+    def labels(self, dim: Dim) -> Any:
+        """The labels along ``dim`` as a pandas Index, or None if it has none."""
+        if dim in self.x.indexes:
+            return self.x.indexes[dim]
+        return pd.Index(plain(self.x[dim].values)) if dim in self.x.coords else None
+
+    def coordinate(self, name: Any, dims: Sequence[Dim], role: str) -> Array:
+        """The values of a coordinate that lies along ``dims``, in their shape."""
+        known = [key for key, c in self.x.coords.items() if c.dims and set(c.dims) <= set(dims)]
+        if name not in known:
+            raise unknown(f"coordinate on {listing(dims)} for {role}:", name, known)
+        sizes = {dim: self.x.sizes[dim] for dim in dims}
+        return plain(self.x.coords[name].variable.set_dims(sizes).values)
+
+    def _check(self) -> None:
+        x = self.x
+        if x.dtype.kind not in "biuf":
+            kind = {"c": "complex numbers", "M": "dates", "m": "durations"}.get(x.dtype.kind, "text or objects")
+            raise InputError(f"The data are {kind} (dtype {x.dtype}); the test needs real numbers.")
+        for dim in (*self.feature_dims, *self.kept_dims):
+            if x.sizes[dim] == 0:
+                what = "no features" if dim in self.feature_dims else "nothing to test"
+                raise InputError(f"There are {what}: dim {dim!r} has length 0.")
+        if x.sizes[self.sample_dim] < MIN_SAMPLES:
+            raise InputError(
+                f"The test needs at least {MIN_SAMPLES} samples, and dim {self.sample_dim!r} "
+                f"has {x.sizes[self.sample_dim]}."
+            )
+        if np.ndim(fill := x.encoding.get("_FillValue")) == 0 and fill == 0:
+            warn(
+                "xarray opened this array with 0 as its code for a missing value, so true zeros "
+                "are NaN. If they are data, open the store with hdsign_dask.open_cohort."
+            )
+
+
+class Namer:
+    """Words the place of a bad value, and looks up only the labels that it prints."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        x = cohort.x
+        self._roles = cohort.kept_dims, (cohort.sample_dim,), cohort.feature_dims
+        self._sizes = dict(x.sizes)
+        self._labels = {dim: x.coords[dim].variable for dim in x.dims if dim in x.coords}
+
+    def __call__(self, cell: int | None, row: int | None, feature: int | None) -> str:
+        names = [
+            self._name(dim, int(at))
+            for dims, flat in zip(self._roles, (cell, row, feature), strict=True)
+            if flat is not None and dims
+            for dim, at in zip(dims, np.unravel_index(flat, [self._sizes[d] for d in dims]), strict=True)
+        ]
+        return ", ".join(names) or "the data"
+
+    def _name(self, dim: Dim, at: int) -> str:
+        if dim not in self._labels:
+            return f"{dim} {at}"
+        label = self._labels[dim][at : at + 1].values[0]
+        return f"{dim} {str(label)!r}" if isinstance(label, str) else f"{dim} {label}"
+
+
+def plain(values: Array) -> Array:
+    """Text as Python strings, which every writer takes whole."""
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, "utf-8")
+    return values.astype(object) if values.dtype.kind in "UT" else values
+
+
+def as_labelled(x: Any) -> xr.DataArray:
+    if isinstance(x, xr.DataArray):
+        return x
+    if isinstance(x, xr.Dataset):
+        return pick_variable(x, None)
+    if isinstance(x, str | os.PathLike):
+        return open_cohort(x)
+    if isinstance(x, pd.DataFrame):
+        return _from_frame(x)
+    if isinstance(x, zarr.Array):
+        x = from_zarr(x).as_dask()
+    elif hasattr(x, "toarray") or hasattr(x, "to_dask_array"):
+        raise InputError(f"x is a {type(x).__name__}. Give a dense NumPy, Dask or Zarr array.")
+    elif not isinstance(x, da.Array):
+        try:
+            x = unmasked(x) if isinstance(x, np.ndarray) else np.asarray(x)
+        except ValueError as error:
+            raise InputError(f"x is not a rectangular array: {error}") from error
+    if any(np.isnan(size) for size in x.shape):
+        raise InputError("x has chunks of unknown size; call x.compute_chunk_sizes() first.")
+    return xr.DataArray(x, dims=("sample", "feature") if x.ndim == 2 else None)
+
+
+def _from_frame(frame: Any) -> xr.DataArray:
+    other = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
+    if other:
+        raise InputError(
+            f"Columns {listing(other)} hold text or other values that are not real numbers. "
+            "Drop them, or move them to the index."
+        )
+    dtypes = set(frame.dtypes)
+    uniform = len(dtypes) == 1 and isinstance(dtypes.pop(), np.dtype)
+    values = frame.to_numpy() if uniform else frame.to_numpy(np.float64, na_value=np.nan)
+    coords: dict[Hashable, Any] = {}
+    for dim, index in (("sample", frame.index), ("feature", frame.columns)):
+        for level, name in enumerate(index.names):
+            if name is not None and name not in ("sample", "feature"):
+                coords[name] = dim, np.asarray(index.get_level_values(level))
+        coords[dim] = dim, np.asarray(index.to_flat_index())
+    return xr.DataArray(values, coords, ("sample", "feature"))
+
+
+def find_dims(
+    x: xr.DataArray, sample_dim: Dim | None, feature_dim: Dims | None
+) -> tuple[Dim, tuple[Dim, ...]]:
+    if x.ndim < 2:
+        raise InputError(f"The data have {x.ndim} dim(s); the test needs samples by features.")
+    given: Any = [] if feature_dim is None else feature_dim if is_list(feature_dim) else [feature_dim]
+    features = tuple(_dim(x, "feature_dim", name) for name in given)
+    sample = None if sample_dim is None else _dim(x, "sample_dim", sample_dim)
+    if sample is None and "sample" in x.dims and "sample" not in features:
+        sample = "sample"
+    if not features and "feature" in x.dims and sample != "feature":
+        features = ("feature",)
+    rest = [dim for dim in x.dims if dim != sample and dim not in features]
+    if len(rest) == 1 and sample is None and features:
+        sample = rest[0]
+    elif len(rest) == 1 and not features:
+        features = (rest[0],)
+    if sample is None or not features:
+        lacking = [name for name, got in (("sample_dim", sample is not None), ("feature_dim", features)) if not got]
+        flags = " and ".join(f"--{name.replace('_', '-')}" for name in lacking)
+        raise InputError(
+            f"Say which dims hold the samples and the features: give {' and '.join(lacking)} "
+            f"({flags}). The dims are {listing(x.dims)}."
+        )
+    if len({sample, *features}) <= len(features):
+        raise InputError(f"sample_dim and feature_dim name a dim twice: {listing([sample, *features])}.")
+    return sample, features
+
+
+def _dim(x: xr.DataArray, role: str, name: Any) -> Dim:
+    """A dim by its name, by its number, or as ``dim_1``."""
+    if name in x.dims:
+        return x.dims[x.dims.index(name)]
+    number = str(name).removeprefix("dim_")
+    if number.removeprefix("-").isdecimal() and -x.ndim <= int(number) < x.ndim:
+        return x.dims[int(number)]
+    raise unknown(role, name, x.dims)

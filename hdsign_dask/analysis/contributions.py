@@ -1,0 +1,91 @@
+"""Which features and samples drive a result."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hdsign_dask.analysis import results
+from hdsign_dask.analysis.analysis import Request, Unwrap
+from hdsign_dask.analysis.cohort import Cohort, Dim, Dims, Namer
+from hdsign_dask.engine import shares
+from hdsign_dask.engine.graph import Graph
+from hdsign_dask.engine.planner import plan_column_sweeps
+from hdsign_dask.engine.resources import Resources
+from hdsign_dask.errors import InputError
+from hdsign_dask.stats.options import Options, is_list
+from hdsign_dask.stats.weights import WeightLike
+
+_NAMES = {"contribution", "radius", "sample_weight", "weight"}
+
+
+def contributions(
+    x: Any,
+    *,
+    mu: Any = 0.0,
+    weight: WeightLike | Sequence[WeightLike] = "optimal",
+    scale: str = "none",
+    nan_policy: str = "raise",
+    sample_dim: Dim | None = None,
+    feature_dim: Dims | None = None,
+    by: Any = None,
+    memory: str | int | None = None,
+) -> xr.Dataset:
+    """Each feature's share of the statistic, and each sample's radius and weight.
+
+    With v_i = K(r_i) u_i, feature f contributes ((Σ_i v_if)² - Σ_i v_if²) / (n(n-1)). The shares
+    add up to the ``statistic`` of `sign_test`, whose options these are. They are negative for
+    features that moved less than chance would have it, and 0 for features left out.
+
+    Returns
+    -------
+    xarray.Dataset
+        Dask-backed: ``contribution`` along the feature dims, and ``radius`` and
+        ``sample_weight`` along the samples (NaN for those omitted).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> x = np.random.default_rng(1).standard_t(3, size=(30, 100))
+    >>> x[:, 7] += 3
+    >>> int(contributions(x).contribution.compute().argmax("feature"))
+    7
+    """
+    options = Options.parse(weight=weight, scale=scale, nan_policy=nan_policy)
+    request = Request.of(Cohort.of(x, sample_dim, feature_dim), mu, by, options, is_list(weight))
+    return contributions_of(request, memory)
+
+
+def contributions_of(request: Request, memory: str | int | None) -> xr.Dataset:
+    cohort, options = request.cohort, request.options
+    if "adaptive" in options.labels:
+        raise InputError("Contributions belong to one weight: give the result's best_weight.")
+    if options.scale == "leave_two_out":
+        raise InputError("Under scale 'leave_two_out' a sample has no one radius; use 'diagonal'.")
+    plan = plan_column_sweeps(request.problem(), Resources.find(memory))
+    with request.naming_faults():
+        graph = Graph(lazy=options.scale == "none")
+        found = shares.lay_out(graph, plan, Unwrap(Namer(cohort)).result)
+
+    frame = results.Frame.of(cohort, request.groups, _NAMES)
+    kept, grouped = list(frame.sizes)[: len(cohort.kept_dims)], request.groups.name is not None
+    columns = [options.weights.index(members[0]) for members in options.members]
+    weights: Any = columns if request.weight_dim else columns[0]
+    everything = (slice(None),) * len(kept)
+    by_feature = found.features[(*everything, slice(None), weights)]
+    by_feature = by_feature if grouped else by_feature[(*everything, 0)]
+    if request.weight_dim:
+        frame.add("weight", options.labels)
+    own: dict[Hashable, xr.Variable] = {
+        name: results.bare(coord.variable) if name in cohort.x.indexes else coord.variable
+        for name, coord in cohort.x.coords.items()
+        if coord.dims and not set(coord.dims) & set(cohort.kept_dims) and name not in {*frame.coords, *_NAMES}
+    }
+    per_weight = [*kept, *["weight"] * request.weight_dim, cohort.sample_dim]
+    data = {
+        "contribution": ([*frame.sizes, *cohort.feature_dims], by_feature),
+        "radius": ([*kept, cohort.sample_dim], found.samples[..., 0, :]),
+        "sample_weight": (per_weight, found.samples[..., np.add(weights, 1), :]),
+    }
+    return xr.Dataset(data, frame.coords | own, request.attributes()).drop_encoding()

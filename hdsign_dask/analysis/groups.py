@@ -1,0 +1,61 @@
+"""Groups of samples that are tested apart."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hdsign_dask.analysis.cohort import Cohort, Namer, plain
+from hdsign_dask.errors import InputError, warn
+from hdsign_dask.stats import Array
+
+
+@dataclass(frozen=True)
+class Groups:
+    rows: tuple[Array, ...]
+    name: Hashable | None = None
+    """None where all samples are one group."""
+    labels: Array | None = None
+
+    @staticmethod
+    def of(by: Any, cohort: Cohort) -> "Groups":
+        n = cohort.x.sizes[cohort.sample_dim]
+        if by is None:
+            return Groups((np.arange(n),))
+        if isinstance(by, str):
+            name, values = by, cohort.coordinate(by, [cohort.sample_dim], "by")
+        else:
+            name, values = getattr(by, "name", None) or "group", _given(by, cohort)
+            if values.shape != (n,):
+                raise InputError(f"by must name a coordinate or give a label to each of {n} samples.")
+        codes, labels = categories(values)
+        if len(labels) == 0:
+            raise InputError(f"by: no sample has a value of {name!r}.")
+        if (codes < 0).any():
+            first = Namer(cohort)(None, int(np.argmin(codes)), None)
+            warn(f"Left out {np.sum(codes < 0)} sample(s) with no {name!r}, such as {first}.")
+        rows = tuple(np.flatnonzero(codes == code) for code in range(len(labels)))
+        return Groups(rows, name, labels)
+
+
+def categories(values: Array) -> tuple[Array, Array]:
+    """Codes and sorted labels. A missing or empty label gets the code -1."""
+    if values.dtype.kind == "O":
+        values = np.where(pd.Series(values).isin([""]), np.array(None), values)
+    codes, labels = pd.factorize(values, sort=True)
+    return codes, np.asarray(labels)
+
+
+def _given(by: Any, cohort: Cohort) -> Array:
+    """Labels given directly; those that carry sample IDs are joined by them."""
+    samples = cohort.labels(cohort.sample_dim)
+    if isinstance(by, xr.DataArray) and by.ndim == 1 and by.dims[0] in by.indexes:
+        by = by.to_series()
+    if isinstance(by, pd.Series) and samples is not None and not by.index.equals(samples):
+        if not by.index.is_unique or not samples.isin(by.index).all():
+            raise InputError("by has labels of its own, and they do not name each sample once.")
+        by = by.loc[samples]
+    return plain(np.asarray(by))

@@ -1,0 +1,126 @@
+"""From a table of outcomes to a labelled Dataset."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hdsign_dask.analysis.cohort import Cohort, plain
+from hdsign_dask.analysis.groups import Groups
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.outcome import OUTCOME, Method, Status
+from hdsign_dask.version import __version__
+
+_MEANINGS = {
+    "statistic": "weighted sign statistic W",
+    "variance": "leave-two-out estimate of the variance of W",
+    "z": "W over its standard error",
+    "pvalue": "p-value to report",
+    "pvalue_adjusted": "p-value adjusted for the number of tests",
+    "pvalue_normal": "p-value from the normal limit",
+    "pvalue_method": "how pvalue was obtained",
+    "best_weight": "the weight whose statistic is shown",
+    "n_samples": "samples used",
+    "n_features": "features used",
+    "n_constant": "features left out for having no spread",
+    "n_listed": "distinct members of the set as given",
+    "n_matched": "members of the set that are among the features",
+    "effective_samples": "(sum k^2)^2 / sum k^4",
+    "status": "ok, or why a number is missing",
+}
+_TEXT = ("pvalue_method", "best_weight", "status")
+RESERVED = {*_MEANINGS, "set", "weight"}
+
+
+def variables(options: Options, screen: bool) -> dict[str, np.dtype[Any]]:
+    """The per-test variables of a result, in order, with their types."""
+    absent = {
+        "pvalue_adjusted": not screen,
+        "best_weight": "adaptive" not in options.labels,
+        "n_constant": options.scale == "none",
+        "n_listed": True,
+        "n_matched": True,
+    }
+    return {
+        name: np.dtype(object if name in _TEXT else int if name.startswith("n_") else float)
+        for name in _MEANINGS
+        if not absent.get(name)
+    }
+
+
+def columns(table: Array, options: Options) -> dict[str, Array]:
+    """Arrays of the table's shape, with words for its codes."""
+    words = [method.name.lower() for method in Method]
+    methods = np.array([words, [f"{word} (upper bound)" for word in words]], object)
+    best = [
+        np.array([weight.name for weight in members], object)[table["winner"][..., at]]
+        for at, members in enumerate(options.members)
+    ]
+    return {name: table[name].copy() for name in _MEANINGS if name in (OUTCOME.names or ())} | {
+        "pvalue_method": methods[table["upper_bound"].astype(int), table["method"]],
+        "status": np.array([status.name.lower() for status in Status], object)[table["status"]],
+        "best_weight": np.where(np.isnan(table["statistic"]), "", np.stack(best, axis=-1)),
+    }
+
+
+@dataclass
+class Frame:
+    """The dims and labels of a result: kept dims, then the group, the set and the weight."""
+
+    sizes: dict[Hashable, int] = field(default_factory=dict)
+    coords: dict[Hashable, xr.Variable] = field(default_factory=dict)
+
+    @staticmethod
+    def of(cohort: Cohort, groups: Groups, taken: set[str] = RESERVED) -> "Frame":
+        """Kept dims and groups. One that has the name of a result gets an underscore after it."""
+
+        def free(name: Hashable) -> Hashable:
+            return f"{name}_" if name in taken else name
+
+        frame = Frame({free(dim): cohort.x.sizes[dim] for dim in cohort.kept_dims})
+        for name, coord in cohort.x.coords.items():
+            if set(coord.dims) <= set(cohort.kept_dims):
+                frame.coords[free(name)] = bare(coord.variable, [free(dim) for dim in coord.dims])
+        if groups.labels is not None:
+            frame.add(free(groups.name), groups.labels)
+        return frame
+
+    def add(self, dim: Hashable, labels: Any, more: Mapping[str, Array] | None = None) -> None:
+        self.sizes[dim] = len(labels)
+        for name, values in {dim: labels, **(more or {})}.items():  # type: ignore[dict-item]
+            self.coords[name] = xr.Variable([dim], plain(np.asarray(values)))
+
+    def dataset(self, data: Mapping[str, Any], attrs: Mapping[str, Any]) -> xr.Dataset:
+        """``data`` holds arrays in the frame's shape, or (dim, values)."""
+        described = {
+            name: (*(values if isinstance(values, tuple) else (tuple(self.sizes), values)), {"long_name": _MEANINGS[name]})
+            for name in _MEANINGS
+            if (values := data.get(name)) is not None
+        }
+        return xr.Dataset(described, self.coords, attrs)
+
+
+def bare(variable: xr.Variable, dims: Any = None) -> xr.Variable:
+    """Without the encoding of its store, which would cut labels and repack values on writing."""
+    data = variable.data if variable.chunks is not None else plain(variable.values)
+    return xr.Variable(variable.dims if dims is None else dims, data, variable.attrs)
+
+
+def attributes(cohort: Cohort, groups: Groups, options: Options, mu: float | Array) -> dict[str, Any]:
+    """The options, as the plain text and numbers that every format can hold."""
+    return {
+        "hdsign_version": __version__,
+        "sample_dim": str(cohort.sample_dim),
+        "feature_dim": ", ".join(map(str, cohort.feature_dims)),
+        **({} if groups.name is None else {"by": str(groups.name)}),
+        "mu": mu if isinstance(mu, float) else "one value a feature",
+        "weight": ", ".join(options.labels),
+        "scale": options.scale,
+        "calibration": options.calibration,
+        "n_resamples": options.n_resamples,
+        "rng": options.seed if options.seed < 2**31 else str(options.seed),
+        "nan_policy": options.nan_policy,
+    }

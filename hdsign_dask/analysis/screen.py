@@ -1,0 +1,175 @@
+"""Tests of many feature sets at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hdsign_dask.analysis import results
+from hdsign_dask.analysis.analysis import Analysis, Request, Tabulator
+from hdsign_dask.analysis.cohort import Cohort, Dim, Dims
+from hdsign_dask.analysis.sets import FeatureSets
+from hdsign_dask.engine.findings import Findings
+from hdsign_dask.errors import InputError, one_of, warn
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.adjust import ADJUSTMENTS, Exceedances, adjust_pvalues, step_down_maximum
+from hdsign_dask.stats.options import Options, RandomState, is_list, whole_number
+from hdsign_dask.stats.outcome import Status, blank
+from hdsign_dask.stats.weights import WeightLike
+
+FAMILIES = ("set", "all")
+
+
+def screen(
+    x: Any,
+    sets: Any,
+    *,
+    adjust: str = "bh",
+    adjust_over: str = "set",
+    min_size: int = 5,
+    max_size: int | None = None,
+    ignore_case: bool = False,
+    mu: Any = 0.0,
+    weight: WeightLike | Sequence[WeightLike] = "optimal",
+    scale: str = "none",
+    calibration: str = "auto",
+    n_resamples: int = 9999,
+    rng: RandomState = 0,
+    nan_policy: str = "raise",
+    sample_dim: Dim | None = None,
+    feature_dim: Dims | None = None,
+    by: Any = None,
+    memory: str | int | None = None,
+    compute: bool = True,
+) -> xr.Dataset:
+    """Run `sign_test` on each of many feature sets, from shared reads.
+
+    Parameters
+    ----------
+    x : array, DataFrame, DataArray or path
+        As in `sign_test`, like all options from ``mu`` on. ``nan_policy`` and ``scale`` act
+        within each set.
+    sets : mapping, path, str, masks or Windows
+        A mapping of name to feature labels (positions, for an unlabelled array) or to a boolean
+        mask; a GMT file or a table of set and member; the name of a feature coordinate, for one
+        set a label; boolean masks with a dim for the set; or `Windows`.
+    adjust : {"bh", "by", "holm", "maxt", "none"}
+        Benjamini-Hochberg, Benjamini-Yekutieli, Holm, or the step-down maximum over shared flips.
+    adjust_over : {"set", "all"}
+        The family: the tested sets within each kept label, group and weight, or all tests.
+    min_size, max_size : int
+        Limits on the number of matched features. Sets outside them get a status and no test.
+    ignore_case : bool
+        Match members that differ from a feature's label only in case.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `sign_test` with a dim ``set``, in the order given, and
+        ``pvalue_adjusted``, ``n_listed`` and ``n_matched``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> x = np.random.default_rng(1).standard_t(3, size=(15, 100))
+    >>> x[:, :20] += 1
+    >>> result = screen(x, {"moved": range(20), "still": range(20, 60), "tiny": [0, 1]})
+    >>> (result.pvalue_adjusted < 0.05).values.tolist(), result.status.values.tolist()
+    ([True, False, False], ['ok', 'ok', 'too_small'])
+    """
+    options = Options.parse(
+        weight=weight,
+        scale=scale,
+        calibration=calibration,
+        n_resamples=n_resamples,
+        rng=rng,
+        nan_policy=nan_policy,
+    )
+    rules = Rules(adjust, adjust_over, min_size, max_size)
+    request = Request.of(Cohort.of(x, sample_dim, feature_dim), mu, by, options, is_list(weight))
+    feature_sets = FeatureSets.of(sets, request.cohort, ignore_case)
+    return prepare_screen(request, feature_sets, rules).run(memory, compute)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Which sets are tested, and how their p-values are adjusted."""
+
+    adjust: str = "bh"
+    adjust_over: str = "set"
+    min_size: int = 5
+    max_size: int | None = None
+
+    def __post_init__(self) -> None:
+        one_of("adjust", self.adjust, ADJUSTMENTS)
+        one_of("adjust_over", self.adjust_over, FAMILIES)
+        whole_number("min_size", self.min_size, least=0)
+        if self.max_size is not None and whole_number("max_size", self.max_size, 1) < self.min_size:
+            raise InputError(f"max_size ({self.max_size}) is below min_size ({self.min_size}).")
+
+    def statuses(self, sizes: Array) -> Array:
+        too_large = sizes > (np.inf if self.max_size is None else self.max_size)
+        reasons = [Status.NO_MATCH, Status.TOO_SMALL, Status.TOO_LARGE]
+        return np.select([sizes == 0, sizes < self.min_size, too_large], reasons, Status.OK)
+
+
+def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysis:
+    request = replace(request, options=replace(request.options, shared_flips=rules.adjust == "maxt"))
+    frame = results.Frame.of(request.cohort, request.groups, {*results.RESERVED, *sets.coords})
+    frame.add("set", sets.names, sets.coords)
+    if request.weight_dim:
+        frame.add("weight", request.options.labels)
+    sizes = sets.subsets.sizes
+    tested = np.flatnonzero(rules.statuses(sizes) == Status.OK)
+    if len(tested) == 0:
+        warn(f"No set is tested: their matched sizes run from {sizes.min()} to {sizes.max()}. See min_size and max_size.")
+    others = [str(dim) for dim in frame.sizes if dim != "set"]
+    apart = f", separately for each {' and '.join(others)}" if others else ""
+    attrs = {
+        "adjust": rules.adjust,
+        "adjust_over": rules.adjust_over,
+        "adjust_family": f"the tested sets{apart}" if rules.adjust_over == "set" else "all tests together",
+        "min_size": rules.min_size,
+        **({} if rules.max_size is None else {"max_size": rules.max_size}),
+        "match_rate": sets.match_rate,
+    }
+    return Analysis(
+        request,
+        sets.subsets if len(tested) == len(sizes) else sets.subsets.take(tested),
+        _ScreenTabulator(request.options, request.shape(len(sizes)), sizes, rules),
+        frame,
+        {"n_listed": ("set", sets.n_listed), "n_matched": ("set", sizes)},
+        attrs,
+    )
+
+
+@dataclass(frozen=True)
+class _ScreenTabulator(Tabulator):
+    sizes: Array
+    rules: Rules
+
+    def __call__(self, findings: Findings | None) -> dict[str, Array]:
+        table, statuses = blank(self.shape), self.rules.statuses(self.sizes)
+        table["status"], table["n_features"] = statuses[:, None], self.sizes[:, None]
+        if findings is not None:
+            cells, groups, subsets = findings.jobs.T
+            table[cells, groups, np.flatnonzero(statuses == Status.OK)[subsets]] = findings.outcomes
+        found = {} if findings is None else findings.exceedances
+        adjusted = np.full(self.shape, np.nan)
+        if self.rules.adjust_over == "all":
+            adjusted.flat = self._adjust(table.ravel(), list(found.values()))
+        else:
+            for cell, group, weight in np.ndindex(*self.shape[:2], self.shape[3]):
+                own = [found[cell, group, weight]] if found else []
+                adjusted[cell, group, :, weight] = self._adjust(table[cell, group, :, weight], own)
+        return results.columns(table, self.options) | {"pvalue_adjusted": adjusted}
+
+    def _adjust(self, family: Array, found: list[Exceedances]) -> Array:
+        if self.rules.adjust != "maxt":
+            return adjust_pvalues(family["pvalue"], self.rules.adjust)
+        if not found:
+            return np.full(len(family), np.nan)
+        union, flips = Exceedances.union(found), self.options.n_resamples
+        return step_down_maximum(family["score"], family["pvalue"], union, flips)

@@ -1,0 +1,108 @@
+"""One test of all features."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from hdsign_dask.analysis.analysis import Analysis, Request, Tabulator
+from hdsign_dask.analysis.cohort import Cohort, Dim, Dims
+from hdsign_dask.analysis.results import Frame
+from hdsign_dask.stats.options import Options, RandomState, is_list
+from hdsign_dask.stats.weights import WeightLike
+
+
+def sign_test(
+    x: Any,
+    *,
+    mu: Any = 0.0,
+    weight: WeightLike | Sequence[WeightLike] = "optimal",
+    scale: str = "none",
+    calibration: str = "auto",
+    n_resamples: int = 9999,
+    rng: RandomState = 0,
+    nan_policy: str = "raise",
+    sample_dim: Dim | None = None,
+    feature_dim: Dims | None = None,
+    by: Any = None,
+    memory: str | int | None = None,
+    compute: bool = True,
+) -> xr.Dataset:
+    """Test whether the centre of a cohort differs from ``mu``, without loading the matrix.
+
+    With r_i the distance of sample i from ``mu`` and u_i its direction, the statistic is
+    W = Σ_{i≠j} K(r_i) K(r_j) u_i·u_j / (n(n-1)). Large values speak against ``mu``.
+
+    Parameters
+    ----------
+    x : array, DataFrame, DataArray or path
+        Samples by features: a NumPy, Dask or Zarr array or a DataFrame with samples in rows, a
+        DataArray, or the path of a store.
+    mu : number or array
+        The null location: a number, or one value a feature. A Series, mapping or DataArray is
+        aligned by label.
+    weight : str, number, function or list of them
+        K(r): ``"optimal"`` (1/r), ``"sign"`` (1), ``"mean"`` (r), ``"adaptive"`` (the three,
+        combined by Simes' rule), an exponent of r, or a function that maps the array of all
+        positive radii to their weights. A list adds the dim ``weight``, from one read.
+    scale : {"none", "diagonal", "leave_two_out"}
+        How to make the test blind to each feature's unit. Use ``"diagonal"`` for mixed units.
+    calibration : {"auto", "flip", "saddlepoint", "normal"}
+        How to obtain ``pvalue``. ``"auto"`` is the sign-flip p-value by the best way for n.
+    n_resamples : int
+        The most random flips to draw.
+    rng : int, Generator or None
+        The seed of the flips. Chunks, workers and scheduler do not change the draws.
+    nan_policy : {"raise", "omit", "omit_features"}
+        Refuse missing values, leave out their samples, or leave out their features.
+    sample_dim, feature_dim : name or axis number
+        The dim of the samples, and the dim or dims of the features; by default ``"sample"`` and
+        ``"feature"``. Every other dim is kept, with one test for each of its labels.
+    by : str or array
+        A coordinate on the samples, or their labels. Each group is tested apart.
+    memory : str or int
+        The budget of one worker, such as ``"2GB"``; by default 60% of what it has.
+    compute : bool
+        If False, return a Dask-backed result, so that several tests share their reads. A
+        ``scale`` other than ``"none"`` reads at call time all the same.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``statistic``, ``variance``, ``z``, ``pvalue``, ``pvalue_normal``, ``pvalue_method``,
+        ``n_samples``, ``n_features``, ``effective_samples`` and ``status``.
+
+    Raises
+    ------
+    InputError
+        For input that cannot be used, and for a job that cannot fit in ``memory``.
+
+    References
+    ----------
+    Long Feng, "Optimal Sign Test for High Dimensional Location Parameters".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> x = np.random.default_rng(1).standard_t(3, size=(12, 500)) + 0.5
+    >>> result = sign_test(x)
+    >>> result.pvalue.item() == 2**-11, result.pvalue_method.item()
+    (True, 'exact')
+    """
+    options = Options.parse(
+        weight=weight,
+        scale=scale,
+        calibration=calibration,
+        n_resamples=n_resamples,
+        rng=rng,
+        nan_policy=nan_policy,
+    )
+    request = Request.of(Cohort.of(x, sample_dim, feature_dim), mu, by, options, is_list(weight))
+    return prepare_test(request).run(memory, compute)
+
+
+def prepare_test(request: Request) -> Analysis:
+    frame = Frame.of(request.cohort, request.groups)
+    if request.weight_dim:
+        frame.add("weight", request.options.labels)
+    return Analysis(request, None, Tabulator(request.options, request.shape(1)), frame)

@@ -1,0 +1,99 @@
+"""What there is to compute with: the active client or threads, and the memory of a worker."""
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.config
+import dask.system
+import dask.utils
+import psutil
+
+from hdsign_dask.errors import InputError
+
+# Workers start to spill at 60% of their limit, and other programs need room too.
+_DEFAULT_SHARE = 0.6
+
+
+@dataclass(frozen=True)
+class Resources:
+    memory: int
+    """The budget of one worker, in bytes."""
+    threads: int
+    """The tasks that one worker runs at a time."""
+    workers: int = 1
+
+    @staticmethod
+    def find(memory: str | int | None = None) -> "Resources":
+        """Those of the active client, or else of this process; ``memory`` sets the budget."""
+        client = active_client()
+        if client is None:
+            threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+            serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+            limits, counts = [_local_limit()], [1 if serial else threads]
+        else:
+            workers = client.scheduler_info(n_workers=-1)["workers"].values()
+            # An adaptive cluster may have no workers yet.
+            limits = [w["memory_limit"] or _local_limit() for w in workers] or [_local_limit()]
+            counts = [w["nthreads"] for w in workers] or [1]
+        budget = int(min(limits) * _DEFAULT_SHARE) if memory is None else parse_memory(memory)
+        return Resources(budget, max(counts), len(counts))
+
+
+def active_client() -> Any:
+    """The `distributed.Client` that Dask would use, or None."""
+    if "distributed" not in sys.modules:
+        return None
+    from dask.base import get_scheduler
+    from distributed import Client
+
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, Client) else None
+
+
+def parse_memory(memory: str | int) -> int:
+    """Bytes, from a count of them or a text such as ``"2GB"``."""
+    try:
+        has_unit = not isinstance(memory, str) or memory.strip()[-1:].isalpha()
+        size = dask.utils.parse_bytes(memory) if has_unit else 0
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        size = 0
+    if size <= 0 or isinstance(memory, bool):
+        raise InputError(f"memory must be a size with a unit, such as '2GB', not {memory!r}.")
+    return int(size)
+
+
+def format_bytes(size: float) -> str:
+    for unit, factor in (("PB", 1e15), ("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if size >= factor:
+            return f"{size / factor:.4g}{unit}"
+    return f"{size:.0f}B"
+
+
+def _local_limit() -> int:
+    """The machine's memory, or less where a container or a batch job sets a limit."""
+    limit = int(psutil.virtual_memory().total)
+    for path in _cgroup_files():
+        try:
+            limit = min(limit, int(path.read_text()))
+        except (OSError, ValueError):
+            continue
+    return limit
+
+
+def _cgroup_files() -> list[Path]:
+    """Where the limits of this process's control groups, and of their parents, may stand."""
+    root, files = Path("/sys/fs/cgroup"), []
+    try:
+        lines = Path("/proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return []
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        for group in (Path(name.lstrip("/")), *Path(name.lstrip("/")).parents):
+            if controllers == "":
+                files.append(root / group / "memory.max")
+            elif controllers == "memory":
+                files.append(root / "memory" / group / "memory.limit_in_bytes")
+    return files

@@ -1,0 +1,99 @@
+"""The wide route: each column block gives a partial Gram matrix, and a tree adds them."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdsign_dask.engine.findings import Findings, merge
+from hdsign_dask.engine.graph import Ref
+from hdsign_dask.engine.memory import SLAB_BYTES
+from hdsign_dask.engine.parts import Part, check_squares
+from hdsign_dask.engine.problem import Job
+from hdsign_dask.engine.scaling import Counts, fit_on_columns, scaled_slabs, annotate
+from hdsign_dask.engine.sweeps import Setting, Stage, add, add_all
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.diagonal import ByRows
+from hdsign_dask.stats.gram import from_grams
+from hdsign_dask.stats.leave_two_out import PairFits, Products, from_products
+from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.outcome import Verdicts
+
+
+class Gram(NamedTuple):
+    matrix: Array
+    """Its diagonal carries the marks of `Clean.marked`."""
+    counts: Counts
+
+
+def lay_out(stage: Stage, busy: int) -> list[Ref]:
+    """Tasks that give the `Findings` of the streamed jobs; ``busy`` tasks can run at once."""
+    options, graph = stage.problem.options, stage.graph
+    by_pairs = options.scale == "leave_two_out"
+    shares = -(-busy // len(stage.sites)) if by_pairs else 1
+    fits = fit_on_columns(stage, shares)
+    totals = stage.sweep(pair_products if by_pairs else gram, fits, shares=shares)
+    findings = []
+    for group, jobs in itertools.groupby(stage.jobs, key=lambda job: job.group):
+        own, rows = list(jobs), stage.problem.groups[group]
+        step = min(-(-len(own) // busy), 256)
+        findings += [
+            graph.add(_finish, own[at : at + step], rows, stage.setting, totals, fits)
+            for at in range(0, len(own), step)
+        ]
+    return findings
+
+
+def gram(part: Part, setting: Setting, fit: ByRows | None) -> Gram:
+    # Each product ends in O(n²) work, which a slab twice as wide as it is high makes negligible.
+    n, total = len(part.rows), None
+    for clean, counts, _ in scaled_slabs(part, setting, fit, max(setting.slab_entries, 2 * n * n)):
+        product = clean.x @ clean.x.T
+        clean.marked(product.reshape(-1)[:: n + 1])
+        if total is not None:
+            product += total.matrix
+            counts = add(total.counts, counts)
+        total = Gram(product, counts)
+    assert total is not None
+    return total
+
+
+def pair_products(part: Part, setting: Setting, fits: PairFits) -> tuple[Products, Counts]:
+    """The products of the leave-two-out test, and the counts before it leaves out features."""
+    slabs = scaled_slabs(part, setting, None)
+    total: tuple[Products, Counts] = add_all((fits.products(c.x), n) for c, n, _ in slabs)
+    return total
+
+
+def finish_all(
+    totals: Iterator[tuple[Job, Any, Any]], rows: Array, setting: Setting
+) -> Iterator[Findings]:
+    """Finish (job, total, fit) of one group, in stacks that share the cost of each NumPy call."""
+    options = setting.options
+    a_test = max(len(rows) ** 2, options.shared_flips * len(options.weights) * options.n_resamples // 8)
+    size = 1 if options.scale != "none" else max(1, min(SLAB_BYTES // 8, setting.slab_entries) // a_test)
+    while stack := list(itertools.islice(totals, size)):
+        jobs, sums, fits = zip(*stack, strict=True)
+        if options.scale == "leave_two_out":
+            verdicts = _finish_pairs(sums[0], fits[0], rows, options)
+        else:
+            grams = np.stack([total.matrix for total in sums])
+            check_squares(grams.diagonal(axis1=1, axis2=2), [job.cell for job in jobs], rows)
+            verdicts = from_grams(grams, np.array([s.counts.used for s in sums]), rows, options)
+            verdicts = annotate(verdicts, [total.counts for total in sums], fits[0], options)
+        yield Findings.of(jobs, verdicts)
+
+
+def _finish_pairs(
+    total: tuple[Products, Counts], fits: PairFits, rows: Array, options: Options
+) -> Verdicts:
+    products, present = total
+    counts = Counts(products.n_features, present.used - products.n_features, present.negative)
+    return annotate(from_products(fits, products, rows, options), [counts], fits, options)
+
+
+def _finish(
+    jobs: list[Job], rows: Array, setting: Setting, totals: dict[Job, Any], fits: Any
+) -> Findings:
+    return merge(*finish_all(((job, totals[job], fits and fits[job]) for job in jobs), rows, setting))

@@ -1,0 +1,1 @@
+"""Files in and out: cohort stores, tables, set files and results."""

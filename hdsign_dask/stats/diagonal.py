@@ -1,0 +1,112 @@
+"""Feature scales fitted about ``mu`` on all samples.
+
+The fit alternates r_i² = Σ_f x_if² / D_f and D_f ∝ Σ_i x_if² / r_i². It sees squares alone, so
+sign flips stay exact. Either half of the pair is enough state: `ByRows` suits blocks of whole
+columns, and `ByColumns` suits blocks of whole rows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdsign_dask.stats import Array
+
+TOLERANCE = 1e-10
+MAX_ROUNDS = 500
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """The progress of an iterated fit."""
+
+    rounds: int = 0
+    change: float = np.inf
+    """The largest relative change in the last round; NaN if the fit broke down."""
+
+    @property
+    def converged(self) -> bool:
+        return self.change <= TOLERANCE
+
+    @property
+    def settled(self) -> bool:
+        return self.converged or self.rounds >= MAX_ROUNDS or bool(np.isnan(self.change))
+
+
+@dataclass(frozen=True)
+class ByRows(Fit):
+    """D = ``inverse`` @ x²."""
+
+    used: Array
+    """The rows that are not omitted."""
+    inverse: Array
+
+    @staticmethod
+    def start(missing: Array) -> "ByRows":
+        return ByRows(np.flatnonzero(~missing), (~missing).astype(float))
+
+    def precisions(self, x: Array, squares: Array) -> Array:
+        """1 / D for some whole columns; 0 for those that are constant."""
+        return _inverse(self.inverse @ squares, _varies(x, self.used))
+
+    def block(self, x: Array) -> tuple[Array, int]:
+        """Some whole columns' share of the squared radii, and how many of them vary."""
+        squares = x * x
+        precisions = self.precisions(x, squares)
+        return squares @ precisions, int(np.count_nonzero(precisions))
+
+    def advance(self, total: tuple[Array, int]) -> "ByRows":
+        squares, n_features = total
+        away = (self.inverse > 0) & (squares > 0)
+        if not away.any():
+            return replace(self, change=0.0)
+        change = float(np.ptp(np.log(squares[away] * self.inverse[away])))
+        unit = np.exp(np.mean(np.log(squares[away])))
+        if change <= TOLERANCE:  # Stay put, in the unit where the radii's geometric mean is √p.
+            inverse = self.inverse * unit / n_features
+        else:
+            inverse = unit * _inverse(squares, away)
+        return replace(self, inverse=inverse, rounds=self.rounds + 1, change=change)
+
+
+@dataclass(frozen=True)
+class ByColumns(Fit):
+    """x * ``factors`` is the scaled data; the factor of a feature left out is 0."""
+
+    factors: Array
+
+    @staticmethod
+    def start(column_squares: Array, kept: Array) -> "ByColumns":
+        return ByColumns(np.sqrt(_inverse(column_squares, kept)))
+
+    def block(self, scaled: Array) -> tuple[Array, float, int]:
+        """Some scaled rows' share of Σ_i x_if² / r_i², of Σ log r_i² and of the rows off mu."""
+        squares = scaled * scaled
+        radii = squares.sum(axis=1)
+        away = radii > 0
+        return _inverse(radii, away) @ squares, float(np.log(radii[away]).sum()), int(away.sum())
+
+    def advance(self, total: tuple[Array, float, int]) -> "ByColumns":
+        shares, log_sum, n_away = total
+        kept = self.factors > 0
+        if not kept.any() or n_away == 0:
+            return replace(self, change=0.0)
+        change = float(np.ptp(np.log(shares[kept])))
+        step = np.ones(len(kept)) if change <= TOLERANCE else _inverse(shares, kept)
+        step *= kept.sum() / np.exp(log_sum / n_away) / np.mean(step[kept])
+        factors = self.factors * np.sqrt(step)
+        return replace(self, factors=factors, rounds=self.rounds + 1, change=change)
+
+
+def _inverse(values: Array, where: Array) -> Array:
+    inverse: Array = np.divide(1.0, values, out=np.zeros(len(values)), where=where)
+    return inverse
+
+
+def _varies(x: Array, used: Array) -> Array:
+    if len(used) == 0:
+        return np.zeros(x.shape[1], bool)
+    varies: Array = x[used[0]] != x[used[-1]]
+    doubt = np.flatnonzero(~varies)
+    if len(doubt):
+        varies[doubt] = np.any(x[np.ix_(used, doubt)] != x[used[0], doubt], axis=0)
+    return varies

@@ -1,0 +1,98 @@
+"""Sign flips: the null distribution of εᵀAε, by enumeration and by random draws."""
+
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from hdsign_dask.stats import Array
+
+BATCH = 256
+"""Flips are drawn in numbered batches, so that any task can draw any part of them."""
+
+TIE = 1e-10
+"""Values this close, as a share of the Frobenius norm of A, are ties."""
+
+_WORDS = BATCH // 64
+_CACHED_ROWS = 256
+
+
+def signs(seed: int, batch: int, positions: Array) -> Array:
+    """One batch of flips, (samples, `BATCH`), for samples at increasing ``positions``.
+
+    A sample's signs depend on the seed and its position alone.
+    """
+    if len(positions) == 0:
+        return np.zeros((0, BATCH))
+    first, last = int(positions[0]), int(positions[-1])
+    if last >= _CACHED_ROWS:
+        return _draw(seed, batch, first, positions - first)
+    table = _leading_rows(seed, batch, 1 << last.bit_length())
+    return table[first : last + 1] if last - first + 1 == len(positions) else table[positions]
+
+
+@lru_cache(maxsize=48)
+def _leading_rows(seed: int, batch: int, count: int) -> Array:
+    return _draw(seed, batch, 0, np.arange(count))
+
+
+def _draw(seed: int, batch: int, first: int, offsets: Array) -> Array:
+    bits = np.random.PCG64([seed, batch])
+    bits.advance(first * _WORDS)
+    words = bits.random_raw((int(offsets[-1]) + 1, _WORDS))[offsets].astype("<u8")
+    return 1.0 - 2.0 * np.unpackbits(words.view(np.uint8), axis=1)
+
+
+def batches(seed: int, count: int, positions: Array) -> Iterator[Array]:
+    """``count`` flips, a batch at a time."""
+    for batch, start in enumerate(range(0, count, BATCH)):
+        yield signs(seed, batch, positions)[:, : count - start]
+
+
+def flipped_totals(pairs: Array, seed: int, count: int, positions: Array) -> Iterator[Array]:
+    """εᵀAε for ``count`` flips, a batch at a time."""
+    for flips in batches(seed, count, positions):
+        yield np.einsum("ib,ib->b", pairs @ flips, flips)
+
+
+def sequential_pvalue(totals: Iterable[Array], threshold: float, count: int) -> tuple[float, int]:
+    """The Monte Carlo p-value, and the number of flips that reached the threshold.
+
+    Drawing stops once enough flips have reached it (Besag and Clifford, Biometrika 1991),
+    which keeps the p-value valid and makes a null test cheap.
+    """
+    enough = max(200, count // 50)
+    reached = drawn = 0
+    for batch in totals:
+        hits = np.flatnonzero(batch >= threshold)
+        if reached + len(hits) >= enough:
+            return enough / (drawn + int(hits[enough - reached - 1]) + 1), enough
+        reached += len(hits)
+        drawn += len(batch)
+    return (reached + 1) / (drawn + 1), reached
+
+
+def exact_pvalue(pairs: Array, threshold: float) -> float:
+    """The share of all sign patterns with εᵀAε ≥ threshold.
+
+    With ε split in two halves, the values of all patterns are one matrix product. The last
+    sign is held fixed, since ε and -ε give the same value.
+    """
+    half = len(pairs) // 2
+    left, right = _patterns(half), _patterns(len(pairs) - half)
+    right = right[: len(right) // 2]
+    within_left = np.einsum("bi,bi->b", left @ pairs[:half, :half], left)
+    within_right = np.einsum("bi,bi->b", right @ pairs[half:, half:], right)
+    rows = np.column_stack([2 * left @ pairs[:half, half:], within_left, np.ones(len(left))])
+    columns = np.column_stack([right, np.ones(len(right)), within_right]).T
+    step = max(1, 2**16 // len(right))
+    reached = sum(
+        int(np.count_nonzero(rows[start : start + step] @ columns >= threshold))
+        for start in range(0, len(rows), step)
+    )
+    return reached / (len(left) * len(right))
+
+
+@lru_cache(maxsize=16)
+def _patterns(length: int) -> Array:
+    return 1.0 - 2.0 * ((np.arange(2**length)[:, None] >> np.arange(length)) & 1)

@@ -1,0 +1,85 @@
+"""Small sign-flip p-values by multilevel splitting.
+
+A population of sign patterns climbs towards the observed value. At each level the lower half is
+dropped, the rest are cloned, and single flips that stay above the level mix the clones. The
+p-value is the product of the shares that survived.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from hdsign_dask.stats import Array
+
+FLOOR = 1e-20
+"""The climb stops here, and the p-value is reported as an upper bound."""
+
+_COMPILING = threading.Lock()
+
+
+def splitting_pvalue(pairs: Array, threshold: float, tie: float, seed: int) -> tuple[float, bool]:
+    """Estimate P(εᵀAε ≥ threshold), and say whether the estimate is only an upper bound."""
+    with _COMPILING:
+        wander = _compiled()
+    n = len(pairs)
+    # Few samples make a rugged landscape, whose peaks only a large population keeps in proportion.
+    size = int(np.clip(60_000 // n, 500, 2000))
+    rng = np.random.default_rng([seed, 2**32 - 1])
+    pairs = np.ascontiguousarray(pairs)
+    flips = 1.0 - 2.0 * rng.integers(2, size=(size, n))
+    fields = flips @ pairs
+    values = np.einsum("bi,bi->b", fields, flips)
+    share = 1.0
+    while share > FLOOR:
+        level = _next_level(values, tie)
+        if level >= threshold or np.mean(values >= threshold) >= 0.5:
+            return share * float(np.mean(values >= threshold)), False
+        alive = np.flatnonzero(values > level)
+        if len(alive) == 0:
+            # All sit on one peak below the observed value, so its share bounds the p-value.
+            return share, True
+        share *= len(alive) / size
+        parents = np.resize(rng.permutation(alive), size)
+        flips, fields, values = flips[parents], fields[parents], values[parents]
+        sites = rng.integers(n, size=(size, 2 * n), dtype=np.uint16)
+        wander(pairs, flips, fields, values, level, sites)
+    return FLOOR, True
+
+
+def _next_level(values: Array, tie: float) -> float:
+    """Just above the median, or lower if the whole upper half is tied."""
+    median = float(np.partition(values, len(values) // 2)[len(values) // 2])
+    lower = values[values < values.max() - tie]
+    return (min(median, float(lower.max())) if len(lower) else median) + tie
+
+
+def _wander(
+    pairs: Array, flips: Array, fields: Array, values: Array, level: float, sites: Array
+) -> None:
+    """Flip each pattern at its ``sites`` in turn, unless that takes it down to the level.
+
+    ``fields`` holds Aε, so a refused flip costs O(1) and an accepted one O(n).
+    """
+    for pattern in range(flips.shape[0]):
+        signs, field = flips[pattern], fields[pattern]
+        for site in sites[pattern]:
+            value = values[pattern] - 4.0 * signs[site] * field[site]
+            if value > level:
+                values[pattern] = value
+                signs[site] = -signs[site]
+                step, row = 2.0 * signs[site], pairs[site]
+                for other in range(row.shape[0]):
+                    field[other] += step * row[other]
+
+
+@cache
+def _compiled() -> Callable[..., None]:
+    import numba  # Slow to import, and most tests never come here.
+
+    try:
+        compiled: Callable[..., None] = numba.njit(cache=True, nogil=True)(_wander)
+    except RuntimeError:  # Neither the install nor the home folder can hold a cache.
+        compiled = numba.njit(nogil=True)(_wander)
+    return compiled
