@@ -9,10 +9,12 @@ from hdsign_dask.version import __version__
 
 if TYPE_CHECKING:
     from hdsign_dask.analysis.contributions import contributions
+    from hdsign_dask.analysis.pairing import paired_differences
     from hdsign_dask.analysis.screen import screen
     from hdsign_dask.analysis.sign_test import sign_test
     from hdsign_dask.analysis.windows import Windows
     from hdsign_dask.io.cohort import open_cohort
+    from hdsign_dask.io.importing import import_cohort
     from hdsign_dask.io.sets import read_sets
     from hdsign_dask.io.simulate import simulate
 
@@ -20,7 +22,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "Windows": "analysis.windows",
     "contributions": "analysis.contributions",
+    "import_cohort": "io.importing",
     "open_cohort": "io.cohort",
+    "paired_differences": "analysis.pairing",
     "read_sets": "io.sets",
     "screen": "analysis.screen",
     "sign_test": "analysis.sign_test",
@@ -33,7 +37,9 @@ __all__ = [
     "Windows",
     "__version__",
     "contributions",
+    "import_cohort",
     "open_cohort",
+    "paired_differences",
     "read_sets",
     "screen",
     "sign_test",

@@ -1,4 +1,4 @@
-"""The project's error and warning, and helpers that word them."""
+"""The project's errors and warning, and helpers that word them."""
 
 import difflib
 import importlib
@@ -9,6 +9,14 @@ from types import ModuleType
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the way to mend it."""
+
+
+class RunError(RuntimeError):
+    """The input is fine, but a cluster or a disk let the work down."""
+
+
+class Busy(RunError):
+    """Another process holds the lock on a store or on a pipeline's output."""
 
 
 class HdsignWarning(UserWarning):

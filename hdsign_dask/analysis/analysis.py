@@ -54,7 +54,8 @@ class Request:
         return Request(cohort, groups, location, options, weight_dim)
 
     def problem(self, subsets: Subsets | None = None) -> Problem:
-        return Problem(self.cohort.source(), self.groups.rows, self.mu, self.options, subsets)
+        source, absent = self.cohort.source(), self.cohort.missed_visits()
+        return Problem(source, self.groups.rows, self.mu, self.options, subsets, absent)
 
     def shape(self, n_sets: int) -> tuple[int, int, int, int]:
         """Cells, groups, sets and weights."""

@@ -16,11 +16,11 @@ from hdsign_dask.engine.source import Axes, Source
 from hdsign_dask.engine.stored import from_zarr
 from hdsign_dask.errors import InputError, listing, unknown, warn
 from hdsign_dask.io.cohort import open_cohort, pick_variable
+from hdsign_dask.io.labels import Dim, Dims, coordinate_name, find_dims, plain
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.options import MIN_SAMPLES, is_list
+from hdsign_dask.stats.options import MIN_SAMPLES
 
-Dim = Hashable
-Dims = Hashable | Sequence[Hashable]
+MISSED = "missed_visit"
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,16 @@ class Cohort:
         data = variable.data if variable.chunks is not None else variable.values
         return Source.of(data, Axes(kept, number(self.sample_dim), features))
 
+    def missed_visits(self) -> Array | None:
+        """(cells, samples), from the coordinate that `paired_differences` leaves."""
+        if MISSED not in self.x.coords:
+            return None
+        sizes = {dim: self.x.sizes[dim] for dim in (*self.kept_dims, self.sample_dim)}
+        if not set(self.x[MISSED].dims) <= set(sizes):
+            return None
+        missed = self.x[MISSED].variable.set_dims(sizes).values.astype(bool)
+        return missed.reshape(-1, sizes[self.sample_dim]) if missed.any() else None
+
     def labels(self, dim: Dim) -> Any:
         """The labels along ``dim`` as a pandas Index, or None if it has none."""
         if dim in self.x.indexes:
@@ -61,6 +71,7 @@ class Cohort:
     def coordinate(self, name: Any, dims: Sequence[Dim], role: str) -> Array:
         """The values of a coordinate that lies along ``dims``, in their shape."""
         known = [key for key, c in self.x.coords.items() if c.dims and set(c.dims) <= set(dims)]
+        name = name if name in known else coordinate_name(str(name))
         if name not in known:
             raise unknown(f"coordinate on {listing(dims)} for {role}:", name, known)
         sizes = {dim: self.x.sizes[dim] for dim in dims}
@@ -112,13 +123,6 @@ class Namer:
         return f"{dim} {str(label)!r}" if isinstance(label, str) else f"{dim} {label}"
 
 
-def plain(values: Array) -> Array:
-    """Text as Python strings, which every writer takes whole."""
-    if values.dtype.kind == "S":
-        values = np.char.decode(values, "utf-8")
-    return values.astype(object) if values.dtype.kind in "UT" else values
-
-
 def as_labelled(x: Any) -> xr.DataArray:
     if isinstance(x, xr.DataArray):
         return x
@@ -159,42 +163,3 @@ def _from_frame(frame: Any) -> xr.DataArray:
                 coords[name] = dim, np.asarray(index.get_level_values(level))
         coords[dim] = dim, np.asarray(index.to_flat_index())
     return xr.DataArray(values, coords, ("sample", "feature"))
-
-
-def find_dims(
-    x: xr.DataArray, sample_dim: Dim | None, feature_dim: Dims | None
-) -> tuple[Dim, tuple[Dim, ...]]:
-    if x.ndim < 2:
-        raise InputError(f"The data have {x.ndim} dim(s); the test needs samples by features.")
-    given: Any = [] if feature_dim is None else feature_dim if is_list(feature_dim) else [feature_dim]
-    features = tuple(_dim(x, "feature_dim", name) for name in given)
-    sample = None if sample_dim is None else _dim(x, "sample_dim", sample_dim)
-    if sample is None and "sample" in x.dims and "sample" not in features:
-        sample = "sample"
-    if not features and "feature" in x.dims and sample != "feature":
-        features = ("feature",)
-    rest = [dim for dim in x.dims if dim != sample and dim not in features]
-    if len(rest) == 1 and sample is None and features:
-        sample = rest[0]
-    elif len(rest) == 1 and not features:
-        features = (rest[0],)
-    if sample is None or not features:
-        lacking = [name for name, got in (("sample_dim", sample is not None), ("feature_dim", features)) if not got]
-        flags = " and ".join(f"--{name.replace('_', '-')}" for name in lacking)
-        raise InputError(
-            f"Say which dims hold the samples and the features: give {' and '.join(lacking)} "
-            f"({flags}). The dims are {listing(x.dims)}."
-        )
-    if len({sample, *features}) <= len(features):
-        raise InputError(f"sample_dim and feature_dim name a dim twice: {listing([sample, *features])}.")
-    return sample, features
-
-
-def _dim(x: xr.DataArray, role: str, name: Any) -> Dim:
-    """A dim by its name, by its number, or as ``dim_1``."""
-    if name in x.dims:
-        return x.dims[x.dims.index(name)]
-    number = str(name).removeprefix("dim_")
-    if number.removeprefix("-").isdecimal() and -x.ndim <= int(number) < x.ndim:
-        return x.dims[int(number)]
-    raise unknown(role, name, x.dims)

@@ -8,12 +8,13 @@ import xarray as xr
 
 from hdsign_dask.analysis import results
 from hdsign_dask.analysis.analysis import Request, Unwrap
-from hdsign_dask.analysis.cohort import Cohort, Dim, Dims, Namer
+from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.engine import shares
 from hdsign_dask.engine.graph import Graph
 from hdsign_dask.engine.planner import plan_column_sweeps
 from hdsign_dask.engine.resources import Resources
 from hdsign_dask.errors import InputError
+from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats.options import Options, is_list
 from hdsign_dask.stats.weights import WeightLike
 

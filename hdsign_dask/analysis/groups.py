@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hdsign_dask.analysis.cohort import Cohort, Namer, plain
+from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.errors import InputError, warn
+from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array
 
 

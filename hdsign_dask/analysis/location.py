@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hdsign_dask.analysis.cohort import Cohort, Dim, Namer, plain
+from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.engine.readers import unmasked
 from hdsign_dask.errors import InputError, listing
+from hdsign_dask.io.labels import Dim, plain
 from hdsign_dask.stats import Array
 
 

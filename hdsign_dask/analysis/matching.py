@@ -13,7 +13,8 @@ from hdsign_dask.engine.problem import Subsets
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.stats import Array
 
-_POOR_MATCH = 0.5
+# Filtered matrices lack many members of any collection, so only far fewer matches are suspect.
+_POOR_MATCH = 0.25
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,8 @@ def match(lists: Sequence[Any], cohort: Cohort, ignore_case: bool) -> Matched:
     labels = cohort.labels(cohort.feature_dims[0]) if len(cohort.feature_dims) == 1 else None
     found = _find(ids, labels, cohort, ignore_case)
     rate = float(np.mean(found >= 0))
-    if rate < _POOR_MATCH:
-        _explain(ids, found, labels, cohort, ignore_case)
+    if rate < 0.9:
+        _explain_if_poor(ids, found, labels, cohort, ignore_case)
 
     # Members that match nothing get numbers past the features, so that one sort counts both.
     n_features = int(np.prod(cohort.feature_shape))
@@ -107,19 +108,19 @@ def _folded(labels: Any) -> Any:
     return labels.astype(str).str.casefold()
 
 
-def _explain(ids: Array, found: Array, labels: Any, cohort: Cohort, ignore_case: bool) -> None:
-    count = int(np.sum(found >= 0))
-    if labels is None:
-        features = f"are positions from 0 to {int(np.prod(cohort.feature_shape)) - 1}"
-    else:
-        features = f"look like {listing(labels[:5])}"
-    message = f"Unmatched members look like {listing(ids[found < 0][:5])}; features {features}."
+def _explain_if_poor(ids: Array, found: Array, labels: Any, cohort: Cohort, ignore_case: bool) -> None:
+    count = folded = int(np.sum(found >= 0))
     if labels is not None and not ignore_case:
         folded = int(_folded(pd.Index(ids)).isin(_folded(labels)).sum())
-        if folded > count:
-            message += f" Ignoring case (ignore_case, --ignore-case) would match {folded:,}."
-        else:
-            message += " Ignoring case would match no more; do both use the same kind of ID?"
+    if count >= _POOR_MATCH * len(ids) and folded - count < 0.1 * len(ids):
+        return
+    features = f"are positions from 0 to {int(np.prod(cohort.feature_shape)) - 1}"
+    features = features if labels is None else f"look like {listing(labels[:5])}"
+    message = f"Unmatched members look like {listing(ids[found < 0][:5])}; features {features}."
+    if folded > count:
+        message += f" Ignoring case (ignore_case, --ignore-case) would match {folded:,}."
+    elif labels is not None:
+        message += " Case is not the cause; do both use the same kind of ID?"
     if count == 0:
         raise InputError(f"No set member matches a feature. {message}")
     share = f"{count:,} of {len(ids):,} distinct set members ({count / len(ids):.0%})"

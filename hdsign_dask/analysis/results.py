@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hdsign_dask.analysis.cohort import Cohort, plain
+from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.analysis.groups import Groups
+from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.outcome import OUTCOME, Method, Status

@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hdsign_dask.analysis.cohort import Cohort, plain
+from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.analysis.groups import categories
 from hdsign_dask.analysis.location import along_features
 from hdsign_dask.analysis.matching import match
 from hdsign_dask.analysis.windows import Windows, lay_windows
 from hdsign_dask.engine.problem import Subsets
 from hdsign_dask.errors import InputError, listing
+from hdsign_dask.io.labels import plain
 from hdsign_dask.io.sets import read_sets
+from hdsign_dask.io.stores import Location
 from hdsign_dask.stats import Array
 
 
@@ -49,6 +51,31 @@ class FeatureSets:
                 f"coordinate, boolean masks or Windows, not {type(sets).__name__}."
             )
         return _from_mapping(sets, cohort, ignore_case)
+
+
+def chosen_sets(
+    sets: Location | None,
+    sets_by: str | None,
+    window: float | None,
+    step: float | None,
+    position: str | None,
+    chromosome: str | None,
+    encoding: str | None,
+) -> Any:
+    """The ``sets`` argument that the flags of a command, or the keys of a pipeline, stand for."""
+    if sum(given is not None for given in (sets, sets_by, window)) != 1:
+        raise InputError("Give exactly one of --sets, --sets-by and --window (sets, sets_by, window).")
+    if window is not None:
+        return Windows(window, step, position, chromosome)
+    if any(given is not None for given in (step, position, chromosome)):
+        raise InputError("step, position and chromosome go with window.")
+    return sets_by if sets is None else read_sets(sets, encoding=encoding)
+
+
+def members_of(sets: Any) -> list[str]:
+    """Some labels that features should have, which tell the orientation of a table."""
+    lists = list(sets.values())[:2000] if isinstance(sets, Mapping) else []
+    return list({member for members in lists for member in members})
 
 
 def _is_file(name: str, cohort: Cohort) -> bool:

@@ -6,8 +6,9 @@ from typing import Any
 import xarray as xr
 
 from hdsign_dask.analysis.analysis import Analysis, Request, Tabulator
-from hdsign_dask.analysis.cohort import Cohort, Dim, Dims
+from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.analysis.results import Frame
+from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats.options import Options, RandomState, is_list
 from hdsign_dask.stats.weights import WeightLike
 

@@ -32,6 +32,7 @@ class _Batch:
     piece_starts: Array
     cells: Array
     groups: dict[int, Array]
+    absent: Array | None
 
 
 def lay_out(stage: Stage, busy: int) -> list[Ref]:
@@ -51,13 +52,13 @@ def lay_out(stage: Stage, busy: int) -> list[Ref]:
         pieces[at] = stage.graph.add(_piece, stage.reads[at], columns if take is None else take[columns])
 
     groups = {group: problem.groups[group] for group in stage.plan.groups}
-    findings = []
+    findings, absent = [], problem.absent_in(stage.cells, range(problem.source.n_rows))
     for span in _batches(subsets.sizes, stage, busy):
         members = subsets.members[subsets.starts[span.start] : subsets.starts[span.stop]]
         touched = distinct(np.searchsorted(starts, members, "right") - 1, len(starts))
         own, own_features = Subsets.of_sizes(subsets.sizes[span], members), features[members]
         mu = problem.mu_at(own_features)
-        batch = _Batch(ids[span], own, own_features, mu, starts[touched], stage.cells, groups)
+        batch = _Batch(ids[span], own, own_features, mu, starts[touched], stage.cells, groups, absent)
         inputs = [pieces[at] for at in touched.tolist()]
         findings.append(stage.graph.add(_test_batch, batch, stage.setting, *inputs))
     return findings
@@ -111,10 +112,12 @@ def _collect(batch: _Batch, pieces: tuple[Array, ...]) -> Array:
 def _parts(batch: _Batch, table: Array, group: int, chosen: Array) -> Iterator[tuple[Job, Part]]:
     starts, ids = batch.subsets.starts.tolist(), batch.ids.tolist()
     rows, features = batch.groups[group], partial(np.asarray, batch.features)
-    for cell, values in zip(batch.cells.tolist(), table.transpose(0, 2, 1), strict=True):
+    for number, cell in enumerate(batch.cells.tolist()):
+        values, absent = table[number].T, None if batch.absent is None else batch.absent[number]
         for at in np.flatnonzero(chosen).tolist():
             columns = range(starts[at], starts[at + 1])
-            yield Job(cell, group, ids[at]), Part(values, rows, columns, batch.mu, cell, 0, features)
+            part = Part(values, rows, columns, batch.mu, cell, 0, features, absent)
+            yield Job(cell, group, ids[at]), part
 
 
 def _total(job: Job, part: Part, setting: Setting) -> tuple[Job, Any, Any]:

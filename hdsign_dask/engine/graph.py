@@ -16,6 +16,7 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from hdsign_dask.engine.blas import single_threaded
 from hdsign_dask.engine.faults import Fault
+from hdsign_dask.engine.progress import result_of
 from hdsign_dask.engine.resources import active_client
 
 Ref = TaskRef
@@ -30,26 +31,16 @@ class Checkpoints(Protocol):
 
 
 _CHECKPOINTS: ContextVar[Checkpoints | None] = ContextVar("checkpoints", default=None)
-_RUNNER: ContextVar[Callable[[Any, Any], Any] | None] = ContextVar("runner", default=None)
 
 
 @contextmanager
-def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
-    token = variable.set(value)
+def checkpointed(checkpoints: Checkpoints | None) -> Iterator[None]:
+    """A context in which the one graph that is built keeps its steps in ``checkpoints``."""
+    token = _CHECKPOINTS.set(checkpoints)
     try:
         yield
     finally:
-        variable.reset(token)
-
-
-def checkpointed(checkpoints: Checkpoints | None) -> Any:
-    """A context in which the one graph that is built keeps its steps in ``checkpoints``."""
-    return _setting(_CHECKPOINTS, checkpoints)
-
-
-def watched(wait: Callable[[Any, Any], Any]) -> Any:
-    """A context in which ``wait(client, future)`` does the waiting for work on a cluster."""
-    return _setting(_RUNNER, wait)
+        _CHECKPOINTS.reset(token)
 
 
 class Graph:
@@ -101,10 +92,7 @@ class Graph:
         if client is None:
             with single_threaded():
                 return result.compute(optimize_graph=False, **self._local_options())
-        future, wait = client.compute(result, optimize_graph=False), _RUNNER.get()
-        if wait is not None:
-            wait(client, future)
-        return future.result()
+        return result_of(client, client.compute(result, optimize_graph=False), len(result.dask))
 
     @contextmanager
     def temporary(self) -> Iterator[None]:

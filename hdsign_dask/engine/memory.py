@@ -74,7 +74,7 @@ class Model:
         matrices = 1 + (options.calibration in ("auto", "saddlepoint"))
         moments = 8 * len(options.weights) * p * (matrices * p + streams * options.n_resamples)
         rows = 8 * n * (2 + len(options.weights))
-        finishing = 8 * (8 * p * p + 8 * n + RESAMPLING_LIMIT * p) + _flips(options) * 33
+        finishing = 8 * (8 * p * p + 8 * n + min(n, RESAMPLING_LIMIT) * p) + _flips(options) * 33
         return Cost(moments * self.copies + rows, moments + finishing)
 
     def tiled(self, n: int, sizes: Array) -> Cost:

@@ -56,6 +56,8 @@ class Part:
     """The position in the cohort of the first row of ``raw``."""
     features: Callable[[], Array]
     """Gives the flat feature position of each column of ``raw``."""
+    absent: Array | None = None
+    """For each row of ``raw``, whether it is left out whatever it holds."""
     row_start: int = 0
     """How many of the test's rows come before this part; likewise its columns."""
     column_start: int = 0
@@ -87,10 +89,14 @@ class Part:
             x -= self.mu
         if factors is not None:
             factors = factors[self.column_start : self.column_start + x.shape[1]]
-            x[:, factors == 0] = 0.0
+            if nan_policy == "omit_features":
+                x[:, factors == 0] = 0.0
             x *= factors
+        absent = None if self.absent is None else np.flatnonzero(self.absent[self.rows])
+        if absent is not None:
+            x[absent] = 0.0
         flat = x.ravel("K")
-        return Clean(x) if np.isfinite(flat @ flat) else self._repair(x, nan_policy)
+        return Clean(x, absent) if np.isfinite(flat @ flat) else self._repair(x, absent, nan_policy)
 
     def fault(self, kind: str, row: int | None, column: int | None) -> Fault:
         position = None if row is None else self.first_row + int(self.rows[row])
@@ -107,13 +113,14 @@ class Part:
             return self.raw[self.rows, columns]
         return self.raw[np.ix_(self.rows, columns)]
 
-    def _repair(self, x: Array, nan_policy: str) -> Clean:
+    def _repair(self, x: Array, rows: Array | None, nan_policy: str) -> Clean:
         self._refuse("inf", np.isinf(self._stored()))
-        missing, rows, columns = np.isnan(x), None, None
+        missing, columns = np.isnan(x), None
         if nan_policy == "raise":
             self._refuse("nan", missing)
         elif nan_policy == "omit":
-            rows = np.flatnonzero(missing.any(axis=1))
+            found = np.flatnonzero(missing.any(axis=1))
+            rows = found if rows is None else np.union1d(rows, found)
             x[rows] = 0.0
         else:
             columns = np.flatnonzero(missing.any(axis=0))

@@ -55,6 +55,8 @@ class Problem:
     options: Options
     subsets: Subsets | None = None
     """None for one test of all features."""
+    absent: Array | None = None
+    """(cells, rows): true for a row that is left out of a cell under any ``nan_policy``."""
 
     @cached_property
     def sizes(self) -> Array:
@@ -64,6 +66,9 @@ class Problem:
     def shape(self) -> tuple[int, int, int, int]:
         """Cells, groups, subsets and weights."""
         return self.source.n_cells, len(self.groups), len(self.sizes), len(self.options.labels)
+
+    def absent_in(self, cells: Array, rows: range) -> Array | None:
+        return None if self.absent is None else self.absent[cells, rows.start : rows.stop]
 
     def mu_at(self, features: Array) -> float | Array:
         return self.mu.reshape(-1)[features] if isinstance(self.mu, np.ndarray) else self.mu

@@ -65,7 +65,7 @@ class FromChunks:
             return _dense(self.inputs[key])
         reachable, _ = cull(dict.fromkeys(self.inputs) | self.tasks, [key])
         tasks = {name: task for name, task in reachable.items() if name in self.tasks}
-        return _dense(dask.core.get(tasks, key, cache=dict(self.inputs)))
+        return _dense(dask.core.get(tasks, [key], cache=dict(self.inputs))[0])
 
 
 def chunks_of(box: Box, edges: grid.Edges) -> dict[tuple[int, ...], Box]:

@@ -58,7 +58,7 @@ def fit_on_columns(stage: Stage, shares: int = 1) -> Ref | None:
     options, groups = stage.problem.options, stage.problem.groups
     if options.scale == "none":
         return None
-    if options.nan_policy == "omit":
+    if options.nan_policy == "omit" or stage.problem.absent is not None:
         squares = stage.graph.compute(stage.sweep(_row_squares))
     else:
         squares = {job: np.zeros(len(groups[job.group])) for job in stage.jobs}

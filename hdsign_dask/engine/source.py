@@ -134,6 +134,7 @@ class _Dask(Source):
         """The array's tasks, their dependencies, and the keys that a reader may compute itself."""
         keys = list(dask.core.flatten(self._array.__dask_keys__()))
         tasks, needs = cull(dict(self._array.dask), keys)
+        needs = {key: set(own) - {key} for key, own in needs.items()}  # A future names itself.
         users, depth, cheap = dask.core.reverse_dict(needs), {}, set()
         for key in dask.core.toposort(tasks, dependencies=needs):
             depth[key] = 1 + sum(depth[need] for need in needs[key])

@@ -30,6 +30,10 @@ class Setting:
     slab_entries: int
 
 
+class ByJob(dict[Job, Any]):
+    """Not a plain dict, whose keys `distributed` would send as bare tuples."""
+
+
 Kernel = Callable[[Part, Setting, Any], Any]
 """Takes one test's part of a block and the test's state; returns something that `add` can add."""
 
@@ -47,11 +51,13 @@ class Site:
     """The columns of the block that the pass needs; ``subsets``, ``mu`` and ``features`` follow it."""
     mu: float | Array
     features: Callable[[], Array]
+    absent: Array | None
 
     def parts(self, raw: Array) -> Iterator[tuple[Job, Part]]:
         raw = raw if self.take is None else raw.take(self.take, axis=2)
-        for cell, values in zip(self.cells.tolist(), raw, strict=True):
-            where = (self.mu, cell, self.first_row, self.features)
+        for at, (cell, values) in enumerate(zip(self.cells.tolist(), raw, strict=True)):
+            absent = None if self.absent is None else self.absent[at]
+            where = (self.mu, cell, self.first_row, self.features, absent)
             for group, (row_start, rows) in self.groups.items():
                 for subset, (column_start, columns) in self.subsets.items():
                     part = Part(values, rows, columns, *where, row_start, column_start)
@@ -156,7 +162,7 @@ class Stage:
             cuts = np.searchsorted(columns, offsets)
             for at in np.flatnonzero(np.diff(cuts)).tolist():
                 subsets[at][subset] = int(cuts[at]), _span(columns[cuts[at] : cuts[at + 1]] - offsets[at])
-        sites = []
+        sites, absent = [], problem.absent_in(self.cells, rows)
         for at, (box, take) in enumerate(zip(selection.boxes, selection.takes, strict=True)):
             if selection.features is None:
                 subsets[at][0] = offsets[at], range(grid.volume(box))
@@ -165,7 +171,7 @@ class Stage:
             else:
                 own = selection.features[offsets[at] : offsets[at + 1]]
                 mu, features = problem.mu_at(own), partial(np.asarray, own)
-            sites.append(Site(self.cells, rows.start, groups, subsets[at], take, mu, features))
+            sites.append(Site(self.cells, rows.start, groups, subsets[at], take, mu, features, absent))
         return sites
 
     def _row_sites(self) -> list[Site]:
@@ -175,8 +181,16 @@ class Stage:
         else:
             subsets = {s: (0, _span(columns)) for s, columns in self._columns(selection).items()}
             mu, features = self.problem.mu_at(selection.features), partial(np.asarray, selection.features)
-            site = Site(self.cells, 0, {}, subsets, None, mu, features)
-        return [replace(site, first_row=rows.start, groups=self.groups_in(rows)) for rows in self._rows]
+            site = Site(self.cells, 0, {}, subsets, None, mu, features, None)
+        return [
+            replace(
+                site,
+                first_row=rows.start,
+                groups=self.groups_in(rows),
+                absent=self.problem.absent_in(self.cells, rows),
+            )
+            for rows in self._rows
+        ]
 
     def _columns(self, selection: Selection) -> dict[int, Array]:
         if self.problem.subsets is None or len(self.plan.streamed) == 0:
@@ -190,7 +204,7 @@ def add(first: Any, second: Any) -> Any:
     if first is None:
         return second
     if isinstance(first, dict):
-        return first | {key: add(first.get(key), value) for key, value in second.items()}
+        return type(first)(first | {key: add(first.get(key), new) for key, new in second.items()})
     if isinstance(first, tuple):
         parts = map(add, first, second)
         return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
@@ -209,11 +223,11 @@ def _apply(
     kernel: Kernel, raw: Array, site: Site, setting: Setting, states: dict[Job, Any] | None
 ) -> dict[Job, Any]:
     """Tests that ``states`` leaves out are skipped."""
-    return {
-        job: kernel(part, setting, None if states is None else states[job])
+    return ByJob(
+        (job, kernel(part, setting, None if states is None else states[job]))
         for job, part in site.parts(raw)
         if states is None or job in states
-    }
+    )
 
 
 def _each(
@@ -223,10 +237,10 @@ def _each(
     options: Options,
     *by_job: dict[Job, Any] | None,
 ) -> dict[Job, Any]:
-    return {
-        job: function(job, groups[job.group], options, *(v and v[job] for v in by_job))
+    return ByJob(
+        (job, function(job, groups[job.group], options, *(v and v[job] for v in by_job)))
         for job in jobs
-    }
+    )
 
 
 def _read_columns(

@@ -9,7 +9,7 @@ from hdsign_dask.engine.findings import Findings, merge
 from hdsign_dask.engine.graph import Ref
 from hdsign_dask.engine.parts import Clean, Part, check_squares
 from hdsign_dask.engine.problem import Job
-from hdsign_dask.engine.scaling import Columns, Counts, fit_on_rows, annotate
+from hdsign_dask.engine.scaling import Columns, Counts, annotate, fit_on_rows
 from hdsign_dask.engine.sweeps import Setting, Stage, add_all
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.moments import FirstRead, Moments, block_moments, from_moments, sum_signs

@@ -12,7 +12,7 @@ from hdsign_dask.engine.grid import Box
 from hdsign_dask.engine.parts import Part, check_squares
 from hdsign_dask.engine.problem import Job
 from hdsign_dask.engine.readers import Reader
-from hdsign_dask.engine.scaling import Counts, fit_on_columns, scaled_slabs, annotate
+from hdsign_dask.engine.scaling import Counts, annotate, fit_on_columns, scaled_slabs
 from hdsign_dask.engine.source import Axes
 from hdsign_dask.engine.sweeps import Setting, Site, Stage, add_all
 from hdsign_dask.stats import Array

@@ -11,7 +11,7 @@ from hdsign_dask.engine.graph import Ref
 from hdsign_dask.engine.memory import SLAB_BYTES
 from hdsign_dask.engine.parts import Part, check_squares
 from hdsign_dask.engine.problem import Job
-from hdsign_dask.engine.scaling import Counts, fit_on_columns, scaled_slabs, annotate
+from hdsign_dask.engine.scaling import Counts, annotate, fit_on_columns, scaled_slabs
 from hdsign_dask.engine.sweeps import Setting, Stage, add, add_all
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.diagonal import ByRows

@@ -9,6 +9,7 @@ from zarr.abc.store import Store
 
 from hdsign_dask.engine.stored import StoredArray, zarr_edges
 from hdsign_dask.errors import InputError, listing, unknown
+from hdsign_dask.io.labels import plain
 from hdsign_dask.io.stores import Location, WholeStore, find_store
 
 FORMAT_KEY = "hdsign_cohort_format"
@@ -199,6 +200,4 @@ def _from_bare(array: Any) -> xr.DataArray:
 
 
 def _indexed(x: xr.DataArray, dim: Any) -> xr.DataArray:
-    labels = x[dim].values
-    labels = labels.astype(object) if labels.dtype.kind in "UT" else labels
-    return x.assign_coords({dim: (dim, labels, x[dim].attrs)})
+    return x.assign_coords({dim: (dim, plain(x[dim].values), x[dim].attrs)})

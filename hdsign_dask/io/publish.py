@@ -1,7 +1,10 @@
 """Write beside the target, then rename: an output appears whole or not at all."""
 
+import ctypes
+import glob
 import os
 import shutil
+import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -37,23 +40,32 @@ def check_target(
 
 
 @contextmanager
+def scratch_beside(target: Path) -> Iterator[Path]:
+    """An unused path on the disk of ``target``. Whatever is there afterwards is removed."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    path = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield path
+    finally:
+        remove(path)
+
+
+@contextmanager
 def published(target: Path) -> Iterator[Path]:
     """Give a path to write a file or folder at, which takes the place of ``target`` on success."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
+    with scratch_beside(target) as draft:
         yield draft
         if draft.is_file():
             with draft.open("rb+") as file:
                 os.fsync(file.fileno())
         _swap(draft, target)
-    finally:
-        remove(draft)
 
 
 def _swap(draft: Path, target: Path) -> None:
     if not target.is_dir():
         draft.replace(target)
+        return
+    if _exchange(draft, target):
         return
     old = draft.with_suffix(".replaced")
     target.rename(old)
@@ -63,6 +75,18 @@ def _swap(draft: Path, target: Path) -> None:
         old.rename(target)
         raise
     remove(old)
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two folders in one step, where the system and the disk can."""
+    here, exchange = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
+    rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+    return rename is not None and rename(here, bytes(first), here, bytes(second), exchange) == 0
+
+
+def drafts_of(target: Path) -> list[Path]:
+    """What killed writers of ``target`` left. Remove them only under a lock on it."""
+    return list(target.parent.glob(f".{glob.escape(target.name)}.????????.partial"))
 
 
 def remove(path: Path) -> None:

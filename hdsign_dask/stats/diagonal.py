@@ -6,6 +6,7 @@ columns, and `ByColumns` suits blocks of whole rows.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from hdsign_dask.stats import Array
 
 TOLERANCE = 1e-10
 MAX_ROUNDS = 500
+
+# Where no fit exists the scales drift apart without end; stop before they overflow.
+_LARGEST_DRIFT = 150.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +26,15 @@ class Fit:
     rounds: int = 0
     change: float = np.inf
     """The largest relative change in the last round; NaN if the fit broke down."""
+    drift: float = 0.0
+    """The changes so far, added up."""
+
+    def moved(self, change: float, **state: Any) -> Self:
+        """After one more round. A fit that fails keeps its last sound state, which is never reported."""
+        drift = self.drift + change * (self.rounds > 0)
+        if not drift < _LARGEST_DRIFT:
+            return replace(self, change=np.nan)
+        return replace(self, rounds=self.rounds + 1, change=change, drift=drift, **state)
 
     @property
     def converged(self) -> bool:
@@ -65,7 +78,7 @@ class ByRows(Fit):
             inverse = self.inverse * unit / n_features
         else:
             inverse = unit * _inverse(squares, away)
-        return replace(self, inverse=inverse, rounds=self.rounds + 1, change=change)
+        return self.moved(change, inverse=inverse)
 
 
 @dataclass(frozen=True)
@@ -94,7 +107,7 @@ class ByColumns(Fit):
         step = np.ones(len(kept)) if change <= TOLERANCE else _inverse(shares, kept)
         step *= kept.sum() / np.exp(log_sum / n_away) / np.mean(step[kept])
         factors = self.factors * np.sqrt(step)
-        return replace(self, factors=factors, rounds=self.rounds + 1, change=change)
+        return self.moved(change, factors=factors)
 
 
 def _inverse(values: Array, where: Array) -> Array:

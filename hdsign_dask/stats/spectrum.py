@@ -23,19 +23,21 @@ class Spectrum(NamedTuple):
     normal_variance: float
 
 
-def with_remainder(leading: Array, squares: float, cubes: float | None = None) -> Spectrum:
-    """Complete the ``leading`` eigenvalues, given the sums of all their squares and cubes.
+def with_remainder(leading: Array, squares: float, higher: Array | None = None) -> Spectrum:
+    """Complete the ``leading`` eigenvalues, given Σλ² and perhaps Σλ³ and Σλ⁴ over all of them.
 
-    The rest is one chi-square of the right variance and skewness, or else normal. Three
-    cumulants suffice for it because no single eigenvalue dominates what is left.
+    The rest is normal, or copies of +c and -c with the right four cumulants. Cumulants suffice
+    for it because no single eigenvalue dominates what is left.
     """
     ones = np.ones(len(leading))
     rest = max(squares - float(np.sum(leading**2)), 0.0)
-    rest_cubes = 0.0 if cubes is None else cubes - float(np.sum(leading**3))
-    if rest <= 1e-12 * squares or rest_cubes <= 1e-4 * rest**1.5:
+    if higher is None or rest <= 1e-12 * squares:
         return Spectrum(leading, ones, 2 * rest)
-    value = min(rest_cubes / rest, rest**0.5)
-    return Spectrum(np.append(leading, value), np.append(ones, rest / value**2), 0.0)
+    cubes, fourths = higher - [np.sum(leading**3), np.sum(leading**4)]
+    size = np.sqrt(np.clip(fourths / rest, 1e-8 * rest, rest))
+    lean = np.clip(cubes / (rest * size), -1 + 1e-9, 1 - 1e-9)
+    counts = rest / size**2 * np.array([1 + lean, 1 - lean]) / 2
+    return Spectrum(np.append(leading, [size, -size]), np.append(ones, counts), 0.0)
 
 
 def of_pairs(pairs: Array, squares: float) -> Spectrum:
@@ -52,7 +54,7 @@ class Sketch:
     """A randomised range finder, one product with A at a time.
 
     Two rounds of subspace iteration and one Krylov step give the leading eigenvalues. Random
-    probes outside that subspace estimate the trace of A³ (Hutch++, by Meyer and others, 2021).
+    probes outside that subspace estimate the traces of A³ and A⁴ (Hutch++, by Meyer and others, 2021).
     """
 
     probe: Array
@@ -60,7 +62,7 @@ class Sketch:
     done: int = 0
     basis: Array | None = None
     image: Array | None = None
-    outside_cubes: float = 0.0
+    outside_traces: Array | None = None
 
     @staticmethod
     def start(n: int) -> "Sketch":
@@ -81,15 +83,16 @@ class Sketch:
             more = np.linalg.qr(np.hstack([self.basis, inside]))[0][:, RANK:]
             basis = np.hstack([self.basis, more])
             return replace(step, probe=np.hstack([more, outside]), basis=basis, image=inside)
-        cubes = float(np.sum(self.probe[:, RANK:] * outside)) / RANK
-        return replace(step, image=np.hstack([self.image, inside]), outside_cubes=cubes)
+        traces = np.array([np.sum(self.probe[:, RANK:] * outside), np.sum(outside**2)]) / RANK
+        return replace(step, image=np.hstack([self.image, inside]), outside_traces=traces)
 
     def spectrum(self, squares: float) -> Spectrum:
         assert self.basis is not None
         assert self.image is not None
         small = self.basis.T @ self.image
-        cubes = float(np.sum(small[:, :RANK] * (small @ small[:, :RANK]))) + self.outside_cubes
-        return with_remainder(np.linalg.eigvalsh(small), squares, cubes)
+        once = small[:, :RANK]  # A times the first basis, in the whole basis
+        traces = np.array([np.sum(once * (small @ once)), np.sum((self.image @ once) ** 2)])
+        return with_remainder(np.linalg.eigvalsh(small), squares, traces + self.outside_traces)
 
 
 def _random_signs(n: int, stream: int) -> Array:

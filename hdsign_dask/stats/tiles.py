@@ -54,7 +54,7 @@ class Rows:
     def advance(self, product: Array) -> "Rows":
         """Take in C @ probe."""
         away, sketches = self.away, []
-        blocks = np.split(product[away, 1:], len(self.sketches)) if self.sketches else []
+        blocks = np.split(product[away, 1:], len(self.sketches), axis=1) if self.sketches else []
         for k, sketch, block in zip(self.samples.k[0][:, away], self.sketches, blocks, strict=False):
             heaviest = np.argmax(np.abs(k))
             block[heaviest, -1] = 0.0

@@ -1,0 +1,83 @@
+"""From a path and flags to the cohort to test, for the command line and for pipelines."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hdsign_dask.analysis.pairing import find_label, paired_differences
+from hdsign_dask.errors import InputError, unknown
+from hdsign_dask.io.cohort import open_store
+from hdsign_dask.io.formats import detect_format
+from hdsign_dask.io.importing import convert
+from hdsign_dask.io.labels import coordinate_name, plain
+from hdsign_dask.io.matrices import open_netcdf
+from hdsign_dask.io.reading import Reading
+from hdsign_dask.io.sheet import attach_sheet
+from hdsign_dask.io.stores import Location
+
+# Commands look labels up only when they need them, so a test never waits for a long list.
+_MOST_LABELS_INDEXED = 100_000
+
+
+def is_converted(source: Location) -> bool:
+    """Whether ``source`` must become a store before it can be tested."""
+    return detect_format(source) not in ("zarr", "netcdf")
+
+
+def load(
+    source: Location, reading: Reading, scratch: Path, storage_options: dict[str, Any] | None = None
+) -> xr.DataArray:
+    """Open a store or a NetCDF file where it is; convert any other file to a store in ``scratch``."""
+    if is_converted(source):
+        return open_store(convert(source, scratch / "cohort.zarr", reading), None, None, _MOST_LABELS_INDEXED)
+    if detect_format(source) == "zarr":
+        x = open_store(source, reading.var, storage_options, _MOST_LABELS_INDEXED)
+    else:
+        x = open_netcdf(source, reading.var)
+    if reading.features_in is not None and x.ndim == 2:
+        dims = ("feature", "sample") if reading.features_in == "rows" else ("sample", "feature")
+        if not set(x.dims) & set(x.coords):
+            x = xr.DataArray(x.data, dims=dims, name=x.name) if set(x.dims) == set(dims) else x
+        if not set(x.dims) & set(dims):
+            x = x.rename(dict(zip(x.dims, dims, strict=True)))
+        if x.dims != dims:
+            raise InputError(f"features_in is {reading.features_in!r}, but the dims are {x.dims}.")
+    return x if reading.samples is None else attach_sheet(x, reading)
+
+
+def named_dims(source: Location, reading: Reading) -> tuple[Any, Any]:
+    """The sample dim and the feature dims of what `load` gives; a conversion has the usual ones."""
+    return (None, None) if is_converted(source) else (reading.sample_dim, reading.feature_dim)
+
+
+def pair(x: xr.DataArray, subject: str | None, visit: str | None, baseline: Any) -> xr.DataArray:
+    """The paired differences if a design is given, else ``x``."""
+    if subject is None and visit is None and baseline is None:
+        return x
+    if subject is None or visit is None or baseline is None:
+        raise InputError("A paired design needs all three of --subject, --visit and --baseline.")
+    return paired_differences(x, subject=subject, visit=visit, baseline=baseline)
+
+
+def select(x: xr.DataArray, selection: Mapping[str, Any]) -> xr.DataArray:
+    """Slice by labels. One label of a dim drops the dim; a list, or another coordinate, filters."""
+    for given, wanted in selection.items():
+        name = given if given in x.coords or given in x.dims else coordinate_name(given)
+        known = dict.fromkeys([*x.dims, *(key for key, c in x.coords.items() if c.ndim == 1)])
+        if name not in known:
+            raise unknown("dim or coordinate to select on:", given, known)
+        values, (dim,) = plain(x[name].values), x[name].dims
+        if isinstance(wanted, str) and "," in wanted and not len(find_label(values, wanted)):
+            wanted = [label.strip() for label in wanted.split(",")]
+        labels = wanted if isinstance(wanted, list) else [wanted]
+        found = [find_label(values, label) for label in labels]
+        for label, places in zip(labels, found, strict=True):
+            if len(places) == 0:
+                raise unknown(f"{name}", label, dict.fromkeys(values.tolist()))
+        places = np.unique(np.concatenate(found))
+        single = name == dim and len(places) == 1 and not isinstance(wanted, list)
+        x = x.isel({dim: places[0] if single else places})
+    return x

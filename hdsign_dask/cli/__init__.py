@@ -1,0 +1,1 @@
+"""The `hdsign` command. Each command imports its machinery only when it runs."""

@@ -1,0 +1,54 @@
+"""Tables on standard output; notes and progress on standard error."""
+
+import json
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich.cells import cell_len
+
+_WIDEST_CELL = 60
+
+
+def note(text: str) -> None:
+    print(printable(text, keep="\n"), file=sys.stderr)
+
+
+def printable(text: str, keep: str = "") -> str:
+    """Labels come from files, and must not reach the terminal as control codes."""
+    return "".join(c if c.isprintable() or c in keep else repr(c)[1:-1] for c in text)
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, indent=1, allow_nan=False))
+
+
+def print_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = None) -> None:
+    """Aligned plain text that is never wrapped or cut to the terminal, so that no digit is lost."""
+    columns = list(columns or rows[0])
+    cells = [[printable(name) for name in columns], *([_cell(row[name]) for name in columns] for row in rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    left = [any(isinstance(row[name], str) for row in rows) for name in columns]
+    for line in cells:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        print("  ".join(c + g if flush else g + c for c, g, flush in zip(line, gaps, left, strict=True)).rstrip())
+
+
+def _cell(value: Any) -> str:
+    text = "-" if value is None else f"{value:.6g}" if isinstance(value, float) else printable(str(value))
+    return text if len(text) <= _WIDEST_CELL else text[: _WIDEST_CELL - 3] + "..."
+
+
+@contextmanager
+def progress_bar() -> Iterator[Any]:
+    """Gives ``report(step, done, total)``, which draws only on a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda _step, _done, _total: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("Starting", total=None)
+        yield lambda step, done, total: bar.update(task, description=step, completed=done, total=total)

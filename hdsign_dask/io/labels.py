@@ -1,0 +1,84 @@
+"""Dims and labels: which dim is which, and the form in which labels are kept."""
+
+import re
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hdsign_dask.errors import InputError, listing, unknown, warn
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.options import is_list
+
+Dim = Hashable
+Dims = Hashable | Sequence[Hashable]
+
+SAMPLE_DIM = "hdsign_sample_dim"
+"""The attribute in which a sheet or a pairing notes the dim that it found the samples on."""
+
+_MONTHS = "(?:Jan|Feb|Mar|Mrz|Mär|Apr|May|Mai|Jun|Jul|Aug|Sept?|Oct|Okt|Nov|Dec|Dez)"
+_DATE = re.compile(rf"\d{{1,2}}[-. ]+{_MONTHS}(?:-\d+)?|{_MONTHS}-\d{{1,2}}|\d{{4}}-\d\d-\d\d(?: 00:00:00)?")
+
+
+def plain(values: Array) -> Array:
+    """Text as Python strings, which every writer takes whole."""
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, "utf-8")
+    return values.astype(object) if values.dtype.kind in "UT" else values
+
+
+def coordinate_name(column: str) -> str:
+    """A column's name as a store can hold it: without spaces or slashes, and not one of ours."""
+    name = re.sub(r"[\s/\\]+", "_", column.strip()).lstrip("._") or "column"
+    return f"{name}_" if name in ("sample", "feature", "data", "zarr.json") else name
+
+
+def warn_of_dates(labels: Sequence[Any] | Array, where: object) -> None:
+    """Spreadsheets turn MARCH1 into 1-Mar. Which gene it was cannot be told, so only warn."""
+    dates = [text for text in labels if isinstance(text, str) and _DATE.fullmatch(text)]
+    if dates and len(dates) < len(labels):
+        warn(
+            f"{where}: {listing(dates)} look like gene names that a spreadsheet turned into dates. "
+            "They are kept as they are; restore the names from the source."
+        )
+
+
+def find_dims(
+    x: xr.DataArray, sample_dim: Dim | None, feature_dim: Dims | None
+) -> tuple[Dim, tuple[Dim, ...]]:
+    if x.ndim < 2:
+        raise InputError(f"The data have {x.ndim} dim(s); the test needs samples by features.")
+    given: Any = [] if feature_dim is None else feature_dim if is_list(feature_dim) else [feature_dim]
+    features = tuple(_dim(x, "feature_dim", name) for name in given)
+    sample = None if sample_dim is None else _dim(x, "sample_dim", sample_dim)
+    usual = x.attrs.get(SAMPLE_DIM, "sample")
+    if sample is None and usual in x.dims and usual not in features:
+        sample = usual
+    if not features and "feature" in x.dims and sample != "feature":
+        features = ("feature",)
+    rest = [dim for dim in x.dims if dim != sample and dim not in features]
+    if len(rest) == 1 and sample is None and features:
+        sample = rest[0]
+    elif len(rest) == 1 and not features:
+        features = (rest[0],)
+    if sample is None or not features:
+        lacking = [name for name, got in (("sample_dim", sample is not None), ("feature_dim", features)) if not got]
+        flags = " and ".join(f"--{name.replace('_', '-')}" for name in lacking)
+        raise InputError(
+            f"Say which dims hold the samples and the features: give {' and '.join(lacking)} "
+            f"({flags}). The dims are {listing(x.dims)}."
+        )
+    if len({sample, *features}) <= len(features):
+        raise InputError(f"sample_dim and feature_dim name a dim twice: {listing([sample, *features])}.")
+    return sample, features
+
+
+def _dim(x: xr.DataArray, role: str, name: Any) -> Dim:
+    """A dim by its name, by its number, or as ``dim_1``."""
+    if name in x.dims:
+        return x.dims[x.dims.index(name)]
+    number = str(name).removeprefix("dim_")
+    if number.removeprefix("-").isdecimal() and -x.ndim <= int(number) < x.ndim:
+        return x.dims[int(number)]
+    raise unknown(role, name, x.dims)

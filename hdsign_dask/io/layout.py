@@ -1,0 +1,143 @@
+"""Tell from a table's first rows what is header, label, annotation and value."""
+
+import re
+from dataclasses import dataclass
+
+from hdsign_dask.errors import InputError, listing, unknown, warn
+from hdsign_dask.io.cells import Numbers, is_integer, is_missing, is_number
+from hdsign_dask.io.delimited import Delimited, Row
+from hdsign_dask.io.reading import Reading
+
+ID_NAME = re.compile(
+    r"#?\s*(unnamed: 0|row.?names?|index|id.ref|.*[\W_]id|"
+    r"(gene|entrez|ncbi|probe|feature|sample|subject|patient|cell|transcript|name|symbol|id)"
+    r"([\W_]?(gene|set|id|name|symbol|no|number))*s?)",
+    re.I,
+)
+_NUMERIC_ANNOTATION = re.compile(
+    r"chr(om(osome)?)?|start|end|strand|pos(ition)?|mapinfo|width|description|"
+    r"(gene|effective|transcript)?[\W_]?length|entrez[\W_]?(gene)?[\W_]?(id)?",
+    re.I,
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[str] | None
+    """The header's cell for every column, or None without a header."""
+    width: int
+    label: int | None
+    annotations: list[int]
+    values: list[int]
+    """Every column that is none of these is unnamed, and must be empty."""
+    numbers: Numbers
+
+
+def find_layout(table: Delimited, reading: Reading, annotations: int | None = None) -> Layout:
+    """``annotations`` is their number, where the format says that they follow the labels."""
+    first, *rows = [row for row in table.head if row is table.head[0] or not table.is_comment(row, len(table.head[0].cells))]
+    if not rows:
+        raise InputError(f"{table.lines.name} has a single row; a matrix needs more.")
+    width, names = max(len(row.cells) for row in rows[:3]), first.cells
+    short = len(names) == width - 1 and any(row.cells[-1] for row in rows if len(row.cells) == width)
+    names = ["", *names] if short else names + [""] * (width - len(names))
+    width = max(width if not table.lines.is_workbook else 0, len(names))
+    rows = [Row(row.number, row.cells + [""] * (width - len(row.cells))) for row in rows]
+    blank = [at for at, name in enumerate(names) if not name and not any(row.cells[at] for row in rows)]
+    used = sorted(set(range(width)) - set(blank))
+    if not (reading.header if reading.header is not None else short or _is_header(table, first, names, rows, used)):
+        rows, header, used = [Row(first.number, names), *rows], None, list(range(used[0], used[-1] + 1))
+    else:
+        header = names
+    label = used[0] if annotations is not None or _has_labels(table, header, rows, used, reading) else None
+    columns = [at for at in used if at != label]
+    extra = columns[:annotations] if annotations is not None else _annotations(table, header, rows, columns, reading)
+    values = sorted(set(columns) - set(extra))
+    if not values:
+        raise table.lines.error("no column of numbers was found.", rows[0].number)
+    for at in values if header is not None else ():
+        if not names[at]:
+            raise table.lines.error(f"column {at + 1} has values but no name.", first.number)
+    cells = (row.cells[at] for row in rows for at in values[:2000])
+    decimal = reading.decimal or ("." if table.lines.is_workbook else None)
+    numbers = Numbers(".") if decimal != reading.decimal else table.numbers(cells, decimal, rows)
+    return Layout(header, width, label, extra, values, numbers)
+
+
+def _is_header(table: Delimited, first: Row, names: list[str], rows: list[Row], used: list[int]) -> bool:
+    corner, rest = names[used[0]], [names[at] for at in used[1:2000]]
+    below = [rows[0].cells[at] for at in used[1:2000]]
+    numbers = [cell for cell in rest if is_number(cell)]
+    words = [cell for cell, under in zip(rest, below, strict=True) if not (is_number(cell) or is_missing(cell)) and (is_number(under) or is_missing(under))]
+    if not corner and not is_number(rows[0].cells[used[0]]) or ID_NAME.fullmatch(corner) or not numbers:
+        return True
+    if len(words) > len(numbers):
+        return True
+    whole = all(map(is_integer, rest)) and len(set(rest)) == len(rest)
+    counting = whole and len(rest) > 1 and [int(cell) - int(rest[0]) for cell in rest] == list(range(len(rest)))
+    if counting and (not is_number(corner) or corner in ("0", "1") and int(rest[0]) == int(corner) + 1):
+        return True
+    fractions_below = any(is_number(cell) and not is_integer(cell) for cell in below)
+    if (is_number(corner) or (is_missing(corner) and not whole)) and not words and not (whole and fractions_below):
+        return False
+    raise table.lines.error("cannot tell whether this line is a header or values. Give --header or --no-header.", first.number)
+
+
+def _has_labels(table: Delimited, header: list[str] | None, rows: list[Row], used: list[int], reading: Reading) -> bool:
+    if reading.row_labels is not None:
+        return reading.row_labels
+    cells = [row.cells[used[0]] for row in rows]
+    given = [cell for cell in cells if not is_missing(cell)]
+    if header is not None and (not header[used[0]] or ID_NAME.fullmatch(header[used[0]])):
+        return True
+    numbers = [cell for cell in given if is_number(cell)]
+    if len(numbers) < len(given) / 2 or (header is not None and _stem(header, used) is None and len(numbers) < len(given)):
+        return True
+    if not all(map(is_integer, cells)) or len(set(cells)) < len(cells):
+        return False
+    others_whole = all(is_integer(cell) or is_missing(cell) for row in rows[:5] for cell in row.cells[1:100])
+    if others_whole and (header is None or _stem(header, used) is not None):
+        return False
+    raise table.lines.error("cannot tell whether the first column holds labels or values. Give --row-labels or --no-row-labels.", rows[0].number)
+
+
+def _stem(header: list[str], used: list[int]) -> str | None:
+    """What the first two names share but for their digits, as S1 and S2 do."""
+    stems = {re.sub(r"\d+", "", header[at]) for at in used[:2]}
+    return stems.pop() if len(stems) == 1 else None
+
+
+def _annotations(table: Delimited, header: list[str] | None, rows: list[Row], columns: list[int], reading: Reading) -> list[int]:
+    """Columns that were named, that hold no number at all, or that count tables put first."""
+    if header is None:
+        return []
+    for name in reading.annotations:
+        if name not in header:
+            raise unknown("annotation column", name, header)
+    named = {*reading.annotations, *reading.known_columns}
+    found = {at for at in columns if header[at] in named}
+    words = [at for at in columns if at not in found and not is_number(rows[0].cells[at]) and _all_words([row.cells[at] for row in rows])]
+    found |= set(words)
+    for at in columns:
+        if at not in found and not _NUMERIC_ANNOTATION.fullmatch(header[at]):
+            break
+        found.add(at)
+    values = [at for at in columns if at not in found]
+    between = [at for at in words if values and values[0] < at < values[-1]]
+    if between:
+        raise table.lines.error(
+            f"column {header[between[0]]!r} holds text such as {rows[0].cells[between[0]]!r}, between "
+            "columns of numbers. Name every column that is not data with --annotation.",
+            rows[0].number,
+        )
+    guessed = [header[at] for at in sorted(found) if header[at] not in named]
+    if guessed and values:
+        warn(f"{table.lines.name}: columns {listing(guessed)} are kept as annotations, not as data.")
+    return sorted(found)
+
+
+def _all_words(cells: list[str]) -> bool:
+    given = [cell for cell in cells if not is_missing(cell)]
+    # "12%" or "<0.5" is a number written wrongly, which must be an error and not an annotation.
+    numeric = (is_number(cell.strip("%$€£<>()= ")) for cell in given)
+    return (bool(given) or {"+", "-"} == set(cells)) and not any(numeric)

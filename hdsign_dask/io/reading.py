@@ -1,0 +1,50 @@
+"""How to read a user's file, where the file itself does not tell."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hdsign_dask.errors import one_of
+
+DUPLICATE_RULES = ("error", "first", "mean", "sum")
+
+Progress = Callable[[str, float, float], None]
+"""Told the name of a step, how much of it is done, and its total."""
+
+
+def no_progress(_step: str, _done: float, _total: float) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of `import_cohort`, which documents them."""
+
+    features_in: str | None = None
+    samples: Any = None
+    var: str | None = None
+    sample_dim: str | None = None
+    feature_dim: str | Sequence[str] | None = None
+    duplicates: str = "error"
+    drop_unmatched: bool = False
+    annotations: Sequence[str] = ()
+    header: bool | None = None
+    row_labels: bool | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    dtype: str | None = None
+    known_features: Collection[str] = ()
+    """Labels that some features are expected to have, which tell the orientation."""
+    known_columns: Collection[str] = ()
+    """Names that are annotations if the table has such columns."""
+    progress: Progress = no_progress
+
+    def __post_init__(self) -> None:
+        one_of("duplicates", self.duplicates, DUPLICATE_RULES)
+        for name, choices in (
+            ("features_in", ("rows", "columns")),
+            ("decimal", (".", ",")),
+            ("dtype", ("float32", "float64")),
+        ):
+            if getattr(self, name) is not None:
+                one_of(name, getattr(self, name), choices)

@@ -1,0 +1,114 @@
+"""Write a result in the format that its name asks for, whole or not at all."""
+
+import json
+import math
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hdsign_dask.errors import InputError, listing, need_extra
+from hdsign_dask.io.publish import check_target, published
+from hdsign_dask.io.stores import Location
+from hdsign_dask.io.writer import has_attribute, quiet_consolidation
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+def as_frame(result: xr.Dataset) -> Any:
+    """A row for each test, its labels first."""
+    dims = result["status"].dims
+    frame = result.to_dataframe(dims).reset_index() if dims else result.expand_dims("_").to_dataframe().reset_index(drop=True)
+    labels = [name for name in result.coords if name not in dims]
+    frame = frame[[*dims, *labels, *result.data_vars]]
+    frame.attrs = {name: value.item() if isinstance(value, np.generic) else value for name, value in result.attrs.items()}
+    return frame
+
+
+def as_records(result: xr.Dataset) -> list[dict[str, Any]]:
+    """An object for each test, as JSON can hold it."""
+    return [{str(k): jsonable(v) for k, v in row.items()} for row in _with_family(as_frame(result)).to_dict("records")]
+
+
+def jsonable(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def _with_family(frame: Any) -> Any:
+    """Formats without attributes record in a column what was adjusted over."""
+    if "adjust" not in frame.attrs:
+        return frame
+    how = frame.attrs["adjust"]
+    return frame.assign(adjustment=how if how == "none" else f"{how} over {frame.attrs['adjust_family']}")
+
+
+def write_table(frame: Any, path: Path, delimiter: str = ",") -> None:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+
+    def as_text(value: Any) -> Any:
+        risky = isinstance(value, str) and (value.startswith(_FORMULA_STARTS) or value.lstrip().startswith(_FORMULA_STARTS))
+        return f"'{value}" if risky else value
+
+    texts = {name: frame[name].map(as_text) for name in frame if frame[name].dtype.kind == "O"}
+    frame.assign(**texts).rename(columns=as_text).to_csv(path, sep=delimiter, index=False, lineterminator="\r\n" if _has_return(texts) else "\n")
+
+
+def _has_return(texts: dict[str, Any]) -> bool:
+    """Python quotes a carriage return only when lines end in one; bare, it would start a row."""
+    return any("\r" in str(value) for column in texts.values() for value in column.unique())
+
+
+def _zarr(result: xr.Dataset, path: Path) -> None:
+    with quiet_consolidation():
+        result.to_zarr(path, mode="w-", zarr_format=3)
+
+
+def _json(result: xr.Dataset, path: Path) -> None:
+    path.write_text(json.dumps(as_records(result), indent=1), encoding="utf-8")
+
+
+def _netcdf(result: xr.Dataset, path: Path) -> None:
+    result.to_netcdf(path, engine="h5netcdf")
+
+
+WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
+    ".csv": lambda result, path: write_table(_with_family(as_frame(result)), path),
+    ".tsv": lambda result, path: write_table(_with_family(as_frame(result)), path, "\t"),
+    ".json": _json,
+    ".parquet": lambda result, path: as_frame(result).to_parquet(path, index=False),
+    ".zarr": _zarr,
+    ".nc": _netcdf,
+    ".netcdf": _netcdf,
+}
+
+
+def check_output(output: Location, overwrite: bool, inputs: Iterable[Location | None] = ()) -> Path:
+    """Refuse before any work. An earlier result file is replaced; anything else needs ``overwrite``."""
+    suffix = Path(output).suffix.lower()
+    if suffix not in WRITERS:
+        raise InputError(f"Cannot tell the format of {output}. End its name in {listing(WRITERS)}.")
+    if WRITERS[suffix] is _netcdf:
+        need_extra("h5netcdf", "netcdf", "Writing NetCDF")
+
+    def replaceable(path: Path) -> bool:
+        return has_attribute(path, "hdsign_version") if suffix == ".zarr" else path.is_file()
+
+    return check_target(output, overwrite or _is_result_file(Path(output).expanduser()), replaceable, inputs)
+
+
+def _is_result_file(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(100_000)
+        file.seek(max(0, path.stat().st_size - 100_000))
+        return b"effective_samples" in start + file.read()
+
+
+def write_result(result: xr.Dataset, path: Path, suffix: str) -> None:
+    with published(path) as draft:
+        WRITERS[suffix.lower()](result, draft)
