@@ -13,8 +13,7 @@ $(READY): pyproject.toml
 	touch $@
 
 demo: $(READY)
-	$(BIN)/hdsign simulate demo-output/cohort.zarr --n-samples 60 --n-features 200000 --overwrite
-	$(BIN)/hdsign test demo-output/cohort.zarr --weight optimal --weight sign --weight mean
+	$(BIN)/hdsign run pipelines/demo.yaml
 
 test: $(READY)
 	$(BIN)/python -m pytest -q --numprocesses 2

@@ -10,6 +10,7 @@ from hdsign_dask.version import __version__
 if TYPE_CHECKING:
     from hdsign_dask.analysis.contributions import contributions
     from hdsign_dask.analysis.pairing import paired_differences
+    from hdsign_dask.analysis.pilot import pilot
     from hdsign_dask.analysis.screen import screen
     from hdsign_dask.analysis.sign_test import sign_test
     from hdsign_dask.analysis.windows import Windows
@@ -17,15 +18,21 @@ if TYPE_CHECKING:
     from hdsign_dask.io.importing import import_cohort
     from hdsign_dask.io.sets import read_sets
     from hdsign_dask.io.simulate import simulate
+    from hdsign_dask.stats.power import Population, power, relative_efficiency, sample_size
 
 # Imported on first use, so that `hdsign --help` does not wait for Dask.
 _HOMES = {
+    "Population": "stats.power",
     "Windows": "analysis.windows",
     "contributions": "analysis.contributions",
     "import_cohort": "io.importing",
     "open_cohort": "io.cohort",
     "paired_differences": "analysis.pairing",
+    "pilot": "analysis.pilot",
+    "power": "stats.power",
     "read_sets": "io.sets",
+    "relative_efficiency": "stats.power",
+    "sample_size": "stats.power",
     "screen": "analysis.screen",
     "sign_test": "analysis.sign_test",
     "simulate": "io.simulate",
@@ -34,13 +41,18 @@ _HOMES = {
 __all__ = [
     "HdsignWarning",
     "InputError",
+    "Population",
     "Windows",
     "__version__",
     "contributions",
     "import_cohort",
     "open_cohort",
     "paired_differences",
+    "pilot",
+    "power",
     "read_sets",
+    "relative_efficiency",
+    "sample_size",
     "screen",
     "sign_test",
     "simulate",

@@ -79,7 +79,9 @@ def stored(x, chunks, **more):
     """A Zarr array in memory whose ``store.reads`` counts its reads."""
     store = MemoryStore()
     config = {"write_empty_chunks": True}
-    zarr.create_array(store, shape=x.shape, dtype=x.dtype, chunks=chunks, config=config, **more)[:] = x
+    zarr.create_array(store, shape=x.shape, dtype=x.dtype, chunks=chunks, config=config, **more)[
+        :
+    ] = x
     return zarr.open_array(CountingStore(store))
 
 

@@ -105,6 +105,8 @@ class Analysis:
     frame: results.Frame
     per_set: dict[str, Any] = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
+    tested: Array = field(default_factory=lambda: np.zeros(1, int))
+    """The place of each of ``subsets`` among the sets of the result."""
 
     @cached_property
     def problem(self) -> Problem:
@@ -122,14 +124,24 @@ class Analysis:
     def run_plan(self, plan: Plan, compute: bool = True) -> xr.Dataset:
         options = self.request.options
         lazy = not compute and options.scale == "none" and bool(plan.passes)
-        graph, shape = Graph(lazy=lazy, threads=plan.resources.threads), tuple(self.frame.sizes.values())
+        graph, shape = (
+            Graph(lazy=lazy, threads=plan.resources.threads),
+            tuple(self.frame.sizes.values()),
+        )
         types = results.variables(options, screen=self.subsets is not None)
         if lazy:
             self._warn_if_few(np.array([len(rows) for rows in self.request.groups.rows]))
             unwrap = Unwrap(Namer(self.request.cohort), self.tabulator)
-            table, whole = graph.last(unwrap.result, lay_out(graph, plan)), [[size] for size in shape]
-            blocks = {name: {(0,) * len(shape): graph.last(_column, table, name, shape)} for name in types}
-            data: dict[str, Any] = {name: graph.array(blocks[name], whole, types[name]) for name in types}
+            table, whole = (
+                graph.last(unwrap.result, lay_out(graph, plan)),
+                [[size] for size in shape],
+            )
+            blocks = {
+                name: {(0,) * len(shape): graph.last(_column, table, name, shape)} for name in types
+            }
+            data: dict[str, Any] = {
+                name: graph.array(blocks[name], whole, types[name]) for name in types
+            }
         else:
             with self.request.naming_faults():
                 findings = graph.compute(lay_out(graph, plan)) if plan.passes else None
@@ -146,7 +158,12 @@ class Analysis:
         self._warn_if_few(tested["n_samples"])
         enough = np.sum(tested["n_samples"] * tested["n_features"]) >= _ENOUGH_VALUES
         at_zero = isinstance(self.request.mu, float) and self.request.mu == 0
-        if at_zero and enough and not tested["has_negative"].any() and (tested["statistic"] > 0).any():
+        if (
+            at_zero
+            and enough
+            and not tested["has_negative"].any()
+            and (tested["statistic"] > 0).any()
+        ):
             warn(
                 "No value is negative and mu is 0, so these look like raw levels, which differ "
                 "from 0 trivially. You probably want differences from a baseline (paired_differences, "

@@ -80,7 +80,9 @@ class Cohort:
     def _check(self) -> None:
         x = self.x
         if x.dtype.kind not in "biuf":
-            kind = {"c": "complex numbers", "M": "dates", "m": "durations"}.get(x.dtype.kind, "text or objects")
+            kind = {"c": "complex numbers", "M": "dates", "m": "durations"}.get(
+                x.dtype.kind, "text or objects"
+            )
             raise InputError(f"The data are {kind} (dtype {x.dtype}); the test needs real numbers.")
         for dim in (*self.feature_dims, *self.kept_dims):
             if x.sizes[dim] == 0:
@@ -112,7 +114,9 @@ class Namer:
             self._name(dim, int(at))
             for dims, flat in zip(self._roles, (cell, row, feature), strict=True)
             if flat is not None and dims
-            for dim, at in zip(dims, np.unravel_index(flat, [self._sizes[d] for d in dims]), strict=True)
+            for dim, at in zip(
+                dims, np.unravel_index(flat, [self._sizes[d] for d in dims]), strict=True
+            )
         ]
         return ", ".join(names) or "the data"
 

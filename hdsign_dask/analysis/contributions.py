@@ -81,7 +81,9 @@ def contributions_of(request: Request, memory: str | int | None) -> xr.Dataset:
     own: dict[Hashable, xr.Variable] = {
         name: results.bare(coord.variable) if name in cohort.x.indexes else coord.variable
         for name, coord in cohort.x.coords.items()
-        if coord.dims and not set(coord.dims) & set(cohort.kept_dims) and name not in {*frame.coords, *_NAMES}
+        if coord.dims
+        and not set(coord.dims) & set(cohort.kept_dims)
+        and name not in {*frame.coords, *_NAMES}
     }
     per_weight = [*kept, *["weight"] * request.weight_dim, cohort.sample_dim]
     data = {

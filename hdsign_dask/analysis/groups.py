@@ -31,7 +31,9 @@ class Groups:
         else:
             name, values = getattr(by, "name", None) or "group", _given(by, cohort)
             if values.shape != (n,):
-                raise InputError(f"by must name a coordinate or give a label to each of {n} samples.")
+                raise InputError(
+                    f"by must name a coordinate or give a label to each of {n} samples."
+                )
         codes, labels = categories(values)
         if len(labels) == 0:
             raise InputError(f"by: no sample has a value of {name!r}.")

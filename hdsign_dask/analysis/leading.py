@@ -1,71 +1,95 @@
-"""The few features that contribute most to each test."""
+"""What drives chosen rows of a result: their leading features, and the radii of their samples."""
 
-from collections.abc import Hashable
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from hdsign_dask.analysis.analysis import Request
+from hdsign_dask.analysis.analysis import Analysis
 from hdsign_dask.analysis.cohort import Cohort
-from hdsign_dask.analysis.contributions import contributions_of
+from hdsign_dask.engine import leading
+from hdsign_dask.engine.graph import Graph
+from hdsign_dask.engine.planner import plan_column_sweeps
+from hdsign_dask.engine.problem import Job
+from hdsign_dask.engine.resources import Resources
 from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.options import Options
-
-Leading = list[tuple[str, float]]
-"""Features and their contributions, the largest first."""
 
 
-def leading_features(
-    request: Request, result: xr.Dataset, count: int, memory: str | int | None
-) -> list[Leading]:
-    """For each test of a `sign_test` result, in the order of its rows."""
-    options = request.options
-    shares = contributions_of(with_plain_weights(request), memory)["contribution"].data
-    n_axes = len(request.cohort.feature_dims)
-    values, places = _largest(shares, n_axes, count)
-    values, places = (one.reshape(-1, len(options.weights), one.shape[-1]) for one in (values, places))
-    best = result["best_weight"].values.ravel() if "best_weight" in result else None
-    found = []
-    for row, (test, label) in enumerate(np.ndindex(len(values), len(options.labels))):
-        members = options.members[label]
-        winner = next((one for one in members if best is not None and one.name == best[row]), members[0])
-        at = test, options.weights.index(winner)
-        found.append(named(request.cohort, places[at], values[at]))
-    return found
+class Explanation(NamedTuple):
+    features: list[tuple[str, float]]
+    """Labels and contributions, the largest first."""
+    radii: dict[str, float]
+    """By sample."""
 
 
-def with_plain_weights(request: Request) -> Request:
-    """The request for each plain weight. Scales fitted pair by pair give way to ``diagonal``."""
-    weights = request.options.weights
-    options: Options = replace(
-        request.options,
-        labels=tuple(str(at) for at in range(len(weights))),
-        members=tuple((weight,) for weight in weights),
-        scale="none" if request.options.scale == "none" else "diagonal",
+def explain(
+    analysis: Analysis, result: xr.Dataset, rows: Sequence[int], count: int, resources: Resources
+) -> dict[int, Explanation]:
+    """For those of the result's flat ``rows`` that have a statistic.
+
+    Under scales fitted pair by pair, the ``diagonal`` scales stand in.
+    """
+    rows = [row for row in rows if not np.isnan(result["statistic"].values.flat[row])]
+    if not rows:
+        return {}
+    request, problem = analysis.request, analysis.problem
+    cells, groups, sets, labels = np.unravel_index(rows, analysis.tabulator.shape)
+    wanted, subsets = np.unique(sets, return_inverse=True)
+    options = replace(
+        request.options, scale="none" if request.options.scale == "none" else "diagonal"
     )
-    return replace(request, options=options, weight_dim=True)
+    chosen = problem.subsets and problem.subsets.take(np.searchsorted(analysis.tested, wanted))
+    plan = plan_column_sweeps(replace(problem, options=options, subsets=chosen), resources)
+    jobs, graph = [Job(*map(int, job)) for job in zip(cells, groups, subsets, strict=True)], Graph()
+    with request.naming_faults():
+        found = graph.compute(leading.lay_out(graph, plan, set(jobs), count))
 
-
-def named(cohort: Cohort, features: Array, values: Array) -> Leading:
-    """Put labels on flat feature positions."""
-    features, values = features[np.isfinite(values)], values[np.isfinite(values)]
-    labels: dict[Hashable, Array] = {
-        dim: plain(cohort.x[dim].variable[at].values) if dim in cohort.x.coords else at
-        for dim, at in zip(cohort.feature_dims, np.unravel_index(features, cohort.feature_shape), strict=True)
+    best = result["best_weight"].values.ravel() if "best_weight" in result else None
+    samples, tops = _labels(request.cohort, [request.cohort.sample_dim], None), []
+    for row, job, label in zip(rows, jobs, labels, strict=True):
+        members = options.members[label]
+        weight = (
+            members[0]
+            if len(members) == 1 or best is None
+            else next(w for w in members if w.name == best[row])
+        )
+        at, top = options.weights.index(weight), found[job].top
+        sound = np.isfinite(top.shares[at])
+        tops.append((top.features[at][sound], top.shares[at][sound]))
+    names = iter(
+        _labels(request.cohort, request.cohort.feature_dims, np.concatenate([f for f, _ in tops]))
+    )
+    return {
+        row: Explanation(
+            [(next(names), share) for share in shares.tolist()],
+            {
+                samples[i]: r
+                for i, r in zip(
+                    request.groups.rows[job.group], found[job].radii.tolist(), strict=True
+                )
+                if r == r
+            },
+        )
+        for row, job, (_, shares) in zip(rows, jobs, tops, strict=True)
     }
-    if len(labels) == 1:
-        names = [str(label) for label in labels[cohort.feature_dims[0]]]
-    else:
-        names = [" ".join(f"{dim}={own[at]}" for dim, own in labels.items()) for at in range(len(values))]
-    return list(zip(names, values.tolist(), strict=True))
 
 
-def _largest(shares: da.Array, n_axes: int, count: int) -> tuple[Array, Array]:
-    """The ``count`` largest over the last axes and their flat positions, without gathering all."""
-    flat = shares.reshape(*shares.shape[:-n_axes], -1) if n_axes > 1 else shares
-    flat, count = da.where(da.isnan(flat), -np.inf, flat), min(count, flat.shape[-1])
-    values, places = da.compute(da.topk(flat, count), da.argtopk(flat, count))
-    return values, places
+def _labels(cohort: Cohort, dims: Sequence[object], flat: Array | None) -> list[str]:
+    """The labels at flat positions along ``dims``, or all of them."""
+    x, shape = cohort.x, [cohort.x.sizes[dim] for dim in dims]
+    flat = np.arange(np.prod(shape)) if flat is None else flat
+    if len(flat) == 0:
+        return []
+    parts = [
+        map(str, plain(x[dim].variable[at].values) if dim in x.coords else at)
+        for dim, at in zip(dims, np.unravel_index(flat, shape), strict=True)
+    ]
+    if len(dims) == 1:
+        return list(parts[0])
+    return [
+        " ".join(f"{dim}={label}" for dim, label in zip(dims, one, strict=True))
+        for one in zip(*parts, strict=True)
+    ]

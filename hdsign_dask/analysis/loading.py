@@ -30,9 +30,15 @@ def is_converted(source: Location) -> bool:
 def load(
     source: Location, reading: Reading, scratch: Path, storage_options: dict[str, Any] | None = None
 ) -> xr.DataArray:
-    """Open a store or a NetCDF file where it is; convert any other file to a store in ``scratch``."""
+    """Open a store or a NetCDF file where it is; convert any other file to a store in ``scratch``,
+    unless it is there from before.
+    """
     if is_converted(source):
-        return open_store(convert(source, scratch / "cohort.zarr", reading), None, None, _MOST_LABELS_INDEXED)
+        copy = scratch / "cohort.zarr"
+        return open_store(
+            copy if copy.exists() else convert(source, copy, reading),
+            most_labels=_MOST_LABELS_INDEXED,
+        )
     if detect_format(source) == "zarr":
         x = open_store(source, reading.var, storage_options, _MOST_LABELS_INDEXED)
     else:

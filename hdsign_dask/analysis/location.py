@@ -59,7 +59,9 @@ def _from_labelled(given: xr.DataArray, cohort: Cohort, what: str) -> Array:
         given = given.rename({given.dims[0]: dims[0]})
     strangers = [dim for dim in given.dims if dim not in dims]
     if strangers:
-        raise InputError(f"{what} has dim {listing(strangers)}; it may vary only along {listing(dims)}.")
+        raise InputError(
+            f"{what} has dim {listing(strangers)}; it may vary only along {listing(dims)}."
+        )
     variable = given.variable.to_base_variable().compute()
     for dim in given.dims:
         if dim in given.coords:

@@ -27,7 +27,9 @@ class Matched:
 
 def match(lists: Sequence[Any], cohort: Cohort, ignore_case: bool) -> Matched:
     """Repeated members count once. No match is an error, and a poor one a warning."""
-    if all(isinstance(one, np.ndarray) and one.dtype.kind == "i" and one.ndim == 1 for one in lists):
+    if all(
+        isinstance(one, np.ndarray) and one.dtype.kind == "i" and one.ndim == 1 for one in lists
+    ):
         flat = np.concatenate(lists)
     else:
         flat = np.fromiter(itertools.chain.from_iterable(lists), object, sum(map(len, lists)))
@@ -69,11 +71,16 @@ def _find(ids: Array, labels: Any, cohort: Cohort, ignore_case: bool) -> Array:
         valid = (numbers >= 0) & (numbers < np.prod(cohort.feature_shape)) & (numbers % 1 == 0)
         return np.where(valid, numbers, -1).astype(np.int64)
     wanted = pd.Index(ids, dtype=labels.dtype if labels.dtype == ids.dtype else None)
-    if wanted.inferred_type != labels.inferred_type and "string" in (wanted.inferred_type, labels.inferred_type):
+    if wanted.inferred_type != labels.inferred_type and "string" in (
+        wanted.inferred_type,
+        labels.inferred_type,
+    ):
         wanted, labels = wanted.astype(str), labels.astype(str)  # Entrez IDs are text in a file.
     found = _look_up(wanted, labels, "")
     if ignore_case and (found < 0).any():
-        found[found < 0] = _look_up(_folded(wanted[found < 0]), _folded(labels), " once case is ignored")
+        found[found < 0] = _look_up(
+            _folded(wanted[found < 0]), _folded(labels), " once case is ignored"
+        )
     return found
 
 
@@ -108,7 +115,9 @@ def _folded(labels: Any) -> Any:
     return labels.astype(str).str.casefold()
 
 
-def _explain_if_poor(ids: Array, found: Array, labels: Any, cohort: Cohort, ignore_case: bool) -> None:
+def _explain_if_poor(
+    ids: Array, found: Array, labels: Any, cohort: Cohort, ignore_case: bool
+) -> None:
     count = folded = int(np.sum(found >= 0))
     if labels is not None and not ignore_case:
         folded = int(_folded(pd.Index(ids)).isin(_folded(labels)).sum())

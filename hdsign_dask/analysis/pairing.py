@@ -45,7 +45,9 @@ def paired_differences(x: Any, *, subject: str, visit: str, baseline: Any) -> xr
     [3.0, 7.0]
     """
     x = as_labelled(x)
-    subject, visit = (_sample_coordinate(x, *given) for given in (("subject", subject), ("visit", visit)))
+    subject, visit = (
+        _sample_coordinate(x, *given) for given in (("subject", subject), ("visit", visit))
+    )
     if subject == visit or x[subject].dims != x[visit].dims:
         raise InputError("subject and visit must be two different coordinates on the samples.")
     (dim,) = x[subject].dims
@@ -64,10 +66,14 @@ def paired_differences(x: Any, *, subject: str, visit: str, baseline: Any) -> xr
     subjects, after, kept = subjects[before >= 0], after[before >= 0], before >= 0
     if (after < 0).any():
         missed = [f"{subjects[i]} at {visit} {later[j]}" for i, j in np.argwhere(after < 0)]
-        warn(f"{len(missed)} missed visit(s), each left out of that visit's tests: {listing(missed)}.")
+        warn(
+            f"{len(missed)} missed visit(s), each left out of that visit's tests: {listing(missed)}."
+        )
 
     x = x.transpose(dim, ...)
-    coords: dict[Hashable, Any] = {name: c.variable for name, c in x.coords.items() if dim not in c.dims}
+    coords: dict[Hashable, Any] = {
+        name: c.variable for name, c in x.coords.items() if dim not in c.dims
+    }
     coords |= {name: (dim, values[kept]) for name, values in constant.items() if name != visit}
     coords |= {dim: (dim, subjects), visit: (visit, later), MISSED: ((dim, visit), after < 0)}
     data = _differences(x, before[kept], after)
@@ -116,7 +122,9 @@ def find_label(values: Array, label: Any) -> Array:
     return np.flatnonzero(same)
 
 
-def _rows(x: xr.DataArray, dim: Dim, codes: tuple[Array, Array], labels: tuple[Array, Array]) -> Array:
+def _rows(
+    x: xr.DataArray, dim: Dim, codes: tuple[Array, Array], labels: tuple[Array, Array]
+) -> Array:
     """The sample of each subject and visit, or -1."""
     (who, when), names = codes, plain(x[dim].values)
     placed = (who >= 0) & (when >= 0)
@@ -143,7 +151,10 @@ def _constant_within(x: xr.DataArray, dim: Dim, who: Array, count: int) -> dict[
             codes = categories(values)[0]
             chosen = np.zeros(count, int)
             # Sheets often fill such a column on one of a subject's rows only.
-            for rows in (np.flatnonzero(who >= 0), given := np.flatnonzero((who >= 0) & (codes >= 0))):
+            for rows in (
+                np.flatnonzero(who >= 0),
+                given := np.flatnonzero((who >= 0) & (codes >= 0)),
+            ):
                 chosen[who[rows]] = rows
             if np.array_equal(codes[given], codes[chosen[who[given]]]):
                 constant[name] = values[chosen]
@@ -151,16 +162,24 @@ def _constant_within(x: xr.DataArray, dim: Dim, who: Array, count: int) -> dict[
 
 
 def _differences(x: xr.DataArray, before: Array, after: Array) -> da.Array:
-    data = x.data if x.chunks is not None else x.chunk({x.dims[0]: -1} | dict.fromkeys(x.dims[1:], "auto")).data
+    data = (
+        x.data
+        if x.chunks is not None
+        else x.chunk({x.dims[0]: -1} | dict.fromkeys(x.dims[1:], "auto")).data
+    )
     if data.numblocks[0] == 1:  # Each stored chunk then gives all visits from one read.
         chunks = (*((size,) for size in after.shape), *data.chunks[1:])
         meta = np.empty((0,) * len(chunks))
-        whole: da.Array = data.map_blocks(_of_block, before, after, chunks=chunks, new_axis=1, meta=meta)
+        whole: da.Array = data.map_blocks(
+            _of_block, before, after, chunks=chunks, new_axis=1, meta=meta
+        )
         return whole
     visits = []
     for rows in after.T:
         missed = (rows < 0).reshape(-1, *[1] * (data.ndim - 1))
-        visits.append(da.where(missed, np.nan, _less(data[np.where(rows < 0, before, rows)], data[before])))
+        visits.append(
+            da.where(missed, np.nan, _less(data[np.where(rows < 0, before, rows)], data[before]))
+        )
     stacked: da.Array = da.stack(visits, axis=1)
     return stacked
 

@@ -15,7 +15,7 @@ from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.outcome import OUTCOME, Method, Status
 from hdsign_dask.version import __version__
 
-_MEANINGS = {
+MEANINGS = {
     "statistic": "weighted sign statistic W",
     "variance": "leave-two-out estimate of the variance of W",
     "z": "W over its standard error",
@@ -33,7 +33,7 @@ _MEANINGS = {
     "status": "ok, or why a number is missing",
 }
 _TEXT = ("pvalue_method", "best_weight", "status")
-RESERVED = {*_MEANINGS, "set", "weight"}
+RESERVED = {*MEANINGS, "set", "weight"}
 
 
 def variables(options: Options, screen: bool) -> dict[str, np.dtype[Any]]:
@@ -47,7 +47,7 @@ def variables(options: Options, screen: bool) -> dict[str, np.dtype[Any]]:
     }
     return {
         name: np.dtype(object if name in _TEXT else int if name.startswith("n_") else float)
-        for name in _MEANINGS
+        for name in MEANINGS
         if not absent.get(name)
     }
 
@@ -60,7 +60,7 @@ def columns(table: Array, options: Options) -> dict[str, Array]:
         np.array([weight.name for weight in members], object)[table["winner"][..., at]]
         for at, members in enumerate(options.members)
     ]
-    return {name: table[name].copy() for name in _MEANINGS if name in (OUTCOME.names or ())} | {
+    return {name: table[name].copy() for name in MEANINGS if name in (OUTCOME.names or ())} | {
         "pvalue_method": methods[table["upper_bound"].astype(int), table["method"]],
         "status": np.array([status.name.lower() for status in Status], object)[table["status"]],
         "best_weight": np.where(np.isnan(table["statistic"]), "", np.stack(best, axis=-1)),
@@ -97,8 +97,11 @@ class Frame:
     def dataset(self, data: Mapping[str, Any], attrs: Mapping[str, Any]) -> xr.Dataset:
         """``data`` holds arrays in the frame's shape, or (dim, values)."""
         described = {
-            name: (*(values if isinstance(values, tuple) else (tuple(self.sizes), values)), {"long_name": _MEANINGS[name]})
-            for name in _MEANINGS
+            name: (
+                *(values if isinstance(values, tuple) else (tuple(self.sizes), values)),
+                {"long_name": MEANINGS[name]},
+            )
+            for name in MEANINGS
             if (values := data.get(name)) is not None
         }
         return xr.Dataset(described, self.coords, attrs)
@@ -110,7 +113,9 @@ def bare(variable: xr.Variable, dims: Any = None) -> xr.Variable:
     return xr.Variable(variable.dims if dims is None else dims, data, variable.attrs)
 
 
-def attributes(cohort: Cohort, groups: Groups, options: Options, mu: float | Array) -> dict[str, Any]:
+def attributes(
+    cohort: Cohort, groups: Groups, options: Options, mu: float | Array
+) -> dict[str, Any]:
     """The options, as the plain text and numbers that every format can hold."""
     return {
         "hdsign_version": __version__,

@@ -117,7 +117,9 @@ class Rules:
 
 
 def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysis:
-    request = replace(request, options=replace(request.options, shared_flips=rules.adjust == "maxt"))
+    request = replace(
+        request, options=replace(request.options, shared_flips=rules.adjust == "maxt")
+    )
     frame = results.Frame.of(request.cohort, request.groups, {*results.RESERVED, *sets.coords})
     frame.add("set", sets.names, sets.coords)
     if request.weight_dim:
@@ -125,13 +127,17 @@ def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysi
     sizes = sets.subsets.sizes
     tested = np.flatnonzero(rules.statuses(sizes) == Status.OK)
     if len(tested) == 0:
-        warn(f"No set is tested: their matched sizes run from {sizes.min()} to {sizes.max()}. See min_size and max_size.")
+        warn(
+            f"No set is tested: their matched sizes run from {sizes.min()} to {sizes.max()}. See min_size and max_size."
+        )
     others = [str(dim) for dim in frame.sizes if dim != "set"]
     apart = f", separately for each {' and '.join(others)}" if others else ""
     attrs = {
         "adjust": rules.adjust,
         "adjust_over": rules.adjust_over,
-        "adjust_family": f"the tested sets{apart}" if rules.adjust_over == "set" else "all tests together",
+        "adjust_family": f"the tested sets{apart}"
+        if rules.adjust_over == "set"
+        else "all tests together",
         "min_size": rules.min_size,
         **({} if rules.max_size is None else {"max_size": rules.max_size}),
         "match_rate": sets.match_rate,
@@ -143,6 +149,7 @@ def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysi
         frame,
         {"n_listed": ("set", sets.n_listed), "n_matched": ("set", sizes)},
         attrs,
+        tested,
     )
 
 

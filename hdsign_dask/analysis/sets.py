@@ -53,23 +53,31 @@ class FeatureSets:
         return _from_mapping(sets, cohort, ignore_case)
 
 
-def chosen_sets(
-    sets: Location | None,
-    sets_by: str | None,
-    window: float | None,
-    step: float | None,
-    position: str | None,
-    chromosome: str | None,
-    encoding: str | None,
-) -> Any:
-    """The ``sets`` argument that the flags of a command, or the keys of a pipeline, stand for."""
-    if sum(given is not None for given in (sets, sets_by, window)) != 1:
-        raise InputError("Give exactly one of --sets, --sets-by and --window (sets, sets_by, window).")
-    if window is not None:
-        return Windows(window, step, position, chromosome)
-    if any(given is not None for given in (step, position, chromosome)):
-        raise InputError("step, position and chromosome go with window.")
-    return sets_by if sets is None else read_sets(sets, encoding=encoding)
+@dataclass(frozen=True)
+class SetChoice:
+    """The flags of a command, or the keys of a pipeline, that stand for the ``sets`` argument."""
+
+    sets: Location | None
+    sets_by: str | None
+    window: float | None
+    step: float | None
+    position: str | None
+    chromosome: str | None
+
+    def __post_init__(self) -> None:
+        if sum(given is not None for given in (self.sets, self.sets_by, self.window)) != 1:
+            raise InputError(
+                "Give exactly one of --sets, --sets-by and --window (sets, sets_by, window)."
+            )
+        if self.window is not None:
+            self.read()
+        elif any(given is not None for given in (self.step, self.position, self.chromosome)):
+            raise InputError("step, position and chromosome go with window.")
+
+    def read(self, encoding: str | None = None) -> Any:
+        if self.window is not None:
+            return Windows(self.window, self.step, self.position, self.chromosome)
+        return self.sets_by if self.sets is None else read_sets(self.sets, encoding=encoding)
 
 
 def members_of(sets: Any) -> list[str]:
@@ -105,7 +113,9 @@ def _by_label(labels: Array) -> FeatureSets:
     if len(names) == 0:
         raise InputError("sets: no feature has a label.")
     order = np.argsort(codes, kind="stable")
-    return _of_positions(names, np.split(order, np.searchsorted(codes[order], range(len(names))))[1:])
+    return _of_positions(
+        names, np.split(order, np.searchsorted(codes[order], range(len(names))))[1:]
+    )
 
 
 def _from_frame(frame: Any) -> dict[Any, Any]:
@@ -152,7 +162,9 @@ def _members(name: Any, members: Any, cohort: Cohort) -> tuple[Any, bool]:
     """The labels of one set, or the positions that its mask picks, and which of the two."""
     if isinstance(members, str | bytes) or not isinstance(members, Iterable):
         raise InputError(f"Set {name!r} must be a list of features or a mask, not {members!r}.")
-    given: Any = members if isinstance(members, list | tuple) or hasattr(members, "dtype") else list(members)
+    given: Any = (
+        members if isinstance(members, list | tuple) or hasattr(members, "dtype") else list(members)
+    )
     if isinstance(given, list | tuple):
         if not given or not isinstance(given[0], bool | np.bool_):
             return given, False

@@ -44,17 +44,24 @@ class Windows:
     chromosome: str | None = None
 
     def __post_init__(self) -> None:
-        for name, value in (("size", self.size), ("step", self.size if self.step is None else self.step)):
+        for name, value in (
+            ("size", self.size),
+            ("step", self.size if self.step is None else self.step),
+        ):
             if not isinstance(value, Real) or not 0 < float(value) < np.inf:
                 raise InputError(f"The window {name} must be a positive number, not {value!r}.")
             if self.position is None and value != int(float(value)):
                 whole_number(f"Without a position, the window {name}", value, least=1)
 
 
-def lay_windows(windows: Windows, cohort: Cohort) -> tuple[list[str], list[Array], dict[str, Array]]:
+def lay_windows(
+    windows: Windows, cohort: Cohort
+) -> tuple[list[str], list[Array], dict[str, Array]]:
     """The names of the windows, their members, and their coordinates."""
     if len(cohort.feature_dims) > 1:
-        raise InputError("Windows need a single feature dim. On a grid, give masks or a coordinate.")
+        raise InputError(
+            "Windows need a single feature dim. On a grid, give masks or a coordinate."
+        )
     names, members, rows = [], [], []
     for chromosome, features, places in _tracks(windows, cohort):
         for start, end in _spans(windows, places):
@@ -86,12 +93,20 @@ def _tracks(windows: Windows, cohort: Cohort) -> Iterator[tuple[str | None, Arra
         if positions.dtype.kind not in "iuf":
             raise InputError(f"The position {windows.position!r} must hold numbers.")
         codes = np.where(np.isfinite(positions), codes, -1)
-        if name is None and np.any(positions[1:] < positions[:-1]) and np.any(positions[1:] > positions[:-1]):
-            warn(f"{windows.position!r} is not in order. If there are chromosomes, name their coordinate.")
+        if (
+            name is None
+            and np.any(positions[1:] < positions[:-1])
+            and np.any(positions[1:] > positions[:-1])
+        ):
+            warn(
+                f"{windows.position!r} is not in order. If there are chromosomes, name their coordinate."
+            )
     if (codes < 0).any():
         first = Namer(cohort)(None, None, int(np.argmin(codes)))
         warn(f"{np.sum(codes < 0)} feature(s) have no place and are in no window, such as {first}.")
-    order = np.argsort(codes, kind="stable") if positions is None else np.lexsort((positions, codes))
+    order = (
+        np.argsort(codes, kind="stable") if positions is None else np.lexsort((positions, codes))
+    )
     cuts = np.searchsorted(codes[order], np.arange(len(labels) + 1))
     for label, start, stop in zip(labels, cuts, cuts[1:], strict=False):
         own = order[start:stop]

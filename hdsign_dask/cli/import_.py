@@ -10,11 +10,18 @@ from hdsign_dask.cli.terminal import note, progress_bar
 
 
 def command(
-    source: Annotated[str, typer.Argument(help="CSV, TSV, GCT, xlsx, Parquet, .npy, NetCDF, AnnData or Zarr.")],
+    source: Annotated[
+        str, typer.Argument(help="CSV, TSV, GCT, xlsx, Parquet, .npy, NetCDF, AnnData or Zarr.")
+    ],
     store: Annotated[str, typer.Argument(help="The Zarr store to write.")],
     files: options.FileOptions,
-    sets: Annotated[Path | None, options.option("Input", "A set file, whose members tell which axis holds the features.")] = None,
-    append: Annotated[bool, options.option("Output", "Add the samples to an existing cohort.", "--append")] = False,
+    sets: Annotated[
+        Path | None,
+        options.option("Input", "A set file, whose members tell which axis holds the features."),
+    ] = None,
+    append: Annotated[
+        bool, options.option("Output", "Add the samples to an existing cohort.", "--append")
+    ] = False,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Turn a table, with its sample sheet, into a cohort store."""
@@ -27,7 +34,9 @@ def command(
     known = () if sets is None else members_of(read_sets(sets, encoding=files.encoding))
     with progress_bar() as report:
         reading = reading_of(files, known_features=known, progress=report)
-        x = open_store(convert(source, store, reading, append=append, overwrite=overwrite), most_labels=0)
+        x = open_store(
+            convert(source, store, reading, append=append, overwrite=overwrite), most_labels=0
+        )
     coords = [str(name) for name in x.coords if name not in x.dims]
     more = f", with {', '.join(coords)}" if coords else ""
     note(f"{store} holds {x.shape[0]:,} samples by {x.shape[1]:,} features{more}.")

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hdsign_dask.cli import import_, screen, simulate, test
+from hdsign_dask.cli import import_, power, run, screen, simulate, status, study, submit, test
 from hdsign_dask.cli.options import with_groups
 from hdsign_dask.cli.terminal import note
 from hdsign_dask.errors import Busy, HdsignWarning, InputError, RunError
@@ -17,7 +17,7 @@ from hdsign_dask.version import __version__
 FAILED, BAD_INPUT, BUSY = 1, 2, 75
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (test, screen, import_, simulate):
+for module in (test, screen, import_, simulate, power, study, run, submit, status):
     app.command(module.__name__.rpartition(".")[2].rstrip("_"))(with_groups(module.command))
 
 
@@ -29,7 +29,9 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _about(
-    version: Annotated[bool, typer.Option("--version", help="Print the version.", callback=_show_version)] = False,
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_show_version)
+    ] = False,
 ) -> None:
     """Has the centre of a wide cohort moved? Feng's optimal sign test, on Zarr and Dask."""
 
@@ -46,7 +48,13 @@ def main(arguments: list[str] | None = None) -> None:
             expected = isinstance(error, InputError | RunError | OSError)
             kind = "" if expected else f"{type(error).__name__} (HDSIGN_DEBUG=1 shows where): "
             note(f"Error: {kind}{error}")
-            sys.exit(BAD_INPUT if isinstance(error, InputError) else BUSY if isinstance(error, Busy) else FAILED)
+            sys.exit(
+                BAD_INPUT
+                if isinstance(error, InputError)
+                else BUSY
+                if isinstance(error, Busy)
+                else FAILED
+            )
 
 
 def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:

@@ -19,17 +19,40 @@ def option(panel: str, text: str, *names: str, **more: Any) -> Any:
 class FileOptions:
     """How to read the input."""
 
-    var: Annotated[str | None, option("Input", "The variable, AnnData layer or workbook sheet.", "--var", "--layer", "--sheet")] = None
+    var: Annotated[
+        str | None,
+        option(
+            "Input", "The variable, AnnData layer or workbook sheet.", "--var", "--layer", "--sheet"
+        ),
+    ] = None
     sample_dim: Annotated[str | None, option("Input", "The dim that holds the samples.")] = None
-    feature_dim: Annotated[list[str] | None, option("Input", "The dim that holds the features; repeat for several.")] = None
+    feature_dim: Annotated[
+        list[str] | None, option("Input", "The dim that holds the features; repeat for several.")
+    ] = None
     features_in: Annotated[str | None, option("Input", "rows or columns, for a table.")] = None
     samples: Annotated[Path | None, option("Input", "A sample sheet, joined by ID.")] = None
-    duplicates: Annotated[str, option("Tables", "For features that share a label: error, first, mean or sum.")] = "error"
-    drop_unmatched: Annotated[bool, option("Tables", "Leave out samples that the sheet lacks.", "--drop-unmatched")] = False
-    annotations: Annotated[list[str] | None, option("Tables", "A column that is not data; repeat for several.", "--annotations", "--annotation")] = None
+    duplicates: Annotated[
+        str, option("Tables", "For features that share a label: error, first, mean or sum.")
+    ] = "error"
+    drop_unmatched: Annotated[
+        bool, option("Tables", "Leave out samples that the sheet lacks.", "--drop-unmatched")
+    ] = False
+    annotations: Annotated[
+        list[str] | None,
+        option(
+            "Tables",
+            "A column that is not data; repeat for several.",
+            "--annotations",
+            "--annotation",
+        ),
+    ] = None
     header: Annotated[bool | None, option("Tables", "Whether the first row holds labels.")] = None
-    row_labels: Annotated[bool | None, option("Tables", "Whether the first column holds labels.")] = None
-    encoding: Annotated[str | None, option("Tables", "The code page of text files, such as cp1251.")] = None
+    row_labels: Annotated[
+        bool | None, option("Tables", "Whether the first column holds labels.")
+    ] = None
+    encoding: Annotated[
+        str | None, option("Tables", "The code page of text files, such as cp1251.")
+    ] = None
     decimal: Annotated[str | None, option("Tables", "The decimal mark: . or ,")] = None
     dtype: Annotated[str | None, option("Tables", "float32 or float64.")] = None
 
@@ -38,19 +61,39 @@ class FileOptions:
 class DesignOptions:
     """What to compare with what."""
 
-    subject: Annotated[str | None, option("Design", "The sample-sheet column of the subject.")] = None
+    subject: Annotated[str | None, option("Design", "The sample-sheet column of the subject.")] = (
+        None
+    )
     visit: Annotated[str | None, option("Design", "The sample-sheet column of the visit.")] = None
-    baseline: Annotated[str | None, option("Design", "The visit to subtract from the others.")] = None
-    sel: Annotated[list[str] | None, option("Design", "A slice such as hour=12 or hour=12,36; repeat for several.")] = None
-    mu: Annotated[str, option("Design", "The null location: a number, or a file of feature and value.")] = "0"
-    by: Annotated[str | None, option("Design", "A coordinate on the samples; each group is tested apart.")] = None
-    nan_policy: Annotated[str, option("Design", "raise, omit (samples) or omit_features.")] = "raise"
+    baseline: Annotated[str | None, option("Design", "The visit to subtract from the others.")] = (
+        None
+    )
+    sel: Annotated[
+        list[str] | None,
+        option("Design", "A slice such as hour=12 or hour=12,36; repeat for several."),
+    ] = None
+    mu: Annotated[
+        str, option("Design", "The null location: a number, or a file of feature and value.")
+    ] = "0"
+    by: Annotated[
+        str | None, option("Design", "A coordinate on the samples; each group is tested apart.")
+    ] = None
+    nan_policy: Annotated[str, option("Design", "raise, omit (samples) or omit_features.")] = (
+        "raise"
+    )
 
 
 @dataclass
 class MethodOptions:
-    weight: Annotated[list[str] | None, option("Method", "optimal (default), sign, mean, adaptive or an exponent; repeat for several.")] = None
-    scale: Annotated[str, option("Method", "none, diagonal (for mixed units) or leave_two_out.")] = "none"
+    weight: Annotated[
+        list[str] | None,
+        option(
+            "Method", "optimal (default), sign, mean, adaptive or an exponent; repeat for several."
+        ),
+    ] = None
+    scale: Annotated[
+        str, option("Method", "none, diagonal (for mixed units) or leave_two_out.")
+    ] = "none"
     calibration: Annotated[str, option("Method", "auto, flip, saddlepoint or normal.")] = "auto"
     n_resamples: Annotated[int, option("Method", "The most random sign flips to draw.")] = 9999
     rng: Annotated[int, option("Method", "The seed of the flips.")] = 0
@@ -58,9 +101,16 @@ class MethodOptions:
 
 @dataclass
 class ComputeOptions:
-    memory: Annotated[str | None, option("Computing", "The budget of one worker, such as 2GB.")] = None
-    workers: Annotated[int | None, option("Computing", "Start this many local worker processes; by default threads are used.")] = None
-    scheduler: Annotated[str | None, option("Computing", "The address of a running Dask scheduler.")] = None
+    memory: Annotated[str | None, option("Computing", "The budget of one worker, such as 2GB.")] = (
+        None
+    )
+    workers: Annotated[
+        int | None,
+        option("Computing", "Start this many local worker processes; by default threads are used."),
+    ] = None
+    scheduler: Annotated[
+        str | None, option("Computing", "The address of a running Dask scheduler.")
+    ] = None
 
 
 Json = Annotated[bool, option("Output", "Print JSON instead of a table.", "--json")]
@@ -69,7 +119,10 @@ Overwrite = Annotated[bool, option("Output", "Replace what is at the output path
 
 @dataclass
 class OutputOptions:
-    output: Annotated[Path | None, option("Output", "Write to a .csv, .tsv, .json, .parquet, .zarr or .nc.", "--output", "-o")] = None
+    output: Annotated[
+        Path | None,
+        option("Output", "Write to a .csv, .tsv, .json, .parquet, .zarr or .nc.", "--output", "-o"),
+    ] = None
     overwrite: Overwrite = False
     json: Json = False
 
@@ -87,7 +140,9 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def flat(**given: Any) -> None:
         built = {
-            name: group(**{field.name: given.pop(field.name) for field in dataclasses.fields(group)})  # type: ignore[operator]
+            name: group(
+                **{field.name: given.pop(field.name) for field in dataclasses.fields(group)}
+            )  # type: ignore[operator]
             for name, group in groups.items()
         }
         command(**built, **given)

@@ -1,7 +1,7 @@
 """What `test`, `screen` and `power` share: workers, the input, and the request."""
 
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -24,8 +24,10 @@ from hdsign_dask.stats.options import Options, whole_number
 
 
 def reading_of(files: options.FileOptions, **more: Any) -> Reading:
-    dims = None if files.feature_dim is None else _listed(files.feature_dim)
-    return Reading(**asdict(files) | {"feature_dim": dims, "annotations": files.annotations or ()}, **more)
+    dims = None if files.feature_dim is None else listed(files.feature_dim)
+    return Reading(
+        **asdict(files) | {"feature_dim": dims, "annotations": files.annotations or ()}, **more
+    )
 
 
 @contextmanager
@@ -36,16 +38,24 @@ def computing(compute: options.ComputeOptions, step: str) -> Iterator[Any]:
     if compute.memory is not None:
         parse_memory(compute.memory)
     with ExitStack() as stack:
+        check: Callable[[], None] = lambda: None  # noqa: E731
         if compute.workers is not None or compute.scheduler is not None:
-            from hdsign_dask.pipeline import clusters, config
+            from hdsign_dask.pipeline import cluster_config, clusters
 
             if compute.scheduler is not None:
-                cluster: Any = config.Existing(kind="scheduler", address=compute.scheduler)
+                cluster: Any = cluster_config.Existing(kind="scheduler", address=compute.scheduler)
             else:
-                cluster = config.Local(kind="local", workers=whole_number("workers", compute.workers, 1))
-            stack.enter_context(clusters.connected(cluster))
+                cluster = cluster_config.Local(
+                    kind="local", workers=whole_number("workers", compute.workers, 1)
+                )
+            check = stack.enter_context(clusters.connected(cluster))
         report = stack.enter_context(progress_bar())
-        stack.enter_context(reporting(lambda done, total: report(step, done, total)))
+
+        def watch(done: int, total: int) -> None:
+            check()
+            report(step, done, total)
+
+        stack.enter_context(reporting(watch))
         yield report
 
 
@@ -58,17 +68,29 @@ def requested(
     compute: options.ComputeOptions,
     known_features: Collection[str] = (),
 ) -> Iterator[Request]:
-    weights = _listed(method.weight or ["optimal"])
+    weights = listed(method.weight or ["optimal"])
     parsed = Options.parse(**asdict(method) | {"weight": weights}, nan_policy=design.nan_policy)
     selection, mu = _selection(design.sel or []), read_mu(design.mu, reading_of(files))
     if not known_features and hasattr(mu, "index"):
         known_features = list(mu.index)
     columns = [name for name in (design.subject, design.visit, design.by) if name]
-    with computing(compute, "Testing") as report, tempfile.TemporaryDirectory(prefix="hdsign-") as scratch:
-        reading = reading_of(files, known_features=known_features, known_columns=columns, progress=report)
+    with (
+        computing(compute, "Testing") as report,
+        tempfile.TemporaryDirectory(prefix="hdsign-") as scratch,
+    ):
+        reading = reading_of(
+            files, known_features=known_features, known_columns=columns, progress=report
+        )
         if compute.scheduler is not None and loading.is_converted(source):
-            raise InputError(f"The workers cannot see a temporary copy of {source}. Use `hdsign import` first.")
-        x = loading.pair(loading.load(source, reading, Path(scratch)), design.subject, design.visit, design.baseline)
+            raise InputError(
+                f"The workers cannot see a temporary copy of {source}. Use `hdsign import` first."
+            )
+        x = loading.pair(
+            loading.load(source, reading, Path(scratch)),
+            design.subject,
+            design.visit,
+            design.baseline,
+        )
         cohort = Cohort.of(loading.select(x, selection), *loading.named_dims(source, reading))
         yield Request.of(cohort, mu, design.by, parsed, weight_dim=len(weights) > 1)
 
@@ -85,10 +107,12 @@ def deliver(result: xr.Dataset, out: options.OutputOptions, path: Path | None) -
 
 def labels_of(result: xr.Dataset) -> list[str]:
     """The columns that tell one test from another."""
-    return [str(name) for name, coord in result.coords.items() if not coord.dims] + list(map(str, result["status"].dims))
+    return [str(name) for name, coord in result.coords.items() if not coord.dims] + list(
+        map(str, result["status"].dims)
+    )
 
 
-def _listed(values: list[str]) -> list[str]:
+def listed(values: list[str]) -> list[str]:
     return [part.strip() for value in values for part in value.split(",")]
 
 

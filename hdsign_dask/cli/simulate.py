@@ -13,14 +13,22 @@ from hdsign_dask.errors import InputError
 def command(
     store: Annotated[str, typer.Argument(help="The Zarr store to write.")],
     compute: options.ComputeOptions,
-    n_samples: Annotated[int, Option("--n-samples", "--samples", "-n", help="The number of samples.")] = 100,
-    n_features: Annotated[int, Option("--n-features", "--features", "-p", help="The number of features.")] = 10_000,
-    df: Annotated[float, Option(help="Degrees of freedom of the t law; inf gives normal data.")] = 3.0,
+    n_samples: Annotated[
+        int, Option("--n-samples", "--samples", "-n", help="The number of samples.")
+    ] = 100,
+    n_features: Annotated[
+        int, Option("--n-features", "--features", "-p", help="The number of features.")
+    ] = 10_000,
+    df: Annotated[
+        float, Option(help="Degrees of freedom of the t law; inf gives normal data.")
+    ] = 3.0,
     correlation: Annotated[float, Option(help="Between the 50 features of a module.")] = 0.3,
     shift: Annotated[float, Option(help="The centre of the shifted features.")] = 0.5,
     shifted: Annotated[float, Option(help="The share of the modules that are shifted.")] = 0.05,
     dtype: Annotated[str, Option(help="float32 or float64.")] = "float32",
-    chunks: Annotated[str | None, Option(help="Samples and features in a chunk, such as 100,20000.")] = None,
+    chunks: Annotated[
+        str | None, Option(help="Samples and features in a chunk, such as 100,20000.")
+    ] = None,
     rng: Annotated[int, Option(help="The seed.")] = 0,
     overwrite: options.Overwrite = False,
 ) -> None:

@@ -27,16 +27,29 @@ def print_json(value: Any) -> None:
 def print_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = None) -> None:
     """Aligned plain text that is never wrapped or cut to the terminal, so that no digit is lost."""
     columns = list(columns or rows[0])
-    cells = [[printable(name) for name in columns], *([_cell(row[name]) for name in columns] for row in rows)]
+    cells = [
+        [printable(name) for name in columns],
+        *([_cell(row[name]) for name in columns] for row in rows),
+    ]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     left = [any(isinstance(row[name], str) for row in rows) for name in columns]
     for line in cells:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        print("  ".join(c + g if flush else g + c for c, g, flush in zip(line, gaps, left, strict=True)).rstrip())
+        print(
+            "  ".join(
+                c + g if flush else g + c for c, g, flush in zip(line, gaps, left, strict=True)
+            ).rstrip()
+        )
 
 
 def _cell(value: Any) -> str:
-    text = "-" if value is None else f"{value:.6g}" if isinstance(value, float) else printable(str(value))
+    text = (
+        "-"
+        if value is None
+        else f"{value:.6g}"
+        if isinstance(value, float)
+        else printable(str(value))
+    )
     return text if len(text) <= _WIDEST_CELL else text[: _WIDEST_CELL - 3] + "..."
 
 
@@ -51,4 +64,6 @@ def progress_bar() -> Iterator[Any]:
 
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("Starting", total=None)
-        yield lambda step, done, total: bar.update(task, description=step, completed=done, total=total)
+        yield lambda step, done, total: bar.update(
+            task, description=step, completed=done, total=total
+        )

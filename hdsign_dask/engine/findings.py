@@ -28,7 +28,9 @@ class Findings(NamedTuple):
             for cell, group in {job[:2] for job in jobs}:
                 own = (places[:, 0] == cell) & (places[:, 1] == group)
                 for weight, scores in enumerate(verdicts.outcomes["score"][own].T):
-                    found[cell, group, weight] = Exceedances.of(scores, verdicts.flipped[own, weight])
+                    found[cell, group, weight] = Exceedances.of(
+                        scores, verdicts.flipped[own, weight]
+                    )
         return Findings(places, verdicts.outcomes, found)
 
     def table(self, shape: tuple[int, ...]) -> Array:

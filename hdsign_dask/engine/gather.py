@@ -48,8 +48,13 @@ def lay_out(stage: Stage, busy: int) -> list[Ref]:
         subsets = Subsets(subsets.starts, np.searchsorted(needed, subsets.members))
     features, pieces = selection.features[needed], {}
     for at in np.flatnonzero(np.diff(starts)).tolist():
-        columns, take = needed[starts[at] : starts[at + 1]] - selection.offsets[at], selection.takes[at]
-        pieces[at] = stage.graph.add(_piece, stage.reads[at], columns if take is None else take[columns])
+        columns, take = (
+            needed[starts[at] : starts[at + 1]] - selection.offsets[at],
+            selection.takes[at],
+        )
+        pieces[at] = stage.graph.add(
+            _piece, stage.reads[at], columns if take is None else take[columns]
+        )
 
     groups = {group: problem.groups[group] for group in stage.plan.groups}
     findings, absent = [], problem.absent_in(stage.cells, range(problem.source.n_rows))
@@ -58,7 +63,9 @@ def lay_out(stage: Stage, busy: int) -> list[Ref]:
         touched = distinct(np.searchsorted(starts, members, "right") - 1, len(starts))
         own, own_features = Subsets.of_sizes(subsets.sizes[span], members), features[members]
         mu = problem.mu_at(own_features)
-        batch = _Batch(ids[span], own, own_features, mu, starts[touched], stage.cells, groups, absent)
+        batch = _Batch(
+            ids[span], own, own_features, mu, starts[touched], stage.cells, groups, absent
+        )
         inputs = [pieces[at] for at in touched.tolist()]
         findings.append(stage.graph.add(_test_batch, batch, stage.setting, *inputs))
     return findings

@@ -136,7 +136,10 @@ class Part:
 
 def check_squares(squares: Array, cells: Array | list[int], rows: Array) -> None:
     """Refuse squared radii, (tests, rows), that float64 could not hold."""
-    for kind, bad in (("overflow", squares > 1e307), ("underflow", (squares > 0) & (squares < TINY))):
+    for kind, bad in (
+        ("overflow", squares > 1e307),
+        ("underflow", (squares > 0) & (squares < TINY)),
+    ):
         if bad.any():
             test, row = np.argwhere(bad)[0]
             raise Fault(kind, int(cells[test]), int(rows[row]), None)

@@ -53,7 +53,9 @@ class Pass:
         if self.tile_selection is not None:
             sketched = problem.options.calibration in ("auto", "saddlepoint")
             entries = source.n_rows * columns * (1 + (PRODUCTS if sketched else 1))
-            entries += rows * len(self.rows) * covered(self.tile_selection.boxes, source.feature_edges)
+            entries += (
+                rows * len(self.rows) * covered(self.tile_selection.boxes, source.feature_edges)
+            )
         elif self.route == "tall" and not self.keep:
             entries = rows * columns * (2 + (problem.options.nan_policy == "omit_features"))
         else:

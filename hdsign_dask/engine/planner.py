@@ -24,7 +24,11 @@ class _DoesNotFit(Exception):
 
 
 def make_plan(
-    problem: Problem, resources: Resources, *, fewer_threads: bool = False, route: Route | None = None
+    problem: Problem,
+    resources: Resources,
+    *,
+    fewer_threads: bool = False,
+    route: Route | None = None,
 ) -> Plan:
     """Plan for the budget, with ``fewer_threads`` if need be. ``route`` forces that route."""
     plan = _first_fit(problem, resources, fewer_threads, route)
@@ -41,10 +45,17 @@ def plan_column_sweeps(problem: Problem, resources: Resources) -> Plan:
     source, model = problem.source, Model(problem, resources)
     for cells in _cell_counts(problem, resources):
         planner = _Planner(model, grid.cut(source.kept_edges, cells, cells), False, None)
-        held = 8 * cells * source.n_rows * (model.copies + 2 * len(problem.options.weights))
+        subsets = np.arange(len(problem.sizes))
+        held = (
+            8
+            * cells
+            * len(subsets)
+            * source.n_rows
+            * (model.copies + 2 * len(problem.options.weights))
+        )
         room = (model.usable - held) / resources.threads
         if room >= model.reading(planner.column_bytes):
-            one = planner.one_pass("wide", planner.all_groups, np.array([0]), _NONE, held, 0, room)
+            one = planner.one_pass("wide", planner.all_groups, subsets, _NONE, held, 0, room)
             return Plan(problem, resources, [replace(one, keep=False)])
     needed = (held + resources.threads * model.reading(planner.column_bytes)) / USABLE
     raise _refusal(problem, resources, needed * 1.05)

@@ -30,15 +30,24 @@ class Resources:
         client = active_client()
         if client is None:
             threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
-            serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
-            limits, counts = [_local_limit()], [1 if serial else threads]
+            serial = dask.config.get("scheduler", None) in (
+                "sync",
+                "synchronous",
+                "single-threaded",
+            )
+            limits, counts = [local_limit()], [1 if serial else threads]
         else:
             workers = client.scheduler_info(n_workers=-1)["workers"].values()
             # An adaptive cluster may have no workers yet.
-            limits = [w["memory_limit"] or _local_limit() for w in workers] or [_local_limit()]
+            limits = [w["memory_limit"] or local_limit() for w in workers] or [local_limit()]
             counts = [w["nthreads"] for w in workers] or [1]
-        budget = int(min(limits) * _DEFAULT_SHARE) if memory is None else parse_memory(memory)
-        return Resources(budget, max(counts), len(counts))
+        return Resources.within(min(limits), memory, max(counts), len(counts))
+
+    @staticmethod
+    def within(limit: int, memory: str | int | None, threads: int, workers: int) -> "Resources":
+        """For workers that each have ``limit`` bytes."""
+        budget = int(limit * _DEFAULT_SHARE) if memory is None else parse_memory(memory)
+        return Resources(budget, threads, workers)
 
 
 def active_client() -> Any:
@@ -71,7 +80,7 @@ def format_bytes(size: float) -> str:
     return f"{size:.0f}B"
 
 
-def _local_limit() -> int:
+def local_limit() -> int:
     """The machine's memory, or less where a container or a batch job sets a limit."""
     limit = int(psutil.virtual_memory().total)
     for path in _cgroup_files():

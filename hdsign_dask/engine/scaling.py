@@ -170,7 +170,10 @@ def _needs_columns(options: Options) -> bool:
 def _survey(part: Part, setting: Setting, _state: None) -> Survey:
     def slabs() -> Iterator[Survey]:
         for slab in part.row_slabs(setting.slab_entries):
-            clean, omitted = slab.clean(setting.options.nan_policy), np.zeros(len(part.columns), bool)
+            clean, omitted = (
+                slab.clean(setting.options.nan_policy),
+                np.zeros(len(part.columns), bool),
+            )
             if clean.omitted_columns is not None:
                 omitted[clean.omitted_columns] = True
             x = clean.x if clean.omitted_rows is None else np.delete(clean.x, clean.omitted_rows, 0)
@@ -198,4 +201,6 @@ def _first_columns(survey: Survey, options: Options) -> Columns:
 
 def _row_round(part: Part, setting: Setting, fit: ByColumns) -> Any:
     slabs = part.row_slabs(setting.slab_entries)
-    return add_all(fit.block(slab.clean(setting.options.nan_policy, fit.factors).x) for slab in slabs)
+    return add_all(
+        fit.block(slab.clean(setting.options.nan_policy, fit.factors).x) for slab in slabs
+    )

@@ -117,7 +117,9 @@ class _Memory(Source):
         super().__init__(edges, self._array.dtype, uuid.uuid4().hex, axes)
 
     def reader(self, graph: Graph, boxes: Sequence[Box], *, shared: bool = False) -> Any:
-        return FromViews({box: self._array[grid.slices(box)] for box in map(self.axes.native, boxes)})
+        return FromViews(
+            {box: self._array[grid.slices(box)] for box in map(self.axes.native, boxes)}
+        )
 
 
 class _Dask(Source):

@@ -68,7 +68,9 @@ class StoredArray:
                 np.asarray(self.array[grid.slices(chunk)])
             except Exception as error:
                 number = "/".join(str(at.start) for at in grid.chunks_under(chunk, self.edges))
-                spans = (f"{d} {s.start} to {s.stop - 1}" for d, s in zip(self.dims, chunk, strict=True))
+                spans = (
+                    f"{d} {s.start} to {s.stop - 1}" for d, s in zip(self.dims, chunk, strict=True)
+                )
                 return InputError(
                     f"Cannot read chunk {number} of {self.title} ({', '.join(spans)}): {error}. "
                     "If the chunk is broken or lost, restore it or write the store again."
@@ -78,7 +80,9 @@ class StoredArray:
 
 def from_zarr(array: Any, token: str | None = None) -> StoredArray:
     """Wrap a Zarr array. Without a ``token``, only reads of this very object are shared."""
-    return StoredArray(array, zarr_edges(array), token or f"zarr{id(array):x}", str(array.store_path))
+    return StoredArray(
+        array, zarr_edges(array), token or f"zarr{id(array):x}", str(array.store_path)
+    )
 
 
 def zarr_edges(array: Any) -> list[Array]:

@@ -115,10 +115,7 @@ class Stage:
                 arguments = (source.axes, reader, boxes, selection.takes, after)
                 reads.append(self.graph.add(_read_columns, *arguments, name="read"))
             else:
-                reads += [
-                    source.read(self.graph, box, shared=shared, after=after)
-                    for box in boxes
-                ]
+                reads += [source.read(self.graph, box, shared=shared, after=after) for box in boxes]
         return reads
 
     def sweep(self, kernel: Kernel, states: Ref | None = None, *, shares: int = 1) -> Ref:
@@ -161,7 +158,10 @@ class Stage:
         for subset, columns in self._columns(selection).items():
             cuts = np.searchsorted(columns, offsets)
             for at in np.flatnonzero(np.diff(cuts)).tolist():
-                subsets[at][subset] = int(cuts[at]), _span(columns[cuts[at] : cuts[at + 1]] - offsets[at])
+                subsets[at][subset] = (
+                    int(cuts[at]),
+                    _span(columns[cuts[at] : cuts[at + 1]] - offsets[at]),
+                )
         sites, absent = [], problem.absent_in(self.cells, rows)
         for at, (box, take) in enumerate(zip(selection.boxes, selection.takes, strict=True)):
             if selection.features is None:
@@ -171,7 +171,9 @@ class Stage:
             else:
                 own = selection.features[offsets[at] : offsets[at + 1]]
                 mu, features = problem.mu_at(own), partial(np.asarray, own)
-            sites.append(Site(self.cells, rows.start, groups, subsets[at], take, mu, features, absent))
+            sites.append(
+                Site(self.cells, rows.start, groups, subsets[at], take, mu, features, absent)
+            )
         return sites
 
     def _row_sites(self) -> list[Site]:
@@ -180,7 +182,10 @@ class Stage:
             (site,) = self.column_sites(selection, range(0))
         else:
             subsets = {s: (0, _span(columns)) for s, columns in self._columns(selection).items()}
-            mu, features = self.problem.mu_at(selection.features), partial(np.asarray, selection.features)
+            mu, features = (
+                self.problem.mu_at(selection.features),
+                partial(np.asarray, selection.features),
+            )
             site = Site(self.cells, 0, {}, subsets, None, mu, features, None)
         return [
             replace(
@@ -246,7 +251,10 @@ def _each(
 def _read_columns(
     axes: Axes, reader: Reader, boxes: list[Box], takes: list[Array | None], _after: object
 ) -> Array:
-    widths = [grid.volume(b[len(axes.kept) + 1 :]) if t is None else len(t) for b, t in zip(boxes, takes, strict=True)]
+    widths = [
+        grid.volume(b[len(axes.kept) + 1 :]) if t is None else len(t)
+        for b, t in zip(boxes, takes, strict=True)
+    ]
     block, stop = None, 0
     for box, take, width in zip(boxes, takes, widths, strict=True):
         raw, stop = axes.fetch(reader, box), stop + width

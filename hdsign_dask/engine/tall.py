@@ -61,7 +61,9 @@ def _radii(part: Part, setting: Setting, columns: Columns | None) -> _Radii:
     return total
 
 
-def _weigh(job: Job, rows: Array, options: Options, radii: _Radii, columns: Columns | None) -> _Weighed:
+def _weigh(
+    job: Job, rows: Array, options: Options, radii: _Radii, columns: Columns | None
+) -> _Weighed:
     squares = np.concatenate(radii.squares)
     check_squares(squares[None], [job.cell], rows)
     return _Weighed(FirstRead.of(squares, radii.sign_sum, options), rows, columns, radii.negative)
@@ -75,7 +77,9 @@ def _moments(part: Part, setting: Setting, weighed: _Weighed) -> tuple[Moments, 
     return total
 
 
-def _finish(job: Job, options: Options, weighed: _Weighed, moments: tuple[Moments, ...]) -> Findings:
+def _finish(
+    job: Job, options: Options, weighed: _Weighed, moments: tuple[Moments, ...]
+) -> Findings:
     fit, counts = weighed.columns or (None, Counts(len(weighed.first.mean_sign)))
     verdicts = from_moments(weighed.first, moments, counts.used, weighed.rows, options)
     counts = counts._replace(negative=weighed.negative)

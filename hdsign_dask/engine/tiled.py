@@ -63,7 +63,9 @@ def lay_out(stage: Stage, _busy: int) -> list[Ref]:
     for at, other in itertools.combinations_with_replacement(range(len(bands)), 2):
         sides = [bands[at]] if at == other else [bands[at], bands[other]]
         reader = source.reader(graph, [box for band in sides for box, _ in band])
-        tiles.append(graph.add(_tile, source.axes, reader, sides, options, known, factors, positions))
+        tiles.append(
+            graph.add(_tile, source.axes, reader, sides, options, known, factors, positions)
+        )
     return [graph.add(_finish, job, positions, options, first, known, stage.total(tiles))]
 
 
@@ -92,7 +94,8 @@ def _product(part: Part, setting: Setting, known: _Known) -> Array:
     entries = max(setting.slab_entries, known.probe.size)
     slabs = scaled_slabs(part, setting, known.fit, entries)
     total: Array = add_all(
-        cosine_product(np.multiply(clean.x, inverse, out=clean.x), known.probe) for clean, _, _ in slabs
+        cosine_product(np.multiply(clean.x, inverse, out=clean.x), known.probe)
+        for clean, _, _ in slabs
     )
     return total
 

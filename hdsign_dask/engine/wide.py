@@ -71,8 +71,14 @@ def finish_all(
 ) -> Iterator[Findings]:
     """Finish (job, total, fit) of one group, in stacks that share the cost of each NumPy call."""
     options = setting.options
-    a_test = max(len(rows) ** 2, options.shared_flips * len(options.weights) * options.n_resamples // 8)
-    size = 1 if options.scale != "none" else max(1, min(SLAB_BYTES // 8, setting.slab_entries) // a_test)
+    a_test = max(
+        len(rows) ** 2, options.shared_flips * len(options.weights) * options.n_resamples // 8
+    )
+    size = (
+        1
+        if options.scale != "none"
+        else max(1, min(SLAB_BYTES // 8, setting.slab_entries) // a_test)
+    )
     while stack := list(itertools.islice(totals, size)):
         jobs, sums, fits = zip(*stack, strict=True)
         if options.scale == "leave_two_out":
@@ -96,4 +102,6 @@ def _finish_pairs(
 def _finish(
     jobs: list[Job], rows: Array, setting: Setting, totals: dict[Job, Any], fits: Any
 ) -> Findings:
-    return merge(*finish_all(((job, totals[job], fits and fits[job]) for job in jobs), rows, setting))
+    return merge(
+        *finish_all(((job, totals[job], fits and fits[job]) for job in jobs), rows, setting)
+    )

@@ -27,7 +27,9 @@ class Arranged:
     """The dims that were given positions for labels."""
 
 
-def arrange(matrix: Matrix, reading: Reading, sheet: Sheet | None, source: object, known_samples: Any) -> Arranged:
+def arrange(
+    matrix: Matrix, reading: Reading, sheet: Sheet | None, source: object, known_samples: Any
+) -> Arranged:
     flipped = _features_in(matrix, reading, sheet, source) == "rows"
     samples, features = (matrix.columns, matrix.rows) if flipped else (matrix.rows, matrix.columns)
     n_samples, n_features = matrix.values.shape[:: -1 if flipped else 1]
@@ -40,20 +42,41 @@ def arrange(matrix: Matrix, reading: Reading, sheet: Sheet | None, source: objec
     if sheet is not None:
         rows, from_sheet = sheet.join(sample_labels, reading.drop_unmatched, known_samples)
     if reading.duplicates == "error":
-        _refuse_repeats(features, feature_labels, source, "features", "Pick a rule with --duplicates: first, mean or sum.")
+        _refuse_repeats(
+            features,
+            feature_labels,
+            source,
+            "features",
+            "Pick a rule with --duplicates: first, mean or sum.",
+        )
     merger = _Merger(feature_labels, reading.duplicates)
 
     def take(some_rows: Array, columns: Array) -> Array:
-        return matrix.values.take(columns, some_rows).T if flipped else matrix.values.take(some_rows, columns)
+        return (
+            matrix.values.take(columns, some_rows).T
+            if flipped
+            else matrix.values.take(some_rows, columns)
+        )
 
     def read(some_samples: Any, some_features: Any) -> Array:
-        return merger.read(lambda columns: take(rows[_array(some_samples)], columns), _array(some_features))
+        return merger.read(
+            lambda columns: take(rows[_array(some_samples)], columns), _array(some_features)
+        )
 
     coords = {
-        "sample": {name: values[rows] for name, values in {"sample": sample_labels, **samples.coords}.items()} | from_sheet,
-        "feature": {name: values[merger.firsts] for name, values in {"feature": feature_labels, **features.coords}.items()},
+        "sample": {
+            name: values[rows]
+            for name, values in {"sample": sample_labels, **samples.coords}.items()
+        }
+        | from_sheet,
+        "feature": {
+            name: values[merger.firsts]
+            for name, values in {"feature": feature_labels, **features.coords}.items()
+        },
     }
-    unlabelled = tuple(dim for dim, axis in (("sample", samples), ("feature", features)) if axis.labels is None)
+    unlabelled = tuple(
+        dim for dim, axis in (("sample", samples), ("feature", features)) if axis.labels is None
+    )
     return Arranged(read, matrix.values.dtype, coords, unlabelled)
 
 
@@ -67,23 +90,39 @@ def _labels(axis: Axis, count: int) -> Array:
 
 def _features_in(matrix: Matrix, reading: Reading, sheet: Sheet | None, source: object) -> str:
     if matrix.features_in is not None and reading.features_in not in (None, matrix.features_in):
-        raise InputError(f"{source} has its features in {matrix.features_in}; leave out --features-in.")
+        raise InputError(
+            f"{source} has its features in {matrix.features_in}; leave out --features-in."
+        )
     given = matrix.features_in or reading.features_in
     if given is not None:
         return given
     labels = {"rows": matrix.rows.labels, "columns": matrix.columns.labels}
     clues: list[dict[str, float]] = []
     if sheet is not None:  # The axis that the sheet names holds the samples, so the other wins.
-        named = {axis: 0.0 if own is None else sheet.best_match(own)[0] / len(own) for axis, own in labels.items()}
+        named = {
+            axis: 0.0 if own is None else sheet.best_match(own)[0] / len(own)
+            for axis, own in labels.items()
+        }
         clues.append({"rows": named["columns"], "columns": named["rows"]})
     known = pd.Index(list(reading.known_features)).astype(str).str.casefold()
-    clues.append({axis: 0 if own is None else pd.Index(own).astype(str).str.casefold().isin(known).mean() for axis, own in labels.items()})
+    clues.append(
+        {
+            axis: 0 if own is None else pd.Index(own).astype(str).str.casefold().isin(known).mean()
+            for axis, own in labels.items()
+        }
+    )
     for clue in clues:
         if max(clue.values()) > 2 * min(clue.values()):
             return max(clue, key=clue.__getitem__)
-    shown = {axis: "have no labels" if own is None else f"look like {listing(own[:3])}" for axis, own in labels.items()}
+    shown = {
+        axis: "have no labels" if own is None else f"look like {listing(own[:3])}"
+        for axis, own in labels.items()
+    }
     against = "the sets or the cohort" if sheet is None else f"the IDs of {sheet.name}"
-    raise orientation_question(source, f"Rows {shown['rows']} and columns {shown['columns']}; matching them with {against} does not tell. ")
+    raise orientation_question(
+        source,
+        f"Rows {shown['rows']} and columns {shown['columns']}; matching them with {against} does not tell. ",
+    )
 
 
 def _refuse_repeats(axis: Axis, labels: Array, source: object, what: str, remedy: str) -> None:
@@ -91,8 +130,14 @@ def _refuse_repeats(axis: Axis, labels: Array, source: object, what: str, remedy
     if index.is_unique:
         return
     repeated = index[index.duplicated()].unique()
-    where = "" if axis.lines is None else f" ({repeated[0]} is on lines {' and '.join(map(str, axis.lines[index == repeated[0]][:5]))})"
-    raise InputError(f"{source}: several {what} have the label {listing(repeated)}{where}. {remedy}")
+    where = (
+        ""
+        if axis.lines is None
+        else f" ({repeated[0]} is on lines {' and '.join(map(str, axis.lines[index == repeated[0]][:5]))})"
+    )
+    raise InputError(
+        f"{source}: several {what} have the label {listing(repeated)}{where}. {remedy}"
+    )
 
 
 class _Merger:
@@ -100,11 +145,17 @@ class _Merger:
 
     def __init__(self, labels: Array, rule: str) -> None:
         codes = np.arange(len(labels)) if rule == "error" else pd.factorize(labels)[0]
-        self.rule, self.order, self.counts = rule, np.argsort(codes, kind="stable"), np.bincount(codes)
+        self.rule, self.order, self.counts = (
+            rule,
+            np.argsort(codes, kind="stable"),
+            np.bincount(codes),
+        )
         self.starts = np.cumsum(self.counts) - self.counts
         self.firsts = self.order[self.starts]
         if len(self.firsts) < len(labels):
-            warn(f"Took the {rule} of the features that share the label {listing(labels[self.firsts[self.counts > 1]])}.")
+            warn(
+                f"Took the {rule} of the features that share the label {listing(labels[self.firsts[self.counts > 1]])}."
+            )
 
     def read(self, take: Callable[[Array], Array], features: Array) -> Array:
         values = take(np.where(features < 0, -1, self.firsts[features]))

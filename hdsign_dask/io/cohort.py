@@ -83,7 +83,9 @@ def open_store(
     if x.dtype.kind not in "biuf" or x.ndim == 0:
         return x
     title = str(location) if x.name is None else f"{x.name!r} in {location}"
-    stored = StoredArray(x.variable, zarr_edges(array), uuid.uuid4().hex, title, list(map(str, x.dims)))
+    stored = StoredArray(
+        x.variable, zarr_edges(array), uuid.uuid4().hex, title, list(map(str, x.dims))
+    )
     x = x.copy(deep=False, data=stored.as_dask()).drop_encoding()
     x.attrs.pop(FORMAT_KEY, None)
     return x
@@ -138,7 +140,9 @@ def _from_group(store: Store, path: str, group: Any, var: str | None) -> tuple[x
         consolidated = bool(arrays)
     if not arrays:
         inside = listing(name for name, _ in group.groups())
-        raise InputError(f"The store has no arrays at its top. Its groups are {inside}; use var='group/name'.")
+        raise InputError(
+            f"The store has no arrays at its top. Its groups are {inside}; use var='group/name'."
+        )
     nameless = [name for name, array in arrays.items() if _dims(array) is None]
     labelled_matrix = any(array.ndim > 1 and _dims(array) for array in arrays.values())
     if var in nameless or (nameless and not labelled_matrix):
@@ -174,7 +178,11 @@ def _dims(array: Any) -> tuple[str, ...] | None:
 
 def _keep_zeros(attrs: dict[Any, Any], array: Any) -> None:
     """Format 2 has no way to tell its default fill of 0 from a code for a missing value."""
-    if array.metadata.zarr_format == 2 and "_FillValue" not in array.attrs and not attrs.get("_FillValue", True):
+    if (
+        array.metadata.zarr_format == 2
+        and "_FillValue" not in array.attrs
+        and not attrs.get("_FillValue", True)
+    ):
         del attrs["_FillValue"]
 
 
@@ -183,7 +191,9 @@ def _decoded(raw: xr.Dataset) -> xr.Dataset:
         raw.variables, raw.attrs, decode_timedelta=False
     )
     coords = {name: variables.pop(name) for name in {*names, *raw.coords} if name in variables}
-    return xr.Dataset(variables, xr.Coordinates(dict(sorted(coords.items(), key=str)), indexes={}), attrs)
+    return xr.Dataset(
+        variables, xr.Coordinates(dict(sorted(coords.items(), key=str)), indexes={}), attrs
+    )
 
 
 def _from_bare(array: Any) -> xr.DataArray:

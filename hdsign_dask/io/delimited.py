@@ -45,7 +45,9 @@ class Delimited:
         if hint:
             head[0], delimiter = "", hint[1]
         table = Delimited(lines, delimiter or ("\t" if lines.is_workbook else _delimiter(head)), [])
-        sample = Delimited(Lines(lines.name, iter(head), lines.share_read, number=start), table.delimiter, [])
+        sample = Delimited(
+            Lines(lines.name, iter(head), lines.share_read, number=start), table.delimiter, []
+        )
         rows = list(sample.rows(strict=False))
         if not rows:
             raise InputError(f"{lines.name} is empty.")
@@ -67,12 +69,16 @@ class Delimited:
         number = self.lines.number
         more = (f"{text}\n" for text in itertools.chain([line.strip(" \ufeff")], self.lines))
         try:
-            reader = csv.reader(itertools.chain(more, [_END]), delimiter=self.delimiter, skipinitialspace=True)
+            reader = csv.reader(
+                itertools.chain(more, [_END]), delimiter=self.delimiter, skipinitialspace=True
+            )
             cells = next(reader)
         except csv.Error:
             cells = [_END]
         # A cell that swallows whole rows comes from a stray quote, not from a line break in a note.
-        swallows = any("\n" in cell and cell.count(self.delimiter) >= len(cells) - 1 for cell in cells)
+        swallows = any(
+            "\n" in cell and cell.count(self.delimiter) >= len(cells) - 1 for cell in cells
+        )
         if strict and (cells[-1].endswith(_END) or swallows):
             raise self.lines.error("a quote opens here and is not closed on this row.", number)
         return [tidy(cell.replace("\n", " ")) for cell in cells]
@@ -96,12 +102,16 @@ class Delimited:
         filled = sorted(row.filled for row in plain)[len(plain) // 2]
         for at, row in enumerate(rows):
             wide = len(row.cells) >= width - 1 and row.filled >= max(min(2, filled), filled * 0.6)
-            if wide and not (row.cells[0].startswith(_COMMENT) and self._has_header_below(rows, at)):
+            if wide and not (
+                row.cells[0].startswith(_COMMENT) and self._has_header_below(rows, at)
+            ):
                 return rows[at:]
             if sum(map(is_number, row.cells)) > 2 and not row.cells[0].startswith(_COMMENT):
                 if len(row.cells) == width:
                     return rows[at:]
-                raise self.lines.error(f"{len(row.cells)} cells, where later lines have {width}.", row.number)
+                raise self.lines.error(
+                    f"{len(row.cells)} cells, where later lines have {width}.", row.number
+                )
         return rows
 
     @staticmethod
@@ -110,8 +120,14 @@ class Delimited:
         if at + 1 == len(rows):
             return False
         row, below = rows[at], rows[at + 1]
-        words_above_numbers = not any(map(is_number, below.cells)) and any(map(is_number, rows[-1].cells))
-        return below.cells[0].startswith(_COMMENT) or len(row.cells) != len(below.cells) or words_above_numbers
+        words_above_numbers = not any(map(is_number, below.cells)) and any(
+            map(is_number, rows[-1].cells)
+        )
+        return (
+            below.cells[0].startswith(_COMMENT)
+            or len(row.cells) != len(below.cells)
+            or words_above_numbers
+        )
 
 
 def _head(lines: Lines) -> list[str]:
@@ -120,7 +136,11 @@ def _head(lines: Lines) -> list[str]:
         head.append(line)
         size += len(line)
         filled += bool(line.strip("\t;, ")) and not line.startswith(_COMMENT)
-        if filled >= _HEAD_LINES or (size > _HEAD_CHARACTERS and filled >= 5) or len(head) > 100_000:
+        if (
+            filled >= _HEAD_LINES
+            or (size > _HEAD_CHARACTERS and filled >= 5)
+            or len(head) > 100_000
+        ):
             break
     return head
 
@@ -128,7 +148,9 @@ def _head(lines: Lines) -> list[str]:
 def _delimiter(head: list[str]) -> str:
     """The first delimiter that most lines have outside quotes; a single column gets a tab."""
     lines = [re.sub(r'"[^"]*"', "q", line) if '"' in line else line for line in head]
-    lines = [line.strip() for line in lines if line.strip("\t;, ") and not line.startswith(_COMMENT)]
+    lines = [
+        line.strip() for line in lines if line.strip("\t;, ") and not line.startswith(_COMMENT)
+    ]
     commas = {line.count(",") for line in lines}
     for delimiter in _DELIMITERS:
         counts = [line.count(delimiter) for line in lines]

@@ -122,7 +122,12 @@ def import_cohort(
 
 
 def convert(
-    source: Location, store: Location, reading: Reading, *, append: bool = False, overwrite: bool = False
+    source: Location,
+    store: Location,
+    reading: Reading,
+    *,
+    append: bool = False,
+    overwrite: bool = False,
 ) -> Path:
     if append and overwrite:
         raise InputError("Give either append or overwrite, not both.")
@@ -130,7 +135,9 @@ def convert(
     inputs = [source, reading.samples if isinstance(reading.samples, str | os.PathLike) else None]
     target = check_target(store, overwrite or append, is_cohort, inputs)
     if append and not is_cohort(target):
-        raise InputError(f"There is no cohort at {store} to append to. Import without --append first.")
+        raise InputError(
+            f"There is no cohort at {store} to append to. Import without --append first."
+        )
     sheet = None if reading.samples is None else Sheet(reading.samples, reading)
     with locked(target.with_name(f".{target.name}.lock"), str(store)) as still_locked:
         for left_over in drafts_of(target):
@@ -140,7 +147,9 @@ def convert(
             reading = replace(reading, known_features=old.labels["feature"])
         with published(target) as draft, scratch_beside(target) as spill:
             matrix = read(source, reading, spill)
-            new = arrange(matrix, reading, sheet, source, () if old is None else old.labels["sample"])
+            new = arrange(
+                matrix, reading, sheet, source, () if old is None else old.labels["sample"]
+            )
             _write(draft, new if old is None else old.followed_by(new, reading), reading, old)
             still_locked()
     return target
@@ -155,7 +164,9 @@ def _write(draft: Path, cohort: Arranged, reading: Reading, old: Existing | None
             writer.coordinate(f"{dim}_{name}" if name in taken else name, dim, values)
             taken.add(name)
     edges = grid.regular_edges(shape, writer.data.chunks)
-    boxes = grid.boxes(grid.cut(edges, 2 * BLOCK_BYTES // cohort.dtype.itemsize, shape[0] * shape[1]))
+    boxes = grid.boxes(
+        grid.cut(edges, 2 * BLOCK_BYTES // cohort.dtype.itemsize, shape[0] * shape[1])
+    )
 
     def write(box: grid.Box) -> None:
         writer.data[grid.slices(box)] = cohort.read(*box)

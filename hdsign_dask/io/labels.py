@@ -18,7 +18,9 @@ SAMPLE_DIM = "hdsign_sample_dim"
 """The attribute in which a sheet or a pairing notes the dim that it found the samples on."""
 
 _MONTHS = "(?:Jan|Feb|Mar|Mrz|Mär|Apr|May|Mai|Jun|Jul|Aug|Sept?|Oct|Okt|Nov|Dec|Dez)"
-_DATE = re.compile(rf"\d{{1,2}}[-. ]+{_MONTHS}(?:-\d+)?|{_MONTHS}-\d{{1,2}}|\d{{4}}-\d\d-\d\d(?: 00:00:00)?")
+_DATE = re.compile(
+    rf"\d{{1,2}}[-. ]+{_MONTHS}(?:-\d+)?|{_MONTHS}-\d{{1,2}}|\d{{4}}-\d\d-\d\d(?: 00:00:00)?"
+)
 
 
 def plain(values: Array) -> Array:
@@ -49,7 +51,9 @@ def find_dims(
 ) -> tuple[Dim, tuple[Dim, ...]]:
     if x.ndim < 2:
         raise InputError(f"The data have {x.ndim} dim(s); the test needs samples by features.")
-    given: Any = [] if feature_dim is None else feature_dim if is_list(feature_dim) else [feature_dim]
+    given: Any = (
+        [] if feature_dim is None else feature_dim if is_list(feature_dim) else [feature_dim]
+    )
     features = tuple(_dim(x, "feature_dim", name) for name in given)
     sample = None if sample_dim is None else _dim(x, "sample_dim", sample_dim)
     usual = x.attrs.get(SAMPLE_DIM, "sample")
@@ -63,14 +67,20 @@ def find_dims(
     elif len(rest) == 1 and not features:
         features = (rest[0],)
     if sample is None or not features:
-        lacking = [name for name, got in (("sample_dim", sample is not None), ("feature_dim", features)) if not got]
+        lacking = [
+            name
+            for name, got in (("sample_dim", sample is not None), ("feature_dim", features))
+            if not got
+        ]
         flags = " and ".join(f"--{name.replace('_', '-')}" for name in lacking)
         raise InputError(
             f"Say which dims hold the samples and the features: give {' and '.join(lacking)} "
             f"({flags}). The dims are {listing(x.dims)}."
         )
     if len({sample, *features}) <= len(features):
-        raise InputError(f"sample_dim and feature_dim name a dim twice: {listing([sample, *features])}.")
+        raise InputError(
+            f"sample_dim and feature_dim name a dim twice: {listing([sample, *features])}."
+        )
     return sample, features
 
 

@@ -35,23 +35,47 @@ class Layout:
 
 def find_layout(table: Delimited, reading: Reading, annotations: int | None = None) -> Layout:
     """``annotations`` is their number, where the format says that they follow the labels."""
-    first, *rows = [row for row in table.head if row is table.head[0] or not table.is_comment(row, len(table.head[0].cells))]
+    first, *rows = [
+        row
+        for row in table.head
+        if row is table.head[0] or not table.is_comment(row, len(table.head[0].cells))
+    ]
     if not rows:
         raise InputError(f"{table.lines.name} has a single row; a matrix needs more.")
     width, names = max(len(row.cells) for row in rows[:3]), first.cells
-    short = len(names) == width - 1 and any(row.cells[-1] for row in rows if len(row.cells) == width)
+    short = len(names) == width - 1 and any(
+        row.cells[-1] for row in rows if len(row.cells) == width
+    )
     names = ["", *names] if short else names + [""] * (width - len(names))
     width = max(width if not table.lines.is_workbook else 0, len(names))
     rows = [Row(row.number, row.cells + [""] * (width - len(row.cells))) for row in rows]
-    blank = [at for at, name in enumerate(names) if not name and not any(row.cells[at] for row in rows)]
+    blank = [
+        at for at, name in enumerate(names) if not name and not any(row.cells[at] for row in rows)
+    ]
     used = sorted(set(range(width)) - set(blank))
-    if not (reading.header if reading.header is not None else short or _is_header(table, first, names, rows, used)):
-        rows, header, used = [Row(first.number, names), *rows], None, list(range(used[0], used[-1] + 1))
+    if not (
+        reading.header
+        if reading.header is not None
+        else short or _is_header(table, first, names, rows, used)
+    ):
+        rows, header, used = (
+            [Row(first.number, names), *rows],
+            None,
+            list(range(used[0], used[-1] + 1)),
+        )
     else:
         header = names
-    label = used[0] if annotations is not None or _has_labels(table, header, rows, used, reading) else None
+    label = (
+        used[0]
+        if annotations is not None or _has_labels(table, header, rows, used, reading)
+        else None
+    )
     columns = [at for at in used if at != label]
-    extra = columns[:annotations] if annotations is not None else _annotations(table, header, rows, columns, reading)
+    extra = (
+        columns[:annotations]
+        if annotations is not None
+        else _annotations(table, header, rows, columns, reading)
+    )
     values = sorted(set(columns) - set(extra))
     if not values:
         raise table.lines.error("no column of numbers was found.", rows[0].number)
@@ -64,26 +88,52 @@ def find_layout(table: Delimited, reading: Reading, annotations: int | None = No
     return Layout(header, width, label, extra, values, numbers)
 
 
-def _is_header(table: Delimited, first: Row, names: list[str], rows: list[Row], used: list[int]) -> bool:
+def _is_header(
+    table: Delimited, first: Row, names: list[str], rows: list[Row], used: list[int]
+) -> bool:
     corner, rest = names[used[0]], [names[at] for at in used[1:2000]]
     below = [rows[0].cells[at] for at in used[1:2000]]
     numbers = [cell for cell in rest if is_number(cell)]
-    words = [cell for cell, under in zip(rest, below, strict=True) if not (is_number(cell) or is_missing(cell)) and (is_number(under) or is_missing(under))]
-    if not corner and not is_number(rows[0].cells[used[0]]) or ID_NAME.fullmatch(corner) or not numbers:
+    words = [
+        cell
+        for cell, under in zip(rest, below, strict=True)
+        if not (is_number(cell) or is_missing(cell)) and (is_number(under) or is_missing(under))
+    ]
+    if (
+        not corner
+        and not is_number(rows[0].cells[used[0]])
+        or ID_NAME.fullmatch(corner)
+        or not numbers
+    ):
         return True
     if len(words) > len(numbers):
         return True
     whole = all(map(is_integer, rest)) and len(set(rest)) == len(rest)
-    counting = whole and len(rest) > 1 and [int(cell) - int(rest[0]) for cell in rest] == list(range(len(rest)))
-    if counting and (not is_number(corner) or corner in ("0", "1") and int(rest[0]) == int(corner) + 1):
+    counting = (
+        whole
+        and len(rest) > 1
+        and [int(cell) - int(rest[0]) for cell in rest] == list(range(len(rest)))
+    )
+    if counting and (
+        not is_number(corner) or corner in ("0", "1") and int(rest[0]) == int(corner) + 1
+    ):
         return True
     fractions_below = any(is_number(cell) and not is_integer(cell) for cell in below)
-    if (is_number(corner) or (is_missing(corner) and not whole)) and not words and not (whole and fractions_below):
+    if (
+        (is_number(corner) or (is_missing(corner) and not whole))
+        and not words
+        and not (whole and fractions_below)
+    ):
         return False
-    raise table.lines.error("cannot tell whether this line is a header or values. Give --header or --no-header.", first.number)
+    raise table.lines.error(
+        "cannot tell whether this line is a header or values. Give --header or --no-header.",
+        first.number,
+    )
 
 
-def _has_labels(table: Delimited, header: list[str] | None, rows: list[Row], used: list[int], reading: Reading) -> bool:
+def _has_labels(
+    table: Delimited, header: list[str] | None, rows: list[Row], used: list[int], reading: Reading
+) -> bool:
     if reading.row_labels is not None:
         return reading.row_labels
     cells = [row.cells[used[0]] for row in rows]
@@ -91,14 +141,21 @@ def _has_labels(table: Delimited, header: list[str] | None, rows: list[Row], use
     if header is not None and (not header[used[0]] or ID_NAME.fullmatch(header[used[0]])):
         return True
     numbers = [cell for cell in given if is_number(cell)]
-    if len(numbers) < len(given) / 2 or (header is not None and _stem(header, used) is None and len(numbers) < len(given)):
+    if len(numbers) < len(given) / 2 or (
+        header is not None and _stem(header, used) is None and len(numbers) < len(given)
+    ):
         return True
     if not all(map(is_integer, cells)) or len(set(cells)) < len(cells):
         return False
-    others_whole = all(is_integer(cell) or is_missing(cell) for row in rows[:5] for cell in row.cells[1:100])
+    others_whole = all(
+        is_integer(cell) or is_missing(cell) for row in rows[:5] for cell in row.cells[1:100]
+    )
     if others_whole and (header is None or _stem(header, used) is not None):
         return False
-    raise table.lines.error("cannot tell whether the first column holds labels or values. Give --row-labels or --no-row-labels.", rows[0].number)
+    raise table.lines.error(
+        "cannot tell whether the first column holds labels or values. Give --row-labels or --no-row-labels.",
+        rows[0].number,
+    )
 
 
 def _stem(header: list[str], used: list[int]) -> str | None:
@@ -107,7 +164,13 @@ def _stem(header: list[str], used: list[int]) -> str | None:
     return stems.pop() if len(stems) == 1 else None
 
 
-def _annotations(table: Delimited, header: list[str] | None, rows: list[Row], columns: list[int], reading: Reading) -> list[int]:
+def _annotations(
+    table: Delimited,
+    header: list[str] | None,
+    rows: list[Row],
+    columns: list[int],
+    reading: Reading,
+) -> list[int]:
     """Columns that were named, that hold no number at all, or that count tables put first."""
     if header is None:
         return []
@@ -116,7 +179,13 @@ def _annotations(table: Delimited, header: list[str] | None, rows: list[Row], co
             raise unknown("annotation column", name, header)
     named = {*reading.annotations, *reading.known_columns}
     found = {at for at in columns if header[at] in named}
-    words = [at for at in columns if at not in found and not is_number(rows[0].cells[at]) and _all_words([row.cells[at] for row in rows])]
+    words = [
+        at
+        for at in columns
+        if at not in found
+        and not is_number(rows[0].cells[at])
+        and _all_words([row.cells[at] for row in rows])
+    ]
     found |= set(words)
     for at in columns:
         if at not in found and not _NUMERIC_ANNOTATION.fullmatch(header[at]):
@@ -132,7 +201,9 @@ def _annotations(table: Delimited, header: list[str] | None, rows: list[Row], co
         )
     guessed = [header[at] for at in sorted(found) if header[at] not in named]
     if guessed and values:
-        warn(f"{table.lines.name}: columns {listing(guessed)} are kept as annotations, not as data.")
+        warn(
+            f"{table.lines.name}: columns {listing(guessed)} are kept as annotations, not as data."
+        )
     return sorted(found)
 
 

@@ -75,28 +75,47 @@ def read_npy(source: Location, reading: Reading, scratch: Path) -> Matrix:
         raise orientation_question(source, f"It has shape {array.shape} and no labels. ")
     spill = _spill(scratch, array.dtype, reading)
     # Mapped anew for each block, so that the pages already copied are given back.
-    _copy(lambda *box: load_npy(source)[box], _lines(array.shape, array.flags.c_contiguous), spill, reading)
+    _copy(
+        lambda *box: load_npy(source)[box],
+        _lines(array.shape, array.flags.c_contiguous),
+        spill,
+        reading,
+    )
     return Matrix(spill, Axis(), Axis())
 
 
 def read_parquet(source: Location, reading: Reading, scratch: Path) -> Matrix:
     require_orientation(reading, source)
-    with _reading(source, "Parquet"), parquet.ParquetFile(local_path(source), pre_buffer=False) as file:
+    with (
+        _reading(source, "Parquet"),
+        parquet.ParquetFile(local_path(source), pre_buffer=False) as file,
+    ):
         schema, n_rows = file.schema_arrow, file.metadata.num_rows
         label, others, values = _parquet_columns(schema, reading, source)
-        spill = _spill(scratch, np.result_type(*{_numpy_type(schema.field(name).type) for name in values}), reading)
+        spill = _spill(
+            scratch,
+            np.result_type(*{_numpy_type(schema.field(name).type) for name in values}),
+            reading,
+        )
         if n_rows == 0:
             raise InputError(f"{os.fspath(source)} has no rows.")
         # Each open column holds a page and a dictionary, so few are read side by side.
         width = max(32, BLOCK_BYTES // (8 * n_rows))
         for start in range(0, len(values), width):
             row = 0
-            for batch in file.iter_batches(BLOCK_BYTES // (8 * width) + 1, columns=values[start : start + width]):
-                columns = [c.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) for c in batch.columns]
+            for batch in file.iter_batches(
+                BLOCK_BYTES // (8 * width) + 1, columns=values[start : start + width]
+            ):
+                columns = [
+                    c.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+                    for c in batch.columns
+                ]
                 spill.write(np.array(columns).T, row, start)
                 row += batch.num_rows
             reading.progress("Reading", min(start + width, len(values)), len(values))
-        texts = {name: storable(file.read([name])[name].to_pandas()) for name in (label, *others) if name}
+        texts = {
+            name: storable(file.read([name])[name].to_pandas()) for name in (label, *others) if name
+        }
     rows = Axis(texts.pop(label) if label else None, as_coordinates(texts))
     return Matrix(spill, rows, Axis(np.array(values, object)))
 
@@ -109,7 +128,9 @@ def _numpy_type(kind: Any) -> Any:
     return kind.to_pandas_dtype() if numeric else None
 
 
-def _parquet_columns(schema: Any, reading: Reading, source: Location) -> tuple[str | None, list[str], list[str]]:
+def _parquet_columns(
+    schema: Any, reading: Reading, source: Location
+) -> tuple[str | None, list[str], list[str]]:
     """The column of labels, the annotations and the values."""
     names = schema.names
     if len(set(names)) < len(names):
@@ -117,14 +138,20 @@ def _parquet_columns(schema: Any, reading: Reading, source: Location) -> tuple[s
     for name in reading.annotations:
         if name not in names:
             raise unknown("annotation column", name, names)
-    index = [name for name in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
+    index = [
+        name
+        for name in (schema.pandas_metadata or {}).get("index_columns", [])
+        if isinstance(name, str)
+    ]
     texts = [field.name for field in schema if _numpy_type(field.type) is None]
     first = names[:1] if reading.row_labels or ID_NAME.fullmatch(names[0]) else []
     label = None if reading.row_labels is False else next(iter([*index, *first, *texts]), None)
     named = {*reading.annotations, *reading.known_columns, *index}
     guessed = [name for name in texts if name != label and name not in named]
     if guessed:
-        warn(f"{os.fspath(source)}: columns {listing(guessed)} are kept as annotations, not as data.")
+        warn(
+            f"{os.fspath(source)}: columns {listing(guessed)} are kept as annotations, not as data."
+        )
     others = {*named, *guessed} - {label}
     values = [name for name in names if name != label and name not in others]
     if not values:
@@ -138,8 +165,12 @@ def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
         if path.is_dir():
             root = zarr.open_group(path, mode="r", use_consolidated=False)
         else:
-            root = stack.enter_context(need_extra("h5py", "anndata", "Reading h5ad").File(path, "r"))
-        places = {"X": "X", "raw": "raw/X"} | {name: f"layers/{name}" for name in (root["layers"] if "layers" in root else ())}
+            root = stack.enter_context(
+                need_extra("h5py", "anndata", "Reading h5ad").File(path, "r")
+            )
+        places = {"X": "X", "raw": "raw/X"} | {
+            name: f"layers/{name}" for name in (root["layers"] if "layers" in root else ())
+        }
         places = {name: place for name, place in places.items() if _has(root, place)}
         if (reading.var or "X") not in places:
             raise unknown("layer", reading.var or "X", places)
@@ -151,10 +182,18 @@ def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
         else:
             sparse = io.sparse_dataset(element)
             spill = _spill(scratch, sparse.dtype, reading)
-            _copy(lambda *box: sparse[box].toarray(), _lines(sparse.shape, sparse.format == "csr"), spill, reading)
+            _copy(
+                lambda *box: sparse[box].toarray(),
+                _lines(sparse.shape, sparse.format == "csr"),
+                spill,
+                reading,
+            )
         var = "raw/var" if places[reading.var or "X"] == "raw/X" else "var"
         rows, columns = (
-            Axis(storable(frame.index), as_coordinates({name: storable(frame[name]) for name in frame}))
+            Axis(
+                storable(frame.index),
+                as_coordinates({name: storable(frame[name]) for name in frame}),
+            )
             for frame in (io.read_elem(root["obs"]), io.read_elem(root[var]))
         )
     return Matrix(spill, rows, columns, "columns")
@@ -175,37 +214,58 @@ def open_netcdf(source: Location, var: str | None) -> xr.DataArray:
     if not classic:
         need_extra("h5netcdf", "netcdf", "Reading NetCDF")
     with _reading(source, "NetCDF"):
-        x = pick_variable(xr.open_dataset(path, engine="scipy" if classic else "h5netcdf", decode_timedelta=False), var)
+        x = pick_variable(
+            xr.open_dataset(
+                path, engine="scipy" if classic else "h5netcdf", decode_timedelta=False
+            ),
+            var,
+        )
         x.encoding.pop("_FillValue", None)
         # An array that is not chunked in the file is cheapest to read along its last axes.
         whole = grid.cut(grid.regular_edges(x.shape, [1] * x.ndim), BLOCK_BYTES // 8, BLOCK_BYTES)
-        return x.chunk(x.encoding.get("preferred_chunks") or dict(zip(x.dims, grid.extents(whole), strict=True)))
+        return x.chunk(
+            x.encoding.get("preferred_chunks")
+            or dict(zip(x.dims, grid.extents(whole), strict=True))
+        )
 
 
 def read_labelled(source: Location, reading: Reading, scratch: Path, *, is_zarr: bool) -> Matrix:
     """Several feature dims are flattened, and any further dims are stacked into the samples."""
     x = open_cohort(source, reading.var) if is_zarr else open_netcdf(source, reading.var)
     features_in = None
-    if x.ndim == 2 and not (reading.sample_dim or reading.feature_dim) and (not set(x.dims) & {"sample", "feature"} or reading.features_in):
+    if (
+        x.ndim == 2
+        and not (reading.sample_dim or reading.feature_dim)
+        and (not set(x.dims) & {"sample", "feature"} or reading.features_in)
+    ):
         require_orientation(reading, source)
         down, across = x.dims[:1], x.dims[1:]
         if set(x.dims) & set(x.coords) & {"sample", "feature"}:
             features_in = "columns" if x.dims[0] == "sample" or x.dims[1] == "feature" else "rows"
     else:
         sample, across = find_dims(x, reading.sample_dim, reading.feature_dim)
-        down, features_in = (*(dim for dim in x.dims if dim != sample and dim not in across), sample), "columns"
+        down, features_in = (
+            (*(dim for dim in x.dims if dim != sample and dim not in across), sample),
+            "columns",
+        )
     x = x.transpose(*down, *across)
     spill, stride = _spill(scratch, x.dtype, reading), math.prod(x.shape[len(down) + 1 :])
     if x.size == 0:
         raise InputError("The matrix is empty.")
     entries = max(1, BLOCK_BYTES // (spill.dtype.itemsize * stride))
-    boxes = grid.boxes(grid.cut(grid.edges_of(x.data.chunks[len(down) - 1 : len(down) + 1]), entries, 8 * entries))
+    boxes = grid.boxes(
+        grid.cut(grid.edges_of(x.data.chunks[len(down) - 1 : len(down) + 1]), entries, 8 * entries)
+    )
     cells = list(np.ndindex(x.shape[: len(down) - 1]))
     for number, cell in enumerate(cells):
         for done, box in enumerate(boxes, start=number * len(boxes) + 1):
             with _reading(source, "an array"):
                 values = np.asarray(x.data[(*cell, *grid.slices(box))].compute(scheduler="threads"))
-            spill.write(values.reshape(len(values), -1), number * x.sizes[down[-1]] + box[0].start, box[1].start * stride)
+            spill.write(
+                values.reshape(len(values), -1),
+                number * x.sizes[down[-1]] + box[0].start,
+                box[1].start * stride,
+            )
             reading.progress("Reading", done, len(cells) * len(boxes))
     return Matrix(spill, _flat_axis(x, down), _flat_axis(x, across), features_in)
 
@@ -216,10 +276,20 @@ def _flat_axis(x: xr.DataArray, dims: Any) -> Axis:
     def flat(name: Any) -> Array:
         return storable(plain(x[name].variable.set_dims(sizes).values.ravel()))
 
-    names = [name for name, coord in x.coords.items() if coord.dims and set(coord.dims) <= set(dims)]
-    coords = {str(name): flat(name) for name in names if len(dims) > 1 or name not in ("sample", "feature")}
+    names = [
+        name for name, coord in x.coords.items() if coord.dims and set(coord.dims) <= set(dims)
+    ]
+    coords = {
+        str(name): flat(name)
+        for name in names
+        if len(dims) > 1 or name not in ("sample", "feature")
+    }
     if len(dims) == 1:
-        own = {name: values for name, values in coords.items() if name != dims[0] or values.dtype.kind != "O"}
+        own = {
+            name: values
+            for name, values in coords.items()
+            if name != dims[0] or values.dtype.kind != "O"
+        }
         return Axis(flat(dims[0]) if dims[0] in names else None, as_coordinates(own))
     labels = ["_".join(map(str, parts)) for parts in zip(*map(flat, dims), strict=True)]
     return Axis(np.array(labels, object), as_coordinates(coords))

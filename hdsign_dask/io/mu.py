@@ -26,7 +26,9 @@ def read_mu(given: Any, reading: Reading) -> Any:
         raise InputError(f"mu must be a number or a file, and {str(given)!r} is neither.")
     if detect_format(given) == "npy":
         return np.array(load_npy(given))
-    return parse_text(given, partial(_parse, reading.decimal), encoding=reading.encoding, whole=True)
+    return parse_text(
+        given, partial(_parse, reading.decimal), encoding=reading.encoding, whole=True
+    )
 
 
 def _parse(decimal: str | None, lines: Lines) -> Any:
@@ -38,7 +40,9 @@ def _parse(decimal: str | None, lines: Lines) -> Any:
         labels = rows[0].cells[skip:width] if len(rows) == 2 else None
         places = [(rows[-1], at) for at in range(skip, width)]
     elif width > 2:
-        raise lines.error(f"{width} columns, where a file of mu has two: feature and value.", rows[0].number)
+        raise lines.error(
+            f"{width} columns, where a file of mu has two: feature and value.", rows[0].number
+        )
     else:
         last = rows[0].cells[min(width, len(rows[0].cells)) - 1]
         rows = rows if rows[0].cells[0] and (is_number(last) or is_missing(last)) else rows[1:]

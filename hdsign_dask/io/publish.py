@@ -27,10 +27,14 @@ def check_target(
     for given in inputs:
         source = None if given is None or is_url(given) else Path(given).expanduser().resolve()
         if source is not None and (path.is_relative_to(source) or source.is_relative_to(path)):
-            raise InputError(f"The output {target} overlaps the input {given}. Choose another path.")
+            raise InputError(
+                f"The output {target} overlaps the input {given}. Choose another path."
+            )
     if path.exists() and not (path.is_dir() and not any(path.iterdir())):
         if not is_ours(path):
-            raise InputError(f"{target} exists and is not an output of this kind. Choose another path.")
+            raise InputError(
+                f"{target} exists and is not an output of this kind. Choose another path."
+            )
         if not overwrite:
             raise InputError(f"{target} exists. Give --overwrite (overwrite=True) to replace it.")
     nearest = next(folder for folder in path.parents if folder.exists())

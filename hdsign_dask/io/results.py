@@ -20,16 +20,26 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 def as_frame(result: xr.Dataset) -> Any:
     """A row for each test, its labels first."""
     dims = result["status"].dims
-    frame = result.to_dataframe(dims).reset_index() if dims else result.expand_dims("_").to_dataframe().reset_index(drop=True)
+    frame = (
+        result.to_dataframe(dims).reset_index()
+        if dims
+        else result.expand_dims("_").to_dataframe().reset_index(drop=True)
+    )
     labels = [name for name in result.coords if name not in dims]
     frame = frame[[*dims, *labels, *result.data_vars]]
-    frame.attrs = {name: value.item() if isinstance(value, np.generic) else value for name, value in result.attrs.items()}
+    frame.attrs = {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in result.attrs.items()
+    }
     return frame
 
 
 def as_records(result: xr.Dataset) -> list[dict[str, Any]]:
     """An object for each test, as JSON can hold it."""
-    return [{str(k): jsonable(v) for k, v in row.items()} for row in _with_family(as_frame(result)).to_dict("records")]
+    return [
+        {str(k): jsonable(v) for k, v in row.items()}
+        for row in _with_family(as_frame(result)).to_dict("records")
+    ]
 
 
 def jsonable(value: Any) -> Any:
@@ -43,18 +53,24 @@ def _with_family(frame: Any) -> Any:
     if "adjust" not in frame.attrs:
         return frame
     how = frame.attrs["adjust"]
-    return frame.assign(adjustment=how if how == "none" else f"{how} over {frame.attrs['adjust_family']}")
+    return frame.assign(
+        adjustment=how if how == "none" else f"{how} over {frame.attrs['adjust_family']}"
+    )
 
 
 def write_table(frame: Any, path: Path, delimiter: str = ",") -> None:
     """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
 
     def as_text(value: Any) -> Any:
-        risky = isinstance(value, str) and (value.startswith(_FORMULA_STARTS) or value.lstrip().startswith(_FORMULA_STARTS))
+        risky = isinstance(value, str) and (
+            value.startswith(_FORMULA_STARTS) or value.lstrip().startswith(_FORMULA_STARTS)
+        )
         return f"'{value}" if risky else value
 
     texts = {name: frame[name].map(as_text) for name in frame if frame[name].dtype.kind == "O"}
-    frame.assign(**texts).rename(columns=as_text).to_csv(path, sep=delimiter, index=False, lineterminator="\r\n" if _has_return(texts) else "\n")
+    frame.assign(**texts).rename(columns=as_text).to_csv(
+        path, sep=delimiter, index=False, lineterminator="\r\n" if _has_return(texts) else "\n"
+    )
 
 
 def _has_return(texts: dict[str, Any]) -> bool:
@@ -97,7 +113,9 @@ def check_output(output: Location, overwrite: bool, inputs: Iterable[Location | 
     def replaceable(path: Path) -> bool:
         return has_attribute(path, "hdsign_version") if suffix == ".zarr" else path.is_file()
 
-    return check_target(output, overwrite or _is_result_file(Path(output).expanduser()), replaceable, inputs)
+    return check_target(
+        output, overwrite or _is_result_file(Path(output).expanduser()), replaceable, inputs
+    )
 
 
 def _is_result_file(path: Path) -> bool:

@@ -60,14 +60,19 @@ def read_sets(path: Location, *, encoding: str | None = None) -> dict[str, list[
 def _parse(lines: Lines, is_gmt: bool) -> dict[str, list[str]]:
     table = Delimited.find(lines, titles=False)
     if is_gmt and table.delimiter not in "\t;,":
-        raise lines.error("no tabs. A GMT line is a name, a description and members, with tabs between.", table.head[0].number)
+        raise lines.error(
+            "no tabs. A GMT line is a name, a description and members, with tabs between.",
+            table.head[0].number,
+        )
     rows = (row for row in table.rows() if not table.is_comment(row, len(row.cells)))
     if is_gmt:
         return _from_gmt(rows, lines)
     top = [row for row in table.head if row.filled > 1][:3]
     header = next((row for row in top if _named_columns(row)), None)
     if header is not None:
-        return _from_table((row for row in rows if row.number > header.number), _named_columns(header), lines)
+        return _from_table(
+            (row for row in rows if row.number > header.number), _named_columns(header), lines
+        )
     if sum(row.filled > 2 for row in table.head) > len(table.head) / 2:
         return _from_gmt(rows, lines)
     return _from_table((row for row in rows if not top or row.number >= top[0].number), None, lines)
@@ -91,18 +96,25 @@ def _from_gmt(rows: Iterator[Row], lines: Lines) -> dict[str, list[str]]:
         if not name:
             raise lines.error("the set has no name.", row.number)
         if name in sets:
-            raise lines.error(f"set {name!r} is also on line {first_seen[name]}. Rename or remove one.", row.number)
+            raise lines.error(
+                f"set {name!r} is also on line {first_seen[name]}. Rename or remove one.",
+                row.number,
+            )
         # Equal members share one string, which keeps a large collection small.
         sets[name] = list(dict.fromkeys(map(sys.intern, filter(None, row.cells[2:]))))
         first_seen[name] = row.number
     return sets
 
 
-def _from_table(rows: Iterator[Row], columns: tuple[int, int] | None, lines: Lines) -> dict[str, list[str]]:
+def _from_table(
+    rows: Iterator[Row], columns: tuple[int, int] | None, lines: Lines
+) -> dict[str, list[str]]:
     sets: dict[str, dict[str, None]] = {}
     for row in rows:
         if columns is None and row.filled > 2:
-            raise lines.error(f"{row.filled} cells, where a table of sets has two: set and member.", row.number)
+            raise lines.error(
+                f"{row.filled} cells, where a table of sets has two: set and member.", row.number
+            )
         name, member = (row.cells[at] if at < len(row.cells) else "" for at in columns or (0, 1))
         if not name:
             raise lines.error(f"member {member!r} has no set.", row.number)

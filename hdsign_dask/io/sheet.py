@@ -39,17 +39,23 @@ class Sheet:
         if not rows:
             raise InputError(f"{lines.name} has a header and no samples.")
         names = header.cells
-        if all(len(row.cells) == len(names) + 1 for row in rows) and any(row.cells[-1] for row in rows):
+        if all(len(row.cells) == len(names) + 1 for row in rows) and any(
+            row.cells[-1] for row in rows
+        ):
             names = ["", *names]  # R's write.table gives the row names no header.
         for row in rows:
             if any(row.cells[len(names) :]):
-                raise lines.error(f"{len(row.cells)} cells, but the header has {len(names)}.", row.number)
+                raise lines.error(
+                    f"{len(row.cells)} cells, but the header has {len(names)}.", row.number
+                )
         self.numbers = np.array([row.number for row in rows])
         self.texts, self.columns = {}, {}
         for at, name in enumerate(names):
             cells = [row.cells[at] if at < len(row.cells) else "" for row in rows]
             if name or any(cells):
-                name = name.removeprefix("#").strip() or ("row_name" if at == 0 else f"column{at + 1}")
+                name = name.removeprefix("#").strip() or (
+                    "row_name" if at == 0 else f"column{at + 1}"
+                )
                 if name in self.texts:
                     raise lines.error(f"two columns are named {name!r}.", header.number)
                 self.texts[name] = np.array(cells, object)
@@ -62,7 +68,9 @@ class Sheet:
         best = max(counts, key=lambda name: (counts[name], name != "row_name"))
         return counts[best], best
 
-    def join(self, labels: Array, drop_unmatched: bool, known: Sequence[str] = ()) -> tuple[Array, dict[str, Array]]:
+    def join(
+        self, labels: Array, drop_unmatched: bool, known: Sequence[str] = ()
+    ) -> tuple[Array, dict[str, Array]]:
         """The samples that are kept, and their coordinates. Rows for ``known`` samples are no news."""
         count, column = self.best_match(labels)
         ids, labels = pd.Index(self.texts[column]), labels.astype(str)
@@ -75,26 +83,34 @@ class Sheet:
         if repeated.any():
             first = ids[repeated][0]
             places = " and ".join(map(str, self.numbers[ids == first]))
-            raise InputError(f"{self.name}, {self.unit} {places}: sample {first!r} is there more than once.")
+            raise InputError(
+                f"{self.name}, {self.unit} {places}: sample {first!r} is there more than once."
+            )
         rows = np.append(np.flatnonzero(ids != ""), -1)[ids[ids != ""].get_indexer(labels)]
         spare = ids[~ids.isin([*labels, *known, ""])]
         if (rows < 0).any():
             message = f"{self.name} has no row for {listing(labels[rows < 0])}"
             if not drop_unmatched:
                 others = f" Its rows without a sample: {listing(spare)}." if len(spare) else ""
-                raise InputError(f"{message}.{others} Mend the IDs, or give --drop-unmatched to leave them out.")
+                raise InputError(
+                    f"{message}.{others} Mend the IDs, or give --drop-unmatched to leave them out."
+                )
             warn(f"{message}; they are left out.")
         if len(spare):
             warn(f"{self.name} lists samples that the matrix lacks: {listing(spare)}.")
         unused = {"row_name", "sample"} if column == "sample" else {"row_name"}
-        coords = {name: v[rows[rows >= 0]] for name, v in self.columns.items() if name not in unused}
+        coords = {
+            name: v[rows[rows >= 0]] for name, v in self.columns.items() if name not in unused
+        }
         return np.flatnonzero(rows >= 0), as_coordinates(coords)
 
 
 def as_coordinates(columns: dict[str, Array]) -> dict[str, Array]:
     coords = {coordinate_name(name): values for name, values in columns.items()}
     if len(coords) < len(columns):
-        raise InputError(f"Some of the columns {listing(columns, 30)} differ only in spaces or slashes.")
+        raise InputError(
+            f"Some of the columns {listing(columns, 30)} differ only in spaces or slashes."
+        )
     return coords
 
 
@@ -108,7 +124,11 @@ def typed(cells: list[str], table: Delimited, decimal: str | None, rows: list[Ro
         values = {cell: numbers.parse(cell) for cell in set(cells)}
         if None not in values.values():
             column = np.array([values[cell] for cell in cells], float)
-            return column.astype(np.int64) if np.all((np.abs(column) < 1e15) & (column == column.round())) else column
+            return (
+                column.astype(np.int64)
+                if np.all((np.abs(column) < 1e15) & (column == column.round()))
+                else column
+            )
     return np.array(["" if cell.lower() in MISSING_WORDS else cell for cell in cells], object)
 
 
@@ -118,9 +138,15 @@ def storable(column: Any) -> Array:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).infer_objects()
     if column.dtype.kind in "iuf":
-        values: Array = column.to_numpy(float, na_value=np.nan) if column.isna().any() else np.array(column.tolist())
+        values: Array = (
+            column.to_numpy(float, na_value=np.nan)
+            if column.isna().any()
+            else np.array(column.tolist())
+        )
         return values
-    return np.where(column.isna(), "", np.array([str(value) for value in column.astype(str)], object))
+    return np.where(
+        column.isna(), "", np.array([str(value) for value in column.astype(str)], object)
+    )
 
 
 def attach_sheet(x: xr.DataArray, reading: Reading) -> xr.DataArray:
@@ -132,5 +158,7 @@ def attach_sheet(x: xr.DataArray, reading: Reading) -> xr.DataArray:
         dim = find_dims(x, reading.sample_dim, reading.feature_dim)[0]
     kept, coords = sheet.join(plain(x[dim].values), reading.drop_unmatched)
     x = x if len(kept) == x.sizes[dim] else x.isel({dim: kept})
-    x = x.assign_coords({name: (dim, values) for name, values in coords.items() if name not in x.dims})
+    x = x.assign_coords(
+        {name: (dim, values) for name, values in coords.items() if name not in x.dims}
+    )
     return x.assign_attrs({SAMPLE_DIM: dim})

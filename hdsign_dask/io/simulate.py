@@ -80,6 +80,14 @@ def simulate(
     if chunks is not None and len([whole_number("chunks", size, 1) for size in chunks]) != 2:
         raise InputError(f"chunks must be two numbers, samples and features, not {chunks}.")
     target = check_target(store, overwrite, is_cohort)
+    write_simulation(target, model, dtype, chunks)
+    return target
+
+
+def write_simulation(
+    target: Path, model: "Model", dtype: str, chunks: tuple[int, int] | None, values: bool = True
+) -> None:
+    n_samples, n_features = model.n_samples, model.n_features
     with published(target) as draft:
         attrs = {"simulation": ", ".join(f"{key}={value}" for key, value in asdict(model).items())}
         writer, graph = CohortWriter(draft, (n_samples, n_features), dtype, chunks, attrs), Graph()
@@ -91,10 +99,9 @@ def simulate(
         edges = grid.regular_edges(writer.data.shape, writer.data.chunks)
         blocks = grid.boxes(grid.cut(edges, 1_000_000, n_samples * n_features))
         tasks = [graph.add(_write_labels, model, arrays, span) for (span,) in labels]
-        tasks += [graph.add(_write_block, model, writer.data, box) for box in blocks]
+        tasks += [graph.add(_write_block, model, writer.data, box) for box in blocks if values]
         graph.compute(graph.tree(tasks, _written, fan_in=64))
         writer.close()
-    return target
 
 
 @dataclass(frozen=True)
@@ -132,7 +139,9 @@ class Model:
         values = rng.standard_normal((len(rows), len(features)), np.float32).astype(np.float64)
         factors = rng.standard_normal((len(rows), _TILE[1] // MODULE_SIZE))
         values *= (1 - self.correlation) ** 0.5
-        values += np.repeat(factors * self.correlation**0.5, MODULE_SIZE, axis=1)[:, : len(features)]
+        values += np.repeat(factors * self.correlation**0.5, MODULE_SIZE, axis=1)[
+            :, : len(features)
+        ]
         if np.isfinite(self.df):
             draws = np.random.default_rng([self.rng, 0, rows.start]).chisquare(self.df, len(rows))
             values *= np.sqrt(self.df / draws)[:, None]
@@ -156,7 +165,10 @@ def _write_labels(model: Model, arrays: list[Any], span: range) -> None:
 def _write_block(model: Model, data: Any, box: grid.Box) -> None:
     block = np.empty([len(span) for span in box], data.dtype)
     tiles = [
-        [range(at, min(at + step, size)) for at in range(span.start // step * step, span.stop, step)]
+        [
+            range(at, min(at + step, size))
+            for at in range(span.start // step * step, span.stop, step)
+        ]
         for span, step, size in zip(box, _TILE, data.shape, strict=True)
     ]
     for tile in itertools.product(*tiles):

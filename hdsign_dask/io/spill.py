@@ -21,9 +21,14 @@ class Spill:
     def write(self, values: Array, row: int, column: int) -> None:
         """Add a block whose first entry is at ``row`` and ``column``."""
         with self.path.open("ab") as file:
-            self._blocks.append((row, row + len(values), column, column + values.shape[1], file.tell()))
+            self._blocks.append(
+                (row, row + len(values), column, column + values.shape[1], file.tell())
+            )
             file.write(np.ascontiguousarray(values, self.dtype).data)
-        self.shape = max(self.shape[0], self._blocks[-1][1]), max(self.shape[1], self._blocks[-1][3])
+        self.shape = (
+            max(self.shape[0], self._blocks[-1][1]),
+            max(self.shape[1], self._blocks[-1][3]),
+        )
 
     def take(self, rows: Array, columns: Array) -> Array:
         """The entries at ``rows`` by ``columns``, in any order; -1 gives missing values."""
@@ -32,7 +37,10 @@ class Spill:
         for top, bottom, left, right, offset in self._blocks:
             if not (down.may_have(top, bottom) and across.may_have(left, right)):
                 continue
-            (to_rows, from_rows), (to_columns, from_columns) = down.within(top, bottom), across.within(left, right)
+            (to_rows, from_rows), (to_columns, from_columns) = (
+                down.within(top, bottom),
+                across.within(left, right),
+            )
             # One block is mapped at a time, so the pages that were touched do not pile up.
             block = np.memmap(self.path, self.dtype, "r", offset, (bottom - top, right - left))
             taken[_outer(to_rows, to_columns)] = block[_outer(from_rows, from_columns)]
@@ -60,7 +68,11 @@ def _as_slice(places: Array) -> Array | slice:
 
 
 def _outer(rows: Array | slice, columns: Array | slice) -> Any:
-    return (rows, columns) if isinstance(rows, slice) or isinstance(columns, slice) else np.ix_(rows, columns)
+    return (
+        (rows, columns)
+        if isinstance(rows, slice) or isinstance(columns, slice)
+        else np.ix_(rows, columns)
+    )
 
 
 @dataclass

@@ -100,7 +100,9 @@ def parse_text(
         with _open_lines(location, _guess_code_page(location), whole) as lines:
             return parse(lines)
     except UnicodeError as error:
-        raise InputError(f"Cannot tell the encoding of {name}. Give --encoding, or save it as UTF-8.") from error
+        raise InputError(
+            f"Cannot tell the encoding of {name}. Give --encoding, or save it as UTF-8."
+        ) from error
 
 
 @contextmanager
@@ -124,7 +126,9 @@ def _open_lines(location: Location, encoding: str, whole: bool) -> Iterator[Line
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE + 1), ""), start=1):
             total += len(line)
             if len(line) > MAX_LINE:
-                raise InputError(f"{name}, line {number}: longer than the limit of {MAX_LINE:,} characters.")
+                raise InputError(
+                    f"{name}, line {number}: longer than the limit of {MAX_LINE:,} characters."
+                )
             if whole and total > MAX_WHOLE_FILE:
                 raise _too_large(name)
             yield line.removesuffix("\n")
@@ -138,7 +142,9 @@ def _open_lines(location: Location, encoding: str, whole: bool) -> Iterator[Line
 
 
 def _too_large(name: str) -> InputError:
-    return InputError(f"{name} is read whole, and is over the limit of {MAX_WHOLE_FILE // 10**6} MB.")
+    return InputError(
+        f"{name} is read whole, and is over the limit of {MAX_WHOLE_FILE // 10**6} MB."
+    )
 
 
 def _marked_encoding(location: Location) -> str | None:
@@ -150,7 +156,10 @@ def _marked_encoding(location: Location) -> str | None:
             return encoding
     if b"\0" not in start:
         return None
-    for encoding, zeros, others in (("utf-16-le", start[1::2], start[::2]), ("utf-16-be", start[::2], start[1::2])):
+    for encoding, zeros, others in (
+        ("utf-16-le", start[1::2], start[::2]),
+        ("utf-16-be", start[::2], start[1::2]),
+    ):
         if zeros.count(0) > len(zeros) / 2 and others.count(0) < len(others) / 20:
             return encoding
     raise InputError(f"{os.fspath(location)} is neither text nor a format that can be read.")
@@ -171,5 +180,7 @@ def _guess_code_page(location: Location) -> str:
         best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
         encoding = encoding if best is None else best.encoding
     example = words[0].decode(encoding, "replace")[:40] if words else ""
-    warn(f"{os.fspath(location)} is not UTF-8. Read as {encoding}, which gives {example!r}; if that is wrong, give --encoding.")
+    warn(
+        f"{os.fspath(location)} is not UTF-8. Read as {encoding}, which gives {example!r}; if that is wrong, give --encoding."
+    )
     return encoding

@@ -24,11 +24,15 @@ from hdsign_dask.io.text import Lines, parse_text
 from hdsign_dask.stats import Array
 
 _BATCH_CHARACTERS = 4_000_000
-_SPELLINGS = sorted({form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"})
+_SPELLINGS = sorted(
+    {form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"}
+)
 
 
 def read_text_matrix(source: Location, reading: Reading, scratch: Path) -> Matrix:
-    return parse_text(source, partial(_parse, reading, scratch), encoding=reading.encoding, sheet=reading.var)
+    return parse_text(
+        source, partial(_parse, reading, scratch), encoding=reading.encoding, sheet=reading.var
+    )
 
 
 def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
@@ -48,11 +52,22 @@ def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
     reader.read(reading)
     if gct and reader.spill.shape != gct[:2]:
         rows, columns = reader.spill.shape
-        raise lines.error(f"it announces {gct[0]} by {gct[1]} values, but there are {rows} by {columns}.", 2)
+        raise lines.error(
+            f"it announces {gct[0]} by {gct[1]} values, but there are {rows} by {columns}.", 2
+        )
 
-    names = None if layout.names is None else np.array([layout.names[at] for at in layout.values], object)
-    about = {row.cells[0]: typed([row.cells[at] for at in layout.values], table, None, [row]) for row in about_columns}
-    return Matrix(reader.spill, reader.row_axis(), Axis(names, as_coordinates(about)), "rows" if gct else None)
+    names = (
+        None
+        if layout.names is None
+        else np.array([layout.names[at] for at in layout.values], object)
+    )
+    about = {
+        row.cells[0]: typed([row.cells[at] for at in layout.values], table, None, [row])
+        for row in about_columns
+    }
+    return Matrix(
+        reader.spill, reader.row_axis(), Axis(names, as_coordinates(about)), "rows" if gct else None
+    )
 
 
 def require_orientation(reading: Reading, name: object) -> None:
@@ -74,10 +89,15 @@ def _gct_preamble(lines: Lines) -> tuple[int, int, int, int] | None:
     if not re.fullmatch(r"#1\.[23][\s,;]*", tidy(first)):
         lines.put_back([first] * lines.number)
         return None
-    sizes = [int(size) for size in re.findall(r"\d+", next((line for line in lines if line.strip("\t,; ")), ""))]
+    sizes = [
+        int(size)
+        for size in re.findall(r"\d+", next((line for line in lines if line.strip("\t,; ")), ""))
+    ]
     if len(sizes) not in (2, 4):
         raise lines.error("a GCT file gives its numbers of rows and columns here.")
-    return (sizes[0], sizes[1], 1, 0) if len(sizes) == 2 else (sizes[0], sizes[1], sizes[2], sizes[3])
+    return (
+        (sizes[0], sizes[1], 1, 0) if len(sizes) == 2 else (sizes[0], sizes[1], sizes[2], sizes[3])
+    )
 
 
 class _Reader:
@@ -111,11 +131,18 @@ class _Reader:
 
     def row_axis(self) -> Axis:
         columns = dict(zip(self.text_columns, self.texts, strict=True))
-        labels = None if self.layout.label is None else np.array(columns.pop(self.layout.label), object)
+        labels = (
+            None if self.layout.label is None else np.array(columns.pop(self.layout.label), object)
+        )
         if labels is not None and labels[-1].lower() in ("total", "totals", "sum", "grand total"):
-            warn(f"{self.table.lines.name}: the last row, {labels[-1]!r}, is read as data. Delete it if it is a sum.")
+            warn(
+                f"{self.table.lines.name}: the last row, {labels[-1]!r}, is read as data. Delete it if it is a sum."
+            )
         names, decimal = self.layout.names or [], self.layout.numbers.decimal
-        coords = {names[at] or f"column{at + 1}": typed(cells, self.table, decimal, []) for at, cells in columns.items()}
+        coords = {
+            names[at] or f"column{at + 1}": typed(cells, self.table, decimal, [])
+            for at, cells in columns.items()
+        }
         return Axis(labels, as_coordinates(coords), np.array(self.line_numbers))
 
     def _batches(self) -> Iterator[list[str]]:
@@ -159,13 +186,19 @@ class _Reader:
         short = len(row.cells) <= layout.values[-1] and not lines.is_workbook
         if short or any(cells[layout.width :]) or any(cells[at] for at in self.unnamed):
             expected = layout.width - len([at for at in self.unnamed if at > layout.values[-1]])
-            raise lines.error(f"{len(row.cells)} cells, where the table has {expected} named columns.", row.number)
-        return [cells[at] for at in self.text_columns], "\n".join([cells[at] for at in layout.values])
+            raise lines.error(
+                f"{len(row.cells)} cells, where the table has {expected} named columns.", row.number
+            )
+        return [cells[at] for at in self.text_columns], "\n".join(
+            [cells[at] for at in layout.values]
+        )
 
     def _values(self, batch: list[str], numbers: list[int]) -> Array:
         shape = len(batch), len(self.layout.values)
         try:
-            values = _parse_column("\n".join([*batch, ""]), self.layout.numbers.decimal).reshape(shape)
+            values = _parse_column("\n".join([*batch, ""]), self.layout.numbers.decimal).reshape(
+                shape
+            )
         except ValueError:
             values = np.array([self._row(*row) for row in zip(batch, numbers, strict=True)])
         with np.errstate(over="ignore"):
@@ -197,7 +230,9 @@ def _parse_column(text: str, decimal: str) -> Array:
         pa.py_buffer(data),
         arrow_csv.ReadOptions(column_names=["x"], use_threads=False, block_size=len(data) + 1),
         arrow_csv.ParseOptions(delimiter="\x1f", quote_char=False, ignore_empty_lines=False),
-        arrow_csv.ConvertOptions(column_types={"x": pa.float64()}, null_values=_SPELLINGS, decimal_point=decimal),
+        arrow_csv.ConvertOptions(
+            column_types={"x": pa.float64()}, null_values=_SPELLINGS, decimal_point=decimal
+        ),
     )
     values: Array = table["x"].to_numpy()
     return values

@@ -17,7 +17,9 @@ MAX_UNPACKED = 2_000_000_000
 def workbook_lines(path: Path, sheet: str | None) -> Generator[str, None, None]:
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED:
-            raise InputError(f"{path} unpacks to over the limit of {MAX_UNPACKED // 10**9} GB. Save it as CSV.")
+            raise InputError(
+                f"{path} unpacks to over the limit of {MAX_UNPACKED // 10**9} GB. Save it as CSV."
+            )
     with ExitStack() as stack:
         written = _open(path, stack, computed=False)
         name, computed = _choose(written, sheet, path), None
@@ -27,7 +29,10 @@ def workbook_lines(path: Path, sheet: str | None) -> Generator[str, None, None]:
                 # A formula that was never calculated stays text, and so cannot pass for missing.
                 computed = computed or enumerate(_rows(_open(path, stack, computed=True)[name]))
                 results = next(values for at, values in computed if at == number)
-                row = tuple(cell if result is None else result for cell, result in zip(row, results, strict=True))
+                row = tuple(
+                    cell if result is None else result
+                    for cell, result in zip(row, results, strict=True)
+                )
             yield "\t".join(map(_text, row))
 
 
@@ -36,7 +41,9 @@ def _open(path: Path, stack: ExitStack, computed: bool) -> Any:
     file = stack.enter_context(path.open("rb"))
     try:
         with warnings.catch_warnings(action="ignore"):  # Of styles, which do not matter here.
-            return stack.enter_context(closing(openpyxl.load_workbook(file, read_only=True, data_only=computed)))
+            return stack.enter_context(
+                closing(openpyxl.load_workbook(file, read_only=True, data_only=computed))
+            )
     except Exception as error:
         raise InputError(f"Cannot read the workbook {path}: {error}") from error
 
@@ -46,7 +53,9 @@ def _choose(book: Any, sheet: str | None, path: Path) -> str:
         raise unknown("sheet", sheet, book.sheetnames)
     filled = [one.title for one in book.worksheets if next(_rows(one), None) is not None]
     if sheet is None and len(filled) > 1:
-        warn(f"{path} has the sheets {listing(filled)}. Read the first; --var picks another for a matrix.")
+        warn(
+            f"{path} has the sheets {listing(filled)}. Read the first; --var picks another for a matrix."
+        )
     return sheet or str((filled or book.sheetnames)[0])
 
 

@@ -146,7 +146,9 @@ class PairFits(Fit):
         return new_mean, self.previous[pairs], closeness**2 * (self.n_features / others)
 
 
-def from_products(fits: PairFits, products: Products, positions: Array, options: Options) -> Verdicts:
+def from_products(
+    fits: PairFits, products: Products, positions: Array, options: Options
+) -> Verdicts:
     """Finish one test from the products over all its columns."""
     n, (first, second) = len(fits.used), fits.pairs
     if n < MIN_SAMPLES:

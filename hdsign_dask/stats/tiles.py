@@ -55,7 +55,9 @@ class Rows:
         """Take in C @ probe."""
         away, sketches = self.away, []
         blocks = np.split(product[away, 1:], len(self.sketches), axis=1) if self.sketches else []
-        for k, sketch, block in zip(self.samples.k[0][:, away], self.sketches, blocks, strict=False):
+        for k, sketch, block in zip(
+            self.samples.k[0][:, away], self.sketches, blocks, strict=False
+        ):
             heaviest = np.argmax(np.abs(k))
             block[heaviest, -1] = 0.0
             whole = block[:, :-1] + np.outer(block[:, -1], k[heaviest] * sketch.probe[heaviest])

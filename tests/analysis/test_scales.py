@@ -23,7 +23,11 @@ def test_leave_two_out_matches_hdelliptical(data, expected, name, chunked):
 def test_leave_two_out_matches_a_loop_over_pairs(weight):
     x = heavy(9, 300, shift=0.3) * np.linspace(1, 9, 300)
     x[4] = 0
-    assert_matches(hd.sign_test(x, weight=weight, scale="leave_two_out"), reference.leave_two_out(x, weight), rtol=1e-7)
+    assert_matches(
+        hd.sign_test(x, weight=weight, scale="leave_two_out"),
+        reference.leave_two_out(x, weight),
+        rtol=1e-7,
+    )
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -35,7 +39,9 @@ def test_diagonal_is_the_plain_test_on_scaled_data(route):
     assert result.pvalue == reference.all_flips_pvalue(scaled)
 
 
-@pytest.mark.parametrize(("scale", "n"), [("diagonal", 30), ("diagonal", 400), ("leave_two_out", 30)])
+@pytest.mark.parametrize(
+    ("scale", "n"), [("diagonal", 30), ("diagonal", 400), ("leave_two_out", 30)]
+)
 def test_the_units_of_features_do_not_matter(scale, n):
     x = heavy(n, 50, shift=2 / n**0.5)
     plain, mixed = (hd.sign_test(x * units, scale=scale) for units in (1, np.logspace(-6, 6, 50)))
@@ -43,7 +49,9 @@ def test_the_units_of_features_do_not_matter(scale, n):
     assert_same(mixed, plain, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("scale", "n"), [("diagonal", 12), ("diagonal", 300), ("leave_two_out", 12)])
+@pytest.mark.parametrize(
+    ("scale", "n"), [("diagonal", 12), ("diagonal", 300), ("leave_two_out", 12)]
+)
 @pytest.mark.parametrize("streamed", [False, True])
 def test_a_screen_fits_within_each_set(scale, n, streamed):
     x = heavy(n, 60, shift=0.2) * np.linspace(1, 9, 60)
@@ -52,16 +60,25 @@ def test_a_screen_fits_within_each_set(scale, n, streamed):
     route = ("wide" if n < 256 else "tall") if streamed else None
     result = on_route(route, stored(x, (n, 7)), sets, **options)
     assert result.n_constant.values.tolist() == [0, 1]
-    assert_same(result.sel(set="a"), hd.sign_test(np.delete(x, 3, 0)[:, :30], scale=scale), rtol=1e-7)
+    assert_same(
+        result.sel(set="a"), hd.sign_test(np.delete(x, 3, 0)[:, :30], scale=scale), rtol=1e-7
+    )
     assert_same(result.sel(set="b"), hd.sign_test(x[:, 20:59], scale=scale), rtol=1e-7)
 
 
-@pytest.mark.parametrize(("scale", "shape"), [("diagonal", (10, 20_000)), ("diagonal", (9000, 20)), ("leave_two_out", (10, 20_000))])
+@pytest.mark.parametrize(
+    ("scale", "shape"),
+    [("diagonal", (10, 20_000)), ("diagonal", (9000, 20)), ("leave_two_out", (10, 20_000))],
+)
 def test_data_that_fit_are_read_once_and_others_once_a_round(scale, shape):
     x, chunks = heavy(*shape), tuple(min(size, 500) for size in shape)
     held, streamed = stored(x, chunks), stored(x, chunks)
     options = {"scale": scale, "calibration": "normal"}
-    assert_same(on_route(None, streamed, memory=3_200_000 if shape[0] > 10 else 1_500_000, **options), on_route(None, held, **options), rtol=1e-7)
+    assert_same(
+        on_route(None, streamed, memory=3_200_000 if shape[0] > 10 else 1_500_000, **options),
+        on_route(None, held, **options),
+        rtol=1e-7,
+    )
     assert set(held.store.reads.values()) == {1}
     assert 3 < min(streamed.store.reads.values()) == max(streamed.store.reads.values()) < 40
 
@@ -84,7 +101,9 @@ def test_a_fit_that_cannot_converge_gives_no_number(route):
 
 
 def test_leave_two_out_that_collapses_on_a_sample_gives_no_number():
-    result = hd.screen(heavy(9, 30), {"one": [0], "many": range(30)}, min_size=1, scale="leave_two_out")
+    result = hd.screen(
+        heavy(9, 30), {"one": [0], "many": range(30)}, min_size=1, scale="leave_two_out"
+    )
     assert result.status.values.tolist() == ["not_converged", "ok"]
     assert result.pvalue_adjusted.isnull().values.tolist() == [True, False]
 

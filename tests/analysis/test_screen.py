@@ -36,7 +36,9 @@ def assert_rows(result, x, members, **options):
     seed=st.integers(0, 10**6),
     n=st.sampled_from([9, 30, 290]),
     chunks=st.tuples(st.integers(5, 290), st.integers(4, 60)),
-    members=st.lists(st.lists(st.integers(0, 59), min_size=3, max_size=40, unique=True), min_size=1, max_size=5),
+    members=st.lists(
+        st.lists(st.integers(0, 59), min_size=3, max_size=40, unique=True), min_size=1, max_size=5
+    ),
     budget=st.sampled_from([1, 2, 1000]),
     threads=st.integers(1, 3),
     policy=st.sampled_from(["omit", "omit_features"]),
@@ -49,7 +51,15 @@ def test_a_row_is_the_test_of_its_subset_whatever_the_order_chunks_batches_and_w
     x[[1, 4], [7, 30]] = np.nan
     order = np.random.default_rng(seed).permutation(len(members)).tolist()
     memory = budget * threads * (300_000 if n < 256 else 1_500_000)
-    result = on_route(None, wrap(x, chunks), {at: members[at] for at in order}, mu=mu, nan_policy=policy, memory=memory, threads=threads)
+    result = on_route(
+        None,
+        wrap(x, chunks),
+        {at: members[at] for at in order},
+        mu=mu,
+        nan_policy=policy,
+        memory=memory,
+        threads=threads,
+    )
     assert result.set.values.tolist() == order
     assert_rows(result.sortby("set"), x - mu, members, nan_policy=policy)
 
@@ -71,7 +81,10 @@ def test_streamed_sets_equal_gathered_ones_on_a_grid(route, n):
         "adjust": "maxt",
         "n_resamples": 300,
     }
-    streamed, gathered = on_route(route, x.chunk(sample=250, lat=2, lon=3), masks, **options), on_route(None, x, masks, **options)
+    streamed, gathered = (
+        on_route(route, x.chunk(sample=250, lat=2, lon=3), masks, **options),
+        on_route(None, x, masks, **options),
+    )
     assert gathered.attrs["route"] == "gather"
     assert_same(streamed, gathered)
     np.testing.assert_allclose(streamed.pvalue_adjusted, gathered.pvalue_adjusted)
@@ -96,7 +109,14 @@ def test_every_set_has_a_row_and_a_status(x):
     }
     result = hd.screen(x, sets, min_size=3, max_size=8, nan_policy="omit")
     assert result.set.values.tolist() == list(sets)
-    assert result.status.values.tolist() == ["ok", "too_small", "too_large", "no_match", "no_match", "too_few_samples"]
+    assert result.status.values.tolist() == [
+        "ok",
+        "too_small",
+        "too_large",
+        "no_match",
+        "no_match",
+        "too_few_samples",
+    ]
     assert result.n_listed.values.tolist() == [4, 1, 9, 1, 0, 3]
     assert result.n_matched.values.tolist() == [3, 1, 9, 0, 0, 3]
     np.testing.assert_array_equal(result.pvalue_adjusted, result.pvalue)
@@ -140,20 +160,46 @@ def test_regions_and_cells_of_a_grid():
     x = xr.DataArray(values.reshape(10, 3, 4), coords, ("sample", "lat", "lon"))
     options = {"feature_dim": ("lat", "lon"), "min_size": 2}
     assert_rows(hd.screen(x, "band", **options), values, [range(8, 12), range(4)])
-    assert_rows(hd.screen(x, {"cells": [(0, 1.5), (10, 3.5), (5, 0.5)]}, **options), values, [[5, 11]])
+    assert_rows(
+        hd.screen(x, {"cells": [(0, 1.5), (10, 3.5), (5, 0.5)]}, **options), values, [[5, 11]]
+    )
 
 
 @pytest.mark.parametrize(
     ("windows", "expected"),
     [
-        (hd.Windows(4, 2), {"1:0-4": [0, 1, 2, 3], "1:2-6": [2, 3, 4, 5], "1:4-7": [4, 5, 6], "2:0-4": [7, 8, 9, 10], "2:2-5": [9, 10, 11]}),
-        (hd.Windows(10, position="pos"), {"1:0-10": [0, 4], "1:10-20": [1, 2, 3], "1:90-100": [5, 6], "2:0-10": [7, 8, 9], "2:10-20": [10, 11]}),
-        (hd.Windows(90, 45, "pos", "chrom"), {"1:0-90": range(5), "1:45-135": [5, 6], "1:90-180": [5, 6], "2:0-90": range(7, 12)}),
+        (
+            hd.Windows(4, 2),
+            {
+                "1:0-4": [0, 1, 2, 3],
+                "1:2-6": [2, 3, 4, 5],
+                "1:4-7": [4, 5, 6],
+                "2:0-4": [7, 8, 9, 10],
+                "2:2-5": [9, 10, 11],
+            },
+        ),
+        (
+            hd.Windows(10, position="pos"),
+            {
+                "1:0-10": [0, 4],
+                "1:10-20": [1, 2, 3],
+                "1:90-100": [5, 6],
+                "2:0-10": [7, 8, 9],
+                "2:10-20": [10, 11],
+            },
+        ),
+        (
+            hd.Windows(90, 45, "pos", "chrom"),
+            {"1:0-90": range(5), "1:45-135": [5, 6], "1:90-180": [5, 6], "2:0-90": range(7, 12)},
+        ),
     ],
 )
 def test_windows_never_cross_chromosomes(x, windows, expected):
     result = hd.screen(x, windows, min_size=1)
-    assert [f"{c}:{a}-{b}" for c, a, b in zip(*(result[k].values for k in ("chromosome", "start", "end")), strict=True)] == list(expected)
+    assert [
+        f"{c}:{a}-{b}"
+        for c, a, b in zip(*(result[k].values for k in ("chromosome", "start", "end")), strict=True)
+    ] == list(expected)
     assert result.set.values.tolist() == list(expected)
     assert_rows(result, x, expected.values())
 
@@ -200,15 +246,22 @@ def test_the_family_is_stated_and_can_be_all_tests():
     x = xr.DataArray(heavy(12, 90, shift=0.3).reshape(12, 3, 30), dims=("sample", "day", "feature"))
     within, together = (hd.screen(x, hd.Windows(5), adjust_over=over) for over in ("set", "all"))
     assert within.attrs["adjust_family"] == "the tested sets, separately for each day"
-    np.testing.assert_allclose(within.pvalue_adjusted, stats.false_discovery_control(within.pvalue, axis=1))
-    np.testing.assert_allclose(together.pvalue_adjusted.values.ravel(), stats.false_discovery_control(within.pvalue, axis=None))
+    np.testing.assert_allclose(
+        within.pvalue_adjusted, stats.false_discovery_control(within.pvalue, axis=1)
+    )
+    np.testing.assert_allclose(
+        together.pvalue_adjusted.values.ravel(),
+        stats.false_discovery_control(within.pvalue, axis=None),
+    )
 
 
 def test_maxt_pays_nothing_for_copies_of_a_set_even_where_they_omit_samples():
     x = heavy(30, 21, shift=0.25)
     x[0], x[0, 20], x[1:, 20] = 0, np.nan, 0
     alone = hd.screen(x, {"a": range(20)}, adjust="maxt", nan_policy="omit")
-    copies = hd.screen(x, {"a": range(20), "b": range(21), "c": range(20)}, adjust="maxt", nan_policy="omit")
+    copies = hd.screen(
+        x, {"a": range(20), "b": range(21), "c": range(20)}, adjust="maxt", nan_policy="omit"
+    )
     assert copies.n_samples.values.tolist() == [30, 29, 30]
     np.testing.assert_allclose(copies.pvalue_adjusted, alone.pvalue_adjusted.item())
 
@@ -221,7 +274,10 @@ def test_error_rates_hold_and_planted_sets_are_found(adjust):
     values /= np.sqrt(rng.chisquare(3, (runs, n, 1)) / 3)
     values[:, :, :20] += np.resize([2.5, -2.5], 20)
     x = xr.DataArray(values, dims=("run", "sample", "feature"))
-    found = hd.screen(x, hd.Windows(20, 10), adjust=adjust, n_resamples=999).pvalue_adjusted.values <= 0.05
+    found = (
+        hd.screen(x, hd.Windows(20, 10), adjust=adjust, n_resamples=999).pvalue_adjusted.values
+        <= 0.05
+    )
     false = found[:, 2:].sum(axis=1)
     errors = false / np.maximum(found.sum(axis=1), 1) if adjust in ("bh", "by") else false > 0
     assert errors.mean() <= 0.05 + 2 * errors.std() / np.sqrt(runs)

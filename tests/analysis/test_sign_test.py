@@ -14,22 +14,36 @@ GENES = ["TP53BP1", "NA", "MX1", "IL6", "nan", "CD4"]
 
 @pytest.fixture
 def x():
-    coords = {"sample": [f"s{i}" for i in range(14)], "feature": GENES, "arm": ("sample", ["b", "a"] * 7)}
+    coords = {
+        "sample": [f"s{i}" for i in range(14)],
+        "feature": GENES,
+        "arm": ("sample", ["b", "a"] * 7),
+    }
     return xr.DataArray(VALUES.copy(), coords, ("sample", "feature"), name="change")
 
 
-@pytest.mark.parametrize(("case", "hour"), [("flu hour 12", 12), ("flu hour 36, subjects who missed the visit omitted", 36)])
+@pytest.mark.parametrize(
+    ("case", "hour"),
+    [("flu hour 12", 12), ("flu hour 36, subjects who missed the visit omitted", 36)],
+)
 def test_influenza_by_definition(data, expected, case, hour):
     change = hd.open_cohort(data / "flu_change.zarr").sel(hour=hour)
     for weight, values in expected["by_definition"][case].items():
         result = hd.sign_test(change, weight=weight, nan_policy="omit", **FLU)
         assert_matches(result, values)
-        assert (result.pvalue, result.n_samples, result.n_features) == (values["pvalue_exact"], values["n_samples"], 4147)
+        assert (result.pvalue, result.n_samples, result.n_features) == (
+            values["pvalue_exact"],
+            values["n_samples"],
+            4147,
+        )
 
 
 @pytest.mark.parametrize("name", ["t12x30.csv", "t40x400.csv"])
 def test_the_sign_weight_is_wang_peng_and_lis_test(data, expected, name):
-    values, theirs = np.loadtxt(data / name, delimiter=","), expected["HDElliptical"][name]["wang_peng_li"]
+    values, theirs = (
+        np.loadtxt(data / name, delimiter=","),
+        expected["HDElliptical"][name]["wang_peng_li"],
+    )
     n, result = len(values), hd.sign_test(values, weight="sign")
     assert float(result.statistic) * n * (n - 1) / 2 == pytest.approx(theirs["pair_sum"], rel=1e-9)
     assert float(result.z) * (n - 1) / n == pytest.approx(theirs["z"], rel=1e-9)
@@ -43,7 +57,9 @@ def test_the_sign_weight_is_wang_peng_and_lis_test(data, expected, name):
         lambda x: hd.sign_test(VALUES.T, sample_dim=1),
         lambda x: hd.sign_test(stored(VALUES, (2, 3), shards=(6, 6))),
         lambda x: hd.sign_test(x.to_pandas().convert_dtypes()),
-        lambda x: hd.sign_test(np.ma.masked_equal(np.vstack([VALUES, [[9] * 6]]), 9), nan_policy="omit"),
+        lambda x: hd.sign_test(
+            np.ma.masked_equal(np.vstack([VALUES, [[9] * 6]]), 9), nan_policy="omit"
+        ),
         lambda x: x.T.hdsign.test(),
         lambda x: x.rename(sample="who", feature="gene").hdsign.test(feature_dim="gene"),
         lambda x: x.to_dataset().hdsign.test(),
@@ -67,7 +83,10 @@ def test_mu_is_aligned_by_label(x, form):
 
 def test_mu_is_subtracted_in_float64():
     values = (VALUES + 1e5).astype("float32")
-    assert_matches(hd.sign_test(values, mu=1e5 + 1e-3), reference.double_loop(values.astype(float) - (1e5 + 1e-3)))
+    assert_matches(
+        hd.sign_test(values, mu=1e5 + 1e-3),
+        reference.double_loop(values.astype(float) - (1e5 + 1e-3)),
+    )
 
 
 def test_a_weight_function_sees_all_radii_in_the_unit_of_the_data():
@@ -78,7 +97,10 @@ def test_a_weight_function_sees_all_radii_in_the_unit_of_the_data():
 
 def test_effective_samples():
     q = 1 / np.sum(VALUES**2, axis=1)
-    np.testing.assert_allclose(hd.sign_test(VALUES, weight=["optimal", "sign"]).effective_samples, [q.sum() ** 2 / (q @ q), 14])
+    np.testing.assert_allclose(
+        hd.sign_test(VALUES, weight=["optimal", "sign"]).effective_samples,
+        [q.sum() ** 2 / (q @ q), 14],
+    )
 
 
 def test_groups_are_tested_apart_and_one_that_is_too_small_gets_a_status(x):
@@ -107,8 +129,15 @@ def test_the_result_survives_every_writer(x, tmp_path, compute):
     assert (result.z.chunks is None) == compute
     result.to_zarr(tmp_path / "r.zarr")
     result.to_netcdf(tmp_path / "r.nc", engine="h5netcdf")
-    for again in (xr.load_dataset(tmp_path / "r.zarr", engine="zarr"), xr.load_dataset(tmp_path / "r.nc")):
-        pd.testing.assert_frame_equal(again.to_dataframe(["site", "arm", "weight"])[list(result)].astype(str), result.to_dataframe().astype(str), check_index_type=False)
+    for again in (
+        xr.load_dataset(tmp_path / "r.zarr", engine="zarr"),
+        xr.load_dataset(tmp_path / "r.nc"),
+    ):
+        pd.testing.assert_frame_equal(
+            again.to_dataframe(["site", "arm", "weight"])[list(result)].astype(str),
+            result.to_dataframe().astype(str),
+            check_index_type=False,
+        )
         assert again.attrs == result.attrs
     assert result.attrs["hdsign_version"] == hd.__version__
 
@@ -140,7 +169,11 @@ def test_raw_levels_get_a_warning(scale):
         (lambda x: x * 1j, {}, "complex"),
         (lambda x: x.to_pandas().assign(note="a"), {}, "'note' hold text"),
         (lambda x: [[1, 2], [3]], {}, "rectangular"),
-        (lambda x: x.where(x.sample.isin(["s0", "s1"])), {"nan_policy": "omit"}, "at most 2 are left"),
+        (
+            lambda x: x.where(x.sample.isin(["s0", "s1"])),
+            {"nan_policy": "omit"},
+            "at most 2 are left",
+        ),
         (lambda x: x.where(x.sample != "s0"), {"nan_policy": "omit_features"}, "no features left"),
         (lambda x: x.rename(sample="a", feature="b"), {}, "sample_dim and feature_dim.*'a', 'b'"),
         (lambda x: xr.Dataset({"u": x, "v": x}), {}, "which variable.*'u', 'v'"),

@@ -132,7 +132,11 @@ def test_empty_dask_chunks_are_passed_over():
 
 def test_blas_has_one_thread_in_tasks_and_is_restored():
     def counts():
-        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
+        return [
+            pool["num_threads"]
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] == "blas"
+        ]
 
     inside = []
 
@@ -154,7 +158,12 @@ def scattered(n_sets, n_features, size=30):
 
 def test_a_screen_reads_touched_chunks_once_and_no_others():
     array = stored(heavy(12, 12_000), (12, 100))
-    sets = {"small": range(250, 320), "far": [5, 11_999], "large": range(3000, 9000), "again": range(300, 3100)}
+    sets = {
+        "small": range(250, 320),
+        "far": [5, 11_999],
+        "large": range(3000, 9000),
+        "again": range(300, 3100),
+    }
     assert hd.screen(array, sets, min_size=1).attrs["route"] == "gather + wide"
     assert array.store.reads == {f"c/0/{at}": 1 for at in (0, *range(2, 90), 119)}
 

@@ -39,7 +39,10 @@ def matrices(draw):
 )
 def test_equals_the_double_loop(route, matrix, weight, memory):
     x, wrapped = matrix
-    result, loop = on_route(route, wrapped, weight=weight, memory=memory), reference.double_loop(x, weight)
+    result, loop = (
+        on_route(route, wrapped, weight=weight, memory=memory),
+        reference.double_loop(x, weight),
+    )
     for name in ("statistic", "variance"):
         rounding = 1e-14 * loop[f"{name}_size"]
         assert float(result[name]) == pytest.approx(loop[name], rel=1e-9, abs=rounding)
@@ -95,13 +98,19 @@ def test_moments_do_not_cancel(route, seed, chunks, near, shift, weight):
 @pytest.mark.parametrize("route", ["tall", "tiled"])
 @pytest.mark.parametrize("calibration", ["normal", "flip"])
 def test_routes_agree_on_many_rows(route, calibration, many_rows):
-    options = {"weight": ["optimal", "adaptive", np.sqrt], "calibration": calibration, "n_resamples": 700}
+    options = {
+        "weight": ["optimal", "adaptive", np.sqrt],
+        "calibration": calibration,
+        "n_resamples": 700,
+    }
     other = on_route(route, stored(many_rows, (50, 5)), **options)
     assert_same(other, on_route("wide", many_rows, **options))
 
 
 @pytest.mark.parametrize("route", ["tall", "tiled"])
-@pytest.mark.parametrize(("p", "factor", "near"), [(10, 0, 1), (200, 0, 1), (200, 0.3, 1), (20, 1, 1e-17)])
+@pytest.mark.parametrize(
+    ("p", "factor", "near"), [(10, 0, 1), (200, 0, 1), (200, 0.3, 1), (20, 1, 1e-17)]
+)
 def test_saddlepoint_of_each_route_is_close_to_that_of_the_full_spectrum(route, p, factor, near):
     x = heavy(500, p, seed=3, shift=0.05, factor=factor)
     x[7] *= near
@@ -116,7 +125,9 @@ def test_z_does_not_depend_on_the_unit(route, unit, many_rows):
     weights = ["optimal", "sign", "mean", -4]
     plain, scaled = (on_route(route, many_rows * u, weight=weights) for u in (1, unit))
     assert_same(scaled, plain, names=("z", "pvalue"))
-    np.testing.assert_allclose(scaled.statistic[:3], plain.statistic[:3] * unit ** np.array([-2.0, 0, 2]))
+    np.testing.assert_allclose(
+        scaled.statistic[:3], plain.statistic[:3] * unit ** np.array([-2.0, 0, 2])
+    )
 
 
 @each_route
@@ -131,7 +142,9 @@ def test_omitting_equals_deleting(route, n, policy, scale):
     rest = np.delete(x, [1, n - 2], 0) if policy == "omit" else np.delete(x, [8, 2], 1)
     options = {"calibration": "flip", "n_resamples": 300, "scale": scale}
     result = on_route(route, stored(holed, (5, 3)), nan_policy=policy, **options)
-    assert_same(result, on_route("wide", rest, **options), rtol=1e-7 if scale == "diagonal" else 1e-9)
+    assert_same(
+        result, on_route("wide", rest, **options), rtol=1e-7 if scale == "diagonal" else 1e-9
+    )
 
 
 @each_route
@@ -143,13 +156,20 @@ def test_kept_dims_groups_and_a_grid_of_features(route, kind):
     arm = np.resize(["b", "a"], 16)
     x = xr.DataArray(values, {"arm": ("who", arm)}, ("lat", "day", "who", "site", "lon"))
     x = x.chunk(lat=3, day=2, who=5, lon=2) if kind == "dask" else x
-    options = {"mu": mu, "by": "arm", "dims": ("who", ("lat", "lon")), "nan_policy": "omit_features"}
+    options = {
+        "mu": mu,
+        "by": "arm",
+        "dims": ("who", ("lat", "lon")),
+        "nan_policy": "omit_features",
+    }
     result = on_route(route, x, memory=400_000, **options)
     assert result.z.dims == ("day", "site", "arm")
     for day, site, group in np.ndindex(3, 2, 2):
         rows = (values[:, day, :, site].transpose(1, 0, 2) - mu).reshape(16, -1)[arm == "ab"[group]]
         rows = rows[:, ~np.isnan(rows).any(axis=0)]
-        assert float(result.statistic[day, site, group]) == pytest.approx(reference.double_loop(rows)["statistic"], rel=1e-9)
+        assert float(result.statistic[day, site, group]) == pytest.approx(
+            reference.double_loop(rows)["statistic"], rel=1e-9
+        )
         assert result.n_features[day, site, group] == rows.shape[1]
 
 

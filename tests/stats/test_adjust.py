@@ -16,7 +16,9 @@ from hdsign_dask.stats.adjust import Exceedances, adjust_pvalues, step_down_maxi
     ],
 )
 def test_untested_sets_are_not_in_the_family(method, expected):
-    np.testing.assert_allclose(adjust_pvalues(np.array([0.04, np.nan, 0.01, 0.03, 0.5]), method), expected)
+    np.testing.assert_allclose(
+        adjust_pvalues(np.array([0.04, np.nan, 0.01, 0.03, 0.5]), method), expected
+    )
 
 
 @given(st.integers(0, 10**6), st.integers(1, 25), st.integers(1, 5))

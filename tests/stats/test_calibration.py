@@ -26,8 +26,19 @@ def test_enumeration_counts_every_pattern(n):
 
 
 def test_ties_count_where_the_observed_value_is_zero():
-    x = np.array([[0.1, 0.2], [0.2, -0.1], [0.3, 0.6], [0.6, -0.3]] * 2) * [[1], [1], [1], [1], [1], [1], [-1], [-1]]
-    assert hd.sign_test(x, weight="sign").pvalue == reference.all_flips_pvalue(np.round(10 * x), "sign")
+    x = np.array([[0.1, 0.2], [0.2, -0.1], [0.3, 0.6], [0.6, -0.3]] * 2) * [
+        [1],
+        [1],
+        [1],
+        [1],
+        [1],
+        [1],
+        [-1],
+        [-1],
+    ]
+    assert hd.sign_test(x, weight="sign").pvalue == reference.all_flips_pvalue(
+        np.round(10 * x), "sign"
+    )
 
 
 def test_a_samples_flips_depend_on_its_position_alone():
@@ -101,7 +112,9 @@ def test_the_seed_alone_decides_the_draws(shift, method):
 @pytest.mark.parametrize("tail", [0.9, 0.5, 0.05, 1e-12])
 def test_saddlepoint_on_a_chi_square(df, tail):
     law = spectrum.Spectrum(np.full(df, 3.0), np.ones(df), 0.0)
-    assert saddlepoint_pvalue(law, 3 * (stats.chi2.isf(tail, df) - df)) == pytest.approx(tail, rel=0.06)
+    assert saddlepoint_pvalue(law, 3 * (stats.chi2.isf(tail, df) - df)) == pytest.approx(
+        tail, rel=0.06
+    )
 
 
 def test_saddlepoint_at_and_beyond_its_limits():
@@ -109,7 +122,9 @@ def test_saddlepoint_at_and_beyond_its_limits():
     for x in (-1e-3, 0, 1e-3):
         assert saddlepoint_pvalue(law, x) == pytest.approx(stats.chi2.sf(8 + x, 8), rel=0.002)
     assert saddlepoint_pvalue(law, -9) == 1
-    assert saddlepoint_pvalue(spectrum.Spectrum(np.zeros(0), np.zeros(0), 4.0), 6) == pytest.approx(stats.norm.sf(3))
+    assert saddlepoint_pvalue(spectrum.Spectrum(np.zeros(0), np.zeros(0), 4.0), 6) == pytest.approx(
+        stats.norm.sf(3)
+    )
 
 
 @pytest.mark.parametrize(("p", "factor"), [(5, 0), (150, 0), (3000, 0), (3000, 0.2)])
@@ -118,7 +133,9 @@ def test_the_sketch_gives_the_tail_of_the_full_spectrum(p, factor):
     squares = np.sum(pairs**2)
     full = spectrum.with_remainder(np.linalg.eigvalsh(pairs), squares)
     far = 4 * np.sqrt(2 * squares)
-    assert saddlepoint_pvalue(spectrum.of_pairs(pairs, squares), far) == pytest.approx(saddlepoint_pvalue(full, far), rel=0.1)
+    assert saddlepoint_pvalue(spectrum.of_pairs(pairs, squares), far) == pytest.approx(
+        saddlepoint_pvalue(full, far), rel=0.1
+    )
 
 
 @pytest.mark.parametrize(("n", "runs"), [(17, 2000), (40, 2000), (300, 600)])
@@ -126,7 +143,11 @@ def test_the_default_holds_its_level_on_correlated_data_and_the_normal_does_not(
     outcomes = []
     for seed in range(runs):
         x = heavy(n, 20, seed, factor=1.5)
-        outcomes.append(from_grams((x @ x.T)[None], np.array([20]), np.arange(n), Options.parse(rng=seed)).outcomes[0, 0])
+        outcomes.append(
+            from_grams(
+                (x @ x.T)[None], np.array([20]), np.arange(n), Options.parse(rng=seed)
+            ).outcomes[0, 0]
+        )
     outcomes = np.array(outcomes)
     for level in (0.05, 0.001):
         assert np.sum(outcomes["pvalue"] <= level) <= stats.binom.isf(0.001, runs, level)
@@ -149,5 +170,7 @@ def test_splitting_works_where_no_cache_can_be_written():
     script = "import hdsign_dask as hd, tests.helpers as h; print(hd.sign_test(h.heavy(30, 20, shift=1)).pvalue_method.item())"
     # A locator that applies only in IPython stands for an install and a home that are read-only.
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
-    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True
+    )
     assert done.stdout.startswith("splitting"), done.stderr

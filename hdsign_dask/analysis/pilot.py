@@ -1,0 +1,76 @@
+"""A population for planning, from a user's pilot data."""
+
+from typing import Any
+
+import numpy as np
+
+from hdsign_dask.analysis.analysis import Request
+from hdsign_dask.analysis.cohort import Cohort
+from hdsign_dask.engine import wide
+from hdsign_dask.engine.graph import Graph
+from hdsign_dask.engine.parts import check_squares
+from hdsign_dask.engine.planner import make_plan
+from hdsign_dask.engine.resources import Resources
+from hdsign_dask.engine.sweeps import Stage
+from hdsign_dask.errors import InputError, listing
+from hdsign_dask.io.labels import Dim, Dims
+from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.pilot import MAX_SAMPLES, from_gram
+from hdsign_dask.stats.power import Population
+
+
+def pilot(
+    x: Any,
+    *,
+    mu: Any = 0.0,
+    nan_policy: str = "raise",
+    sample_dim: Dim | None = None,
+    feature_dim: Dims | None = None,
+    memory: str | int | None = None,
+) -> Population:
+    """Estimate from 5 to 2,000 pilot samples which weight suits a cohort, and what it needs.
+
+    The options are those of `sign_test`. The pilot is read once. Its radii and correlation are
+    estimated about its own centre, so ``mu`` matters only for ``observed_shift``.
+
+    Returns
+    -------
+    Population
+        For `power`, `sample_size` and `relative_efficiency`.
+
+    Examples
+    --------
+    >>> import numpy as np, hdsign_dask as hd
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(40, 500)) * rng.choice([1, 3], size=(40, 1))
+    >>> hd.relative_efficiency(pilot(x), "optimal", "mean") > 2
+    True
+    """
+    cohort = Cohort.of(x, sample_dim, feature_dim)
+    return pilot_of(
+        Request.of(cohort, mu, None, Options.parse(nan_policy=nan_policy), False), memory
+    )
+
+
+def pilot_of(request: Request, memory: str | int | None) -> Population:
+    cohort, (rows, *others) = request.cohort, request.groups.rows
+    if others or request.shape(1)[0] > 1:
+        dims = listing([*cohort.kept_dims, *filter(None, [request.groups.name])])
+        raise InputError(f"A pilot is one matrix. Select one label of {dims} (.sel, --sel).")
+    if len(rows) > MAX_SAMPLES:
+        raise InputError(
+            f"A pilot has at most {MAX_SAMPLES:,} samples, not {len(rows):,}. Take a random part."
+        )
+    problem, graph = request.problem(), Graph()
+    (one,) = make_plan(problem, Resources.find(memory), route="wide").passes
+    if one.route != "wide":
+        raise InputError(f"The inner products of {len(rows):,} samples do not fit. Raise memory.")
+    with request.naming_faults():
+        (total,) = graph.compute(
+            Stage(graph, problem, one, one.slabs[0], True, None).sweep(wide.gram)
+        ).values()
+        check_squares(total.matrix.diagonal()[None], [0], rows)
+    if total.counts.used == 0:
+        raise InputError("There are no features left: every one has a missing value.")
+    used = np.flatnonzero(~np.isnan(total.matrix.diagonal()))
+    return from_gram(total.matrix[np.ix_(used, used)], total.counts.used)

@@ -1,0 +1,1 @@
+"""Pipelines: their YAML, clusters, checkpoints, run folders and reports."""

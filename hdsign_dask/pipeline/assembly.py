@@ -1,0 +1,82 @@
+"""Put together the folder of a run from its finished analyses."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from ruamel.yaml import YAML
+
+from hdsign_dask.io.publish import remove
+from hdsign_dask.io.results import write_result, write_table
+from hdsign_dask.pipeline import hits, report
+from hdsign_dask.pipeline.config import Pipeline, Screen
+from hdsign_dask.pipeline.runs import read_manifest
+
+
+def assemble(
+    pipeline: Pipeline, work: Path, draft: Path, previous: Path | None, manifest: dict[str, Any]
+) -> dict[str, Any]:
+    """Fill ``draft`` with all but the manifest and the log, and return the fuller manifest."""
+    remove(draft)
+    (draft / "results").mkdir(parents=True)
+    alpha, sections, changed = pipeline.output.alpha, [], []
+    before = {"analyses": [], "alpha": alpha} if previous is None else read_manifest(previous)
+    for entry in pipeline.analyses:
+        result, notes = (
+            hits.read_result(work, entry.name),
+            json.loads((work / "results" / f"{entry.name}.json").read_bytes()),
+        )
+        assert result is not None
+        shutil.copytree(
+            work / "results" / f"{entry.name}.zarr", draft / "results" / f"{entry.name}.zarr"
+        )
+        for suffix in pipeline.output.formats:
+            write_result(result, draft / "results" / f"{entry.name}.{suffix}", f".{suffix}")
+        moves = None
+        if previous is not None:
+            moves = hits.changes(
+                result, hits.read_result(previous, entry.name), alpha, before["alpha"]
+            )
+            changed.append(moves.assign(analysis=entry.name))
+        summary = {
+            "name": entry.name,
+            "kind": "screen" if isinstance(entry, Screen) else "test",
+            "rng": entry.rng,
+            "tests": int(result["pvalue"].notnull().sum()),
+            "hits": int((result[hits.deciding_pvalue(result)] <= alpha).sum()),
+            **{
+                kind: None if moves is None else int((moves["change"] == kind).sum())
+                for kind in ("gained", "lost")
+            },
+            "plan": notes["plan"],
+        }
+        sections.append(report.Section(summary, result, notes, moves, alpha))
+    columns = ["analysis", "test", "change", "pvalue_before", "pvalue_now"]
+    write_table(
+        pd.concat(changed)[columns] if changed else pd.DataFrame(columns=columns),
+        draft / "changes.csv",
+    )
+    resolved = _without_secrets(pipeline.model_dump(mode="json"))
+    YAML(typ="rt").dump(resolved, draft / "config.yaml")
+    manifest = manifest | {
+        "input": resolved["input"]["path"] or "simulated",
+        "alpha": alpha,
+        "analyses": [s.summary for s in sections],
+    }
+    (draft / "report.html").write_text(
+        report.render(manifest, resolved["pairing"], sections), encoding="utf-8"
+    )
+    return manifest
+
+
+def _without_secrets(config: dict[str, Any]) -> dict[str, Any]:
+    """Run folders are passed around, and storage options and URLs can hold credentials."""
+    source = config["input"]
+    if source["storage_options"]:
+        source["storage_options"] = dict.fromkeys(source["storage_options"], "(not recorded)")
+    if source["path"] and "://" in source["path"]:
+        source["path"] = re.sub(r"(?<=://)[^/]*@|\?.*", "", source["path"])
+    return config

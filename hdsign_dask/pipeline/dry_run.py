@@ -1,0 +1,33 @@
+"""The plan of a pipeline, without a cluster and without touching its output folder."""
+
+import tempfile
+from pathlib import Path
+
+from hdsign_dask.io.reading import no_progress
+from hdsign_dask.pipeline import batch, clusters, steps
+from hdsign_dask.pipeline.cluster_config import Batch
+from hdsign_dask.pipeline.config import Pipeline
+from hdsign_dask.pipeline.runs import Runs
+
+
+def dry_run(pipeline: Pipeline) -> tuple[list[dict[str, str]], str | None]:
+    """Each analysis's plan, and the job script of a worker.
+
+    A table is imported into a temporary folder, since only reading it tells its shape.
+    """
+    resources, cluster = (
+        clusters.planned_resources(pipeline.cluster, pipeline.memory),
+        pipeline.cluster,
+    )
+    with tempfile.TemporaryDirectory(prefix="hdsign-") as scratch:
+        analyses = steps.prepare(pipeline, Path(scratch), no_progress, values=False)
+        plans = [
+            {"name": name} | one.plan(resources, own_threads=cluster is None).describe()
+            for name, one in analyses.items()
+        ]
+    if not isinstance(cluster, Batch):
+        return plans, None
+    runs, address = Runs(pipeline.output.path), f"{'tls' if cluster.tls else 'tcp'}://SCHEDULER"
+    return plans, batch.worker_script(
+        cluster, address, "NAME", clusters.keys_file(cluster, runs), runs.job_logs
+    )

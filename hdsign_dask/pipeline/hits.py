@@ -1,0 +1,66 @@
+"""The hits of a result, and how they changed since the last run."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from hdsign_dask.analysis.results import MEANINGS
+from hdsign_dask.io.results import as_frame
+
+
+def read_result(run: Path, name: str) -> xr.Dataset | None:
+    path = run / "results" / f"{name}.zarr"
+    if not path.exists():
+        return None
+    result = xr.load_dataset(path, engine="zarr", consolidated=False, decode_timedelta=False)
+    texts = {
+        key: one.astype(object) for key, one in result.variables.items() if one.dtype.kind == "T"
+    }
+    return result.assign(texts)[[name for name in MEANINGS if name in result]].drop_encoding()
+
+
+def deciding_pvalue(result: xr.Dataset) -> str:
+    return "pvalue_adjusted" if "pvalue_adjusted" in result else "pvalue"
+
+
+def row_labels(result: xr.Dataset) -> Any:
+    """A text for each row that names its test, and stays the same from run to run."""
+    frame, dims = (
+        as_frame(result),
+        sorted(map(str, result["status"].dims), key=lambda dim: dim != "set"),
+    )
+    parts = [
+        frame[dim].map(_text) if dim == "set" else f"{dim} " + frame[dim].map(_text) for dim in dims
+    ]
+    return (
+        parts[0].str.cat(parts[1:], sep=", ")
+        if len(parts) > 1
+        else parts[0]
+        if parts
+        else pd.Series(["all features"])
+    )
+
+
+def _text(label: Any) -> str:
+    """12.0 is 12: one missing value in a sheet makes a column of whole numbers a float."""
+    return f"{label:.15g}" if isinstance(label, float) else str(label)
+
+
+def changes(now: xr.Dataset, before: xr.Dataset | None, alpha: float, alpha_before: float) -> Any:
+    """A row for each hit that was gained or lost."""
+
+    def pvalues(result: xr.Dataset | None) -> Any:
+        if result is None:
+            return pd.Series(dtype=float)
+        series = pd.Series(
+            result[deciding_pvalue(result)].values.ravel(), row_labels(result).to_numpy()
+        )
+        return series[~series.index.duplicated()]
+
+    table = pd.DataFrame({"pvalue_before": pvalues(before), "pvalue_now": pvalues(now)})
+    was, is_now = table["pvalue_before"] <= alpha_before, table["pvalue_now"] <= alpha
+    table.insert(0, "change", is_now.map({True: "gained", False: "lost"}))
+    table = table[was != is_now].sort_values(["change", "pvalue_now"])
+    return table.rename_axis("test").reset_index()

@@ -1,0 +1,135 @@
+"""Read YAML 1.2 against a schema, with errors that name the key."""
+
+import difflib
+import os
+import typing
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+)
+from ruamel.yaml import YAML, YAMLError
+
+from hdsign_dask.engine.resources import parse_memory
+from hdsign_dask.errors import InputError, listing
+from hdsign_dask.io.text import Lines, parse_text
+
+_LARGEST_YAML = 1_000_000
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+
+def _beside_file(path: Path, info: ValidationInfo) -> Path:
+    base = Path((info.context or {}).get("base", "."))
+    return (base / path.expanduser()).resolve()
+
+
+def _existing(path: Path, info: ValidationInfo) -> Path:
+    if (info.context or {}).get("check_files", True) and not path.exists():
+        raise ValueError(f"{path} does not exist")
+    return path
+
+
+def existing_path(text: str, info: ValidationInfo) -> str:
+    return str(_existing(_beside_file(Path(text), info), info))
+
+
+def _size(value: Any) -> str:
+    parse_memory(str(value))
+    return str(value)
+
+
+def as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+RelativePath = Annotated[Path, AfterValidator(_beside_file)]
+ExistingPath = Annotated[RelativePath, AfterValidator(_existing)]
+Size = Annotated[str, BeforeValidator(_size)]
+Texts = Annotated[list[str], BeforeValidator(as_list)]
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    def text_of(lines: Lines) -> str:
+        return "".join(f"{line}\n" for line in lines)
+
+    if path.is_file() and path.stat().st_size > _LARGEST_YAML:
+        raise InputError(f"{path} is over 1 MB, so it is not a pipeline or a cluster.")
+    try:
+        content = YAML(typ="safe", pure=True).load(parse_text(path, text_of))
+    except (YAMLError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        mark = getattr(error, "problem_mark", None)
+        where = f", line {mark.line + 1}" if mark else ""
+        raise InputError(
+            f"{path}{where}: not valid YAML: {getattr(error, 'problem', error)}."
+        ) from error
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold keys with values, as in docs/pipelines.md.")
+    return content
+
+
+def validate(kind: Any, content: Any, path: Path, **context: Any) -> Any:
+    """``content`` as a ``kind``; paths in it are relative to the folder of ``path``."""
+    try:
+        return TypeAdapter(kind).validate_python(content, context={"base": path.parent, **context})
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the misspelling is the news.
+        found = sorted(error.errors(), key=lambda one: one["type"] != "extra_forbidden")
+        raise InputError(f"{os.fspath(path)}: {_explain(kind, found[0])}") from None
+
+
+def _explain(kind: Any, error: Any) -> str:
+    sections, keys = list(_sections(kind)), ""
+    for part in error["loc"]:
+        tagged = [
+            s
+            for s in sections
+            if "kind" in s.model_fields
+            and part in typing.get_args(s.model_fields["kind"].annotation)
+        ]
+        known = [name for section in sections for name in section.model_fields]
+        if isinstance(part, int):
+            keys += f"[{part}]"
+        elif tagged and len(sections) > 1:
+            sections = tagged
+        elif part in known:
+            keys += f".{part}"
+            sections = [
+                inner
+                for s in sections
+                if part in s.model_fields
+                for inner in _sections(s.model_fields[part].annotation)
+            ]
+        elif error["type"] == "extra_forbidden":
+            (near,) = difflib.get_close_matches(part, known, n=1, cutoff=0)
+            return f"unknown key {f'{keys}.{part}'.lstrip('.')!r}. The nearest is {near!r}; the keys here are {listing(known, 30)}."
+    message = error["msg"].removeprefix("Value error, ").rstrip(".")
+    if error["type"] == "missing":
+        return f"the key {keys.lstrip('.')!r} is missing."
+    if error["type"] == "union_tag_not_found":
+        return f"the key {f'{keys}.kind'.lstrip('.')!r} is missing."
+    given = (
+        f", not {error['input']!r}"
+        if error["type"] != "value_error" and not isinstance(error["input"], dict)
+        else ""
+    )
+    return f"{keys.lstrip('.') + ': ' if keys else ''}{message}{given}."
+
+
+def _sections(annotation: Any) -> Iterator[Any]:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _sections(argument)
