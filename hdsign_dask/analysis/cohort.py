@@ -15,7 +15,7 @@ from hdsign_dask.engine.readers import unmasked
 from hdsign_dask.engine.source import Axes, Source
 from hdsign_dask.engine.stored import from_zarr
 from hdsign_dask.errors import InputError, listing, unknown, warn
-from hdsign_dask.io.cohort import open_cohort, pick_variable
+from hdsign_dask.io.cohort import FEW_LABELS, open_store, pick_variable
 from hdsign_dask.io.labels import Dim, Dims, coordinate_name, find_dims, plain
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import MIN_SAMPLES
@@ -133,7 +133,7 @@ def as_labelled(x: Any) -> xr.DataArray:
     if isinstance(x, xr.Dataset):
         return pick_variable(x, None)
     if isinstance(x, str | os.PathLike):
-        return open_cohort(x)
+        return open_store(x, most_labels=FEW_LABELS)
     if isinstance(x, pd.DataFrame):
         return _from_frame(x)
     if isinstance(x, zarr.Array):

@@ -9,7 +9,7 @@ import xarray as xr
 
 from hdsign_dask.analysis.pairing import find_label, paired_differences
 from hdsign_dask.errors import InputError, unknown
-from hdsign_dask.io.cohort import open_store
+from hdsign_dask.io.cohort import FEW_LABELS, open_store
 from hdsign_dask.io.formats import detect_format
 from hdsign_dask.io.importing import convert
 from hdsign_dask.io.labels import coordinate_name, plain
@@ -17,9 +17,6 @@ from hdsign_dask.io.matrices import open_netcdf
 from hdsign_dask.io.reading import Reading
 from hdsign_dask.io.sheet import attach_sheet
 from hdsign_dask.io.stores import Location
-
-# Commands look labels up only when they need them, so a test never waits for a long list.
-_MOST_LABELS_INDEXED = 100_000
 
 
 def is_converted(source: Location) -> bool:
@@ -37,10 +34,10 @@ def load(
         copy = scratch / "cohort.zarr"
         return open_store(
             copy if copy.exists() else convert(source, copy, reading),
-            most_labels=_MOST_LABELS_INDEXED,
+            most_labels=FEW_LABELS,
         )
     if detect_format(source) == "zarr":
-        x = open_store(source, reading.var, storage_options, _MOST_LABELS_INDEXED)
+        x = open_store(source, reading.var, storage_options, FEW_LABELS)
     else:
         x = open_netcdf(source, reading.var)
     if reading.features_in is not None and x.ndim == 2:

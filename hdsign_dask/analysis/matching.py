@@ -27,20 +27,10 @@ class Matched:
 
 def match(lists: Sequence[Any], cohort: Cohort, ignore_case: bool) -> Matched:
     """Repeated members count once. No match is an error, and a poor one a warning."""
-    if all(
-        isinstance(one, np.ndarray) and one.dtype.kind == "i" and one.ndim == 1 for one in lists
-    ):
-        flat = np.concatenate(lists)
-    else:
-        flat = np.fromiter(itertools.chain.from_iterable(lists), object, sum(map(len, lists)))
-    if len(flat) == 0:
+    if not any(map(len, lists)):
         raise InputError("Every set is empty.")
-    try:
-        codes, ids = pd.factorize(flat, use_na_sentinel=False)
-    except TypeError as error:
-        raise InputError(f"The members of a set must be feature labels: {error}.") from error
-    del flat
     labels = cohort.labels(cohort.feature_dims[0]) if len(cohort.feature_dims) == 1 else None
+    codes, ids = _encode(lists)
     found = _find(ids, labels, cohort, ignore_case)
     rate = float(np.mean(found >= 0))
     if rate < 0.9:
@@ -60,6 +50,21 @@ def match(lists: Sequence[Any], cohort: Cohort, ignore_case: bool) -> Matched:
     keys %= span
     members = keys[keys < n_features].astype(np.int32 if n_features < 2**31 else np.int64)
     return Matched(Subsets.of_sizes(sizes, members), np.diff(firsts), rate)
+
+
+def _encode(lists: Sequence[Any]) -> tuple[Array, Array]:
+    """A code for each member of each list, and the distinct members."""
+    if all(
+        isinstance(one, np.ndarray) and one.dtype.kind == "i" and one.ndim == 1 for one in lists
+    ):
+        flat = np.concatenate(lists)
+    else:
+        flat = np.fromiter(itertools.chain.from_iterable(lists), object, sum(map(len, lists)))
+    try:
+        codes, ids = pd.factorize(flat, use_na_sentinel=False)
+    except TypeError as error:
+        raise InputError(f"The members of a set must be feature labels: {error}.") from error
+    return codes, ids
 
 
 def _find(ids: Array, labels: Any, cohort: Cohort, ignore_case: bool) -> Array:

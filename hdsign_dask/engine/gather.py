@@ -1,7 +1,8 @@
 """Small subsets: keep the columns that a pass needs, and test batches of subsets in memory."""
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from hdsign_dask.engine.graph import Ref
 from hdsign_dask.engine.memory import is_wide
 from hdsign_dask.engine.parts import Part
 from hdsign_dask.engine.problem import Job, Subsets
-from hdsign_dask.engine.scaling import columns_in_memory, fit_in_memory
+from hdsign_dask.engine.scaling import Counts, columns_in_memory, fit_in_memory
 from hdsign_dask.engine.selection import distinct
 from hdsign_dask.engine.sweeps import Setting, Stage
 from hdsign_dask.stats import Array
@@ -76,6 +77,11 @@ def _batches(sizes: Array, stage: Stage, busy: int) -> Iterator[slice]:
     width = stage.plan.batch_bytes // (len(stage.cells) * source.n_rows * source.itemsize)
     tests = len(stage.cells) * len(stage.plan.groups)
     count = min(_MOST_TESTS_A_BATCH // tests, -(-len(sizes) * len(stage.plan.slabs) // (4 * busy)))
+    return _spans(sizes, width, count)
+
+
+def _spans(sizes: Array, width: int, count: int) -> Iterator[slice]:
+    """Runs of at most ``count`` subsets and ``width`` members, and at least one subset."""
     ends, start = np.cumsum(sizes), 0
     while start < len(sizes):
         full = int(np.searchsorted(ends, ends[start] - sizes[start] + width, "right"))
@@ -94,13 +100,57 @@ def _piece(raw: Array, columns: Array) -> Array:
 
 def _test_batch(batch: _Batch, setting: Setting, *pieces: Array) -> Findings:
     table, findings = _collect(batch, pieces), []
-    for group, rows in batch.groups.items():
-        by_gram = is_wide(len(rows), batch.subsets.sizes, setting.options)
-        totals = (_total(*one, setting) for one in _parts(batch, table, group, by_gram))
-        findings += wide.finish_all(totals, rows, setting)
-        for job, part in _parts(batch, table, group, ~by_gram):
-            findings.append(tall.in_memory(job, part, setting, columns_in_memory(part, setting)))
+    sizes, features = batch.subsets.sizes, partial(np.asarray, batch.features)
+    for (at, cell), (group, rows) in itertools.product(
+        enumerate(batch.cells.tolist()), batch.groups.items()
+    ):
+        absent = None if batch.absent is None else batch.absent[at]
+        whole = Part(table[at].T, rows, range(table.shape[1]), batch.mu, cell, 0, features, absent)
+        jobs = [Job(cell, group, subset) for subset in batch.ids.tolist()]
+        for span in _spans(sizes, table.shape[1], wide.stack_size(len(rows), setting)):
+            edges = batch.subsets.starts[span.start : span.stop + 1].tolist()
+            findings += _test_stack(jobs[span], whole, edges, setting)
     return merge(*findings)
+
+
+def _test_stack(jobs: list[Job], whole: Part, edges: list[int], setting: Setting) -> list[Findings]:
+    """Test neighbouring subsets, which have the columns between ``edges``."""
+    options, rows = setting.options, whole.rows
+    by_gram = is_wide(len(rows), np.diff(edges), options)
+    if options.scale == "none" and by_gram.all():
+        plain = _plain_grams(whole, edges, setting.slab_entries // 4)
+        if plain is not None:
+            return [wide.finish_grams(jobs, *plain, None, rows, options)]
+    parts = [replace(whole, columns=range(*ends)) for ends in itertools.pairwise(edges)]
+    totals = (_total(jobs[at], parts[at], setting) for at in np.flatnonzero(by_gram))
+    return [
+        *wide.finish_all(totals, rows, setting),
+        *(
+            tall.in_memory(jobs[at], parts[at], setting, columns_in_memory(parts[at], setting))
+            for at in np.flatnonzero(~by_gram)
+        ),
+    ]
+
+
+def _plain_grams(whole: Part, edges: list[int], entries: int) -> tuple[Array, list[Counts]] | None:
+    """With few casts and one check for all, or None if some value or radius needs a closer look.
+
+    Threads queue for the interpreter between NumPy calls, so there must be few for each subset.
+    """
+    n, sizes, negative = len(whole.rows), np.diff(edges), False
+    grams = np.empty((len(sizes), n, n))
+    for span in _spans(sizes, entries // n, len(sizes)):
+        first = edges[span.start]
+        clean = replace(whole, columns=range(first, edges[span.stop])).centred()
+        negative = negative or clean.has_negative
+        for at in range(span.start, span.stop):
+            x = clean.x[:, edges[at] - first : edges[at + 1] - first]
+            np.matmul(x, x.T, out=grams[at])
+    squares = grams.reshape(len(grams), -1)[:, :: n + 1]
+    sound = (squares > 0) & (squares < np.inf)
+    if clean.omitted_rows is not None:
+        squares[:, clean.omitted_rows], sound[:, clean.omitted_rows] = np.nan, True
+    return (grams, [Counts(size, 0, negative) for size in sizes.tolist()]) if sound.all() else None
 
 
 def _collect(batch: _Batch, pieces: tuple[Array, ...]) -> Array:
@@ -114,17 +164,6 @@ def _collect(batch: _Batch, pieces: tuple[Array, ...]) -> Array:
         places = order[cuts[at] : cuts[at + 1]]
         table[:, places] = piece.take(members[places] - batch.piece_starts[at], axis=1)
     return table
-
-
-def _parts(batch: _Batch, table: Array, group: int, chosen: Array) -> Iterator[tuple[Job, Part]]:
-    starts, ids = batch.subsets.starts.tolist(), batch.ids.tolist()
-    rows, features = batch.groups[group], partial(np.asarray, batch.features)
-    for number, cell in enumerate(batch.cells.tolist()):
-        values, absent = table[number].T, None if batch.absent is None else batch.absent[number]
-        for at in np.flatnonzero(chosen).tolist():
-            columns = range(starts[at], starts[at + 1])
-            part = Part(values, rows, columns, batch.mu, cell, 0, features, absent)
-            yield Job(cell, group, ids[at]), part
 
 
 def _total(job: Job, part: Part, setting: Setting) -> tuple[Job, Any, Any]:

@@ -18,9 +18,9 @@ USABLE = 0.85
 """The share of the budget that is planned; the rest is left to the allocator and the graph."""
 
 BLOCK_BYTES = 32_000_000
-"""Small chunks are fused into reads of about this size."""
+"""Small chunks are fused into reads of up to this size."""
 
-SLAB_BYTES = 2_000_000
+SLAB_BYTES = 8_000_000
 """A block is cast to float64 in slabs of about this size, which stay in the processor's cache."""
 
 

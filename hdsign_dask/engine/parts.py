@@ -77,24 +77,29 @@ class Part:
         for at in range(0, len(self.rows), step):
             yield replace(self, rows=self.rows[at : at + step], row_start=self.row_start + at)
 
-    def clean(self, nan_policy: str, factors: Array | None = None) -> Clean:
-        """The values less ``mu``, times the ``factors`` of the whole test's columns if given.
-
-        Without factors, ``omit_features`` is right only for a part that holds whole columns.
-        """
+    def centred(self) -> Clean:
+        """The values less ``mu``, not yet checked."""
         x = self._stored().astype(np.float64)
         if isinstance(self.mu, np.ndarray):
             x -= self.mu[_index(self.columns)]
         elif self.mu != 0:
             x -= self.mu
+        absent = None if self.absent is None else np.flatnonzero(self.absent[self.rows])
+        if absent is not None:
+            x[absent] = 0.0
+        return Clean(x, absent)
+
+    def clean(self, nan_policy: str, factors: Array | None = None) -> Clean:
+        """The values less ``mu``, times the ``factors`` of the whole test's columns if given.
+
+        Without factors, ``omit_features`` is right only for a part that holds whole columns.
+        """
+        x, absent, _ = self.centred()
         if factors is not None:
             factors = factors[self.column_start : self.column_start + x.shape[1]]
             if nan_policy == "omit_features":
                 x[:, factors == 0] = 0.0
             x *= factors
-        absent = None if self.absent is None else np.flatnonzero(self.absent[self.rows])
-        if absent is not None:
-            x[absent] = 0.0
         flat = x.ravel("K")
         return Clean(x, absent) if np.isfinite(flat @ flat) else self._repair(x, absent, nan_policy)
 

@@ -294,7 +294,9 @@ class _Planner:
     def _target(self, data: int, most: int) -> int:
         """The size of a read: large, but small enough that every thread gets some."""
         busy = 2 * self.threads * self.model.resources.workers
-        return min(BLOCK_BYTES, most, max(data // busy, 1_000_000))
+        # A small block stays in the cache; a large one pays for the n × n sum that it ends in.
+        ideal = int(np.clip(32 * self.source.n_rows**2, BLOCK_BYTES // 4, BLOCK_BYTES))
+        return min(ideal, most, max(data // busy, 1_000_000))
 
     def _select(self, features: Array | None, height: int, target: int, most: int) -> Selection:
         column = self.cells * height * self.source.itemsize

@@ -1,14 +1,13 @@
 """The wide route: each column block gives a partial Gram matrix, and a tree adds them."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdsign_dask.engine.findings import Findings, merge
 from hdsign_dask.engine.graph import Ref
-from hdsign_dask.engine.memory import SLAB_BYTES
 from hdsign_dask.engine.parts import Part, check_squares
 from hdsign_dask.engine.problem import Job
 from hdsign_dask.engine.scaling import Counts, annotate, fit_on_columns, scaled_slabs
@@ -66,29 +65,38 @@ def pair_products(part: Part, setting: Setting, fits: PairFits) -> tuple[Product
     return total
 
 
+def stack_size(n: int, setting: Setting) -> int:
+    """How many tests to finish together, so that they share the cost of each NumPy call."""
+    options = setting.options
+    flipped = options.shared_flips * len(options.weights) * options.n_resamples // 8
+    return 1 if options.scale != "none" else max(1, setting.slab_entries // max(n * n, flipped))
+
+
 def finish_all(
     totals: Iterator[tuple[Job, Any, Any]], rows: Array, setting: Setting
 ) -> Iterator[Findings]:
-    """Finish (job, total, fit) of one group, in stacks that share the cost of each NumPy call."""
+    """Finish (job, total, fit) of one group."""
     options = setting.options
-    a_test = max(
-        len(rows) ** 2, options.shared_flips * len(options.weights) * options.n_resamples // 8
-    )
-    size = (
-        1
-        if options.scale != "none"
-        else max(1, min(SLAB_BYTES // 8, setting.slab_entries) // a_test)
-    )
-    while stack := list(itertools.islice(totals, size)):
+    while stack := list(itertools.islice(totals, stack_size(len(rows), setting))):
         jobs, sums, fits = zip(*stack, strict=True)
         if options.scale == "leave_two_out":
-            verdicts = _finish_pairs(sums[0], fits[0], rows, options)
+            yield Findings.of(jobs, _finish_pairs(sums[0], fits[0], rows, options))
         else:
-            grams = np.stack([total.matrix for total in sums])
-            check_squares(grams.diagonal(axis1=1, axis2=2), [job.cell for job in jobs], rows)
-            verdicts = from_grams(grams, np.array([s.counts.used for s in sums]), rows, options)
-            verdicts = annotate(verdicts, [total.counts for total in sums], fits[0], options)
-        yield Findings.of(jobs, verdicts)
+            grams, counts = zip(*sums, strict=True)
+            yield finish_grams(jobs, np.stack(grams), counts, fits[0], rows, options)
+
+
+def finish_grams(
+    jobs: Sequence[Job],
+    grams: Array,
+    counts: Sequence[Counts],
+    fit: ByRows | None,
+    rows: Array,
+    options: Options,
+) -> Findings:
+    check_squares(grams.diagonal(axis1=1, axis2=2), [job.cell for job in jobs], rows)
+    verdicts = from_grams(grams, np.array([one.used for one in counts]), rows, options)
+    return Findings.of(jobs, annotate(verdicts, counts, fit, options))
 
 
 def _finish_pairs(

@@ -17,6 +17,8 @@ FORMAT_VERSION = 1
 
 # An index of more labels than this would not fit beside the work; they are read when needed.
 _MOST_LABELS_INDEXED = 20_000_000
+FEW_LABELS = 100_000
+"""The limit where the array is not handed to the user, so that a test never waits for labels."""
 
 
 def open_cohort(

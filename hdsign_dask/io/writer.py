@@ -21,9 +21,10 @@ LABEL_CHUNK = 250_000
 
 _CHUNK_BYTES = 8_000_000
 _MOST_WHOLE_ROWS = 4096
-# Every chunk is written and carries a checksum, so that loss and damage both show.
+# Every chunk is written and carries a checksum, so that loss and damage both show. Level -1
+# packs measured values about as well as level 1, and unpacks them up to twice as fast.
 _STORAGE: dict[str, Any] = {
-    "compressors": ZstdCodec(level=1, checksum=True),
+    "compressors": ZstdCodec(level=-1, checksum=True),
     "config": {"write_empty_chunks": True},
 }
 

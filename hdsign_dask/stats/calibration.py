@@ -95,8 +95,8 @@ def _resample(null: Null, options: Options) -> tuple[float, Method, bool]:
         return pvalue, Method.FLIP, hits == 0
     if null.n <= ENUMERATION_LIMIT:
         return flips.exact_pvalue(null.pairs, threshold), Method.EXACT, False
-    totals = flips.flipped_totals(null.pairs, options.seed, count, np.arange(null.n))
-    pvalue, hits = flips.sequential_pvalue(totals, threshold, count)
+    excesses = flips.excesses(null.pairs, threshold, options.seed, count)
+    pvalue, hits = flips.sequential_pvalue(excesses, 0.0, count)
     if hits >= _RELIABLE_HITS or null.n > RESAMPLING_LIMIT:
         return pvalue, Method.FLIP, hits == 0
     pvalue, bound = splitting_pvalue(null.pairs, threshold, tie, options.seed)

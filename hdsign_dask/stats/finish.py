@@ -35,6 +35,9 @@ class Samples:
         k, log_unit = zip(*(weigh(radii, weight) for weight in options.weights), strict=True)
         return Samples(radii, used.sum(axis=1), np.stack(k, axis=1), np.stack(log_unit, axis=1))
 
+    def __getitem__(self, tests: slice) -> "Samples":
+        return Samples(self.radii[tests], self.n[tests], self.k[tests], self.log_unit[tests])
+
     @property
     def inverse_radii(self) -> Array:
         inverse: Array = np.divide(

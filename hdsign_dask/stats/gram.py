@@ -22,13 +22,16 @@ def from_grams(grams: Array, n_features: Array, positions: Array, options: Optio
     samples = Samples.of(squares, options)
     omitted = np.isnan(squares)
     grams[omitted] = grams.transpose(0, 2, 1)[omitted] = grams[:, diagonal, diagonal] = 0.0
-    inverse = samples.inverse_radii
-    cosines = grams
-    cosines *= inverse[:, :, None]
-    cosines *= inverse[:, None, :]
-    row_sums = cosines.sum(axis=2)
-    everyone = slice(0, len(diagonal))
-    total, spread = tile_sums(cosines, everyone, everyone, samples, row_sums)
+    cosines, inverse, everyone = grams, samples.inverse_radii, slice(0, len(diagonal))
+    row_sums, (total, spread) = np.empty(squares.shape), np.empty((2, *samples.log_unit.shape))
+    step = max(1, _PANEL // len(diagonal) ** 2)
+    for some in (slice(start, start + step) for start in range(0, len(grams), step)):
+        cosines[some] *= inverse[some, :, None]
+        cosines[some] *= inverse[some, None, :]
+        row_sums[some] = cosines[some] @ np.ones(len(diagonal))
+        total[some], spread[some] = tile_sums(
+            cosines[some], everyone, everyone, samples[some], row_sums[some]
+        )
 
     def null_of(test: int, weight: int) -> Null:
         away = np.flatnonzero(samples.radii[test] > 0)

@@ -1,0 +1,99 @@
+"""Measure each contender in a fresh process, so that its peak memory is its own."""
+
+import contextlib
+import io
+import multiprocessing
+import os
+import resource
+import statistics
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+DATA = Path(os.environ.get("HDSIGN_BENCH_DATA", "bench-data")).resolve()
+REFERENCE = Path(os.environ.get("HDSIGN_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+CORES = os.cpu_count()
+
+
+class Measured(NamedTuple):
+    seconds: float
+    peak: int
+    value: Any
+
+    def __str__(self):
+        return f"{self.seconds:.2f} s, peak {self.peak / 1e9:.2f} GB"
+
+
+def race(*contenders, repeats=3):
+    """Time each (function, *args): the median of ``repeats`` calls, after one to warm up if
+    there are several. Contenders take turns, so that a busy spell of the machine hits them all.
+    """
+    with contextlib.ExitStack() as stack:
+        spawn = multiprocessing.get_context("spawn")
+        pools = [stack.enter_context(ProcessPoolExecutor(1, spawn)) for _ in contenders]
+        rounds = [
+            [
+                pool.submit(_timed, *one).result()
+                for pool, one in zip(pools, contenders, strict=True)
+            ]
+            for _ in range(repeats + (repeats > 1))
+        ]
+    return [
+        runs[-1]._replace(seconds=statistics.median(run.seconds for run in runs[-repeats:]))
+        for runs in zip(*rounds, strict=True)
+    ]
+
+
+def measure(function, *args):
+    return race((function, *args), repeats=1)[0]
+
+
+def _timed(function, *args):
+    warnings.simplefilter("ignore")
+    start = time.perf_counter()
+    value = function(*args)
+    return Measured(time.perf_counter() - start, _peak(), value)
+
+
+def _peak():
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux ru_maxrss starts at the parent's peak.
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.split("VmHWM:")[1].split()[0])
+
+
+def command(*arguments):
+    """Run `hdsign` in this process, and return what it printed."""
+    from hdsign_dask.cli.main import main
+
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        try:
+            main([str(argument) for argument in arguments])
+        except SystemExit as exit_:
+            if exit_.code:
+                raise RuntimeError(err.getvalue()) from None
+    return out.getvalue()
+
+
+def cohort(n, p, **options):
+    """A simulated float32 store without a shift, which is kept for later runs."""
+    import hdsign_dask as hd
+
+    path = DATA / "-".join([f"{n}x{p}", *(f"{key}{value}" for key, value in options.items())])
+    if not path.exists():
+        hd.simulate(path, n_samples=n, n_features=p, **{"shifted": 0} | options)
+    return path
+
+
+def verdict(what, value, *, most=None, least=None, unit=""):
+    met = value <= most if least is None else value >= least
+    target = f"at most {most:g}" if least is None else f"at least {least:g}"
+    print(
+        f"  {what}: {value:.3g}{unit} (target {target}{unit}: {'met' if met else 'MISSED'})",
+        flush=True,
+    )

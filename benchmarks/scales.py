@@ -1,0 +1,58 @@
+"""The scale-invariant tests: speed, memory and size."""
+
+import numpy as np
+import xarray as xr
+
+import hdsign_dask as hd
+from benchmarks.harness import cohort, command, measure, race, verdict
+from hdsign_dask.stats.diagonal import TOLERANCE
+from tests import reference
+from tests.helpers import heavy
+
+
+def ours(path, scale):
+    return float(hd.sign_test(path, scale=scale).z)
+
+
+def pair_by_pair(path):
+    return reference.leave_two_out(hd.open_cohort(path).values.astype(float), tolerance=TOLERANCE)[
+        "z"
+    ]
+
+
+def speed():
+    path = cohort(40, 4000)
+    stacked, loop = race((ours, path, "leave_two_out"), (pair_by_pair, path), repeats=2)
+    np.testing.assert_allclose(stacked.value, loop.value, rtol=1e-7)
+    print(f"leave_two_out on 40 x 4,000: {stacked}; pair by pair {loop}")
+    verdict("pair by pair / leave_two_out", loop.seconds / stacked.seconds, least=15)
+    flags = ("--scale", "leave_two_out", "--memory", "1GB")
+    big = measure(command, "test", cohort(40, 1_000_000), *flags)
+    print(f"leave_two_out on 40 x 1,000,000: {big}")
+    verdict("peak with --memory 1GB", big.peak / 1e9, most=1.3, unit=" GB")
+    for shape in ((40, 1_000_000), (200, 1_000_000)):
+        plain, scaled = race(*((ours, cohort(*shape), scale) for scale in ("none", "diagonal")))
+        print(f"{shape}: unscaled {plain}; diagonal {scaled}")
+        verdict("diagonal / unscaled", scaled.seconds / plain.seconds, most=3)
+
+
+def size():
+    """t(3) data with mixed units, 50 features a test, with and without a strong common factor."""
+    for n, factor, runs in ((12, 0, 4000), (12, 1, 4000), (30, 0, 2000), (30, 1, 2000)):
+        blocks = [
+            heavy(n, 50, [n, factor, run], factor=factor) * np.logspace(-2, 2, 50)
+            for run in range(runs)
+        ]
+        for scale in ("diagonal", "leave_two_out"):
+            result = hd.screen(
+                xr.DataArray(np.hstack(blocks), dims=("sample", "feature")),
+                hd.Windows(50),
+                scale=scale,
+            )
+            pvalues = result.pvalue.dropna("set").values
+            rates = ", ".join(
+                f"{np.mean(pvalues <= level):.2%} at {level}" for level in (0.05, 0.01)
+            )
+            print(
+                f"n = {n}, factor {factor}, {scale}: {rates}; {runs - len(pvalues)} of {runs} did not converge"
+            )

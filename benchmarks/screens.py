@@ -1,0 +1,156 @@
+"""Screens of scattered sets of 20 to 300 features."""
+
+import shutil
+import subprocess
+from functools import cache
+
+import dask
+import dask.array as da
+import numpy as np
+import zarr
+from scipy.special import ndtr
+
+import hdsign_dask as hd
+from benchmarks.harness import DATA, cohort, command, measure, race, verdict
+
+FRY = """
+suppressMessages(library(limma))
+paths <- commandArgs(TRUE)
+y <- matrix(readBin(paths[1], "double", 2e7), ncol = 100)
+sets <- lapply(strsplit(readLines(paths[2]), " "), as.integer)
+cat(system.time(fry(y, sets, design = matrix(1, 100, 1), contrast = 1))[["elapsed"]])
+"""
+
+
+@cache
+def positions(n_sets, p):
+    rng = np.random.default_rng(0)
+    return [np.sort(rng.choice(p, rng.integers(20, 301), replace=False)) for _ in range(n_sets)]
+
+
+@cache
+def labelled(n_sets, p):
+    labels = np.array([f"feature{at:0{len(str(p - 1))}}" for at in range(p)], object)
+    return {f"set{at}": labels[members].tolist() for at, members in enumerate(positions(n_sets, p))}
+
+
+def gmt(n_sets, p):
+    path = DATA / f"{n_sets}-of-{p}.gmt"
+    if not path.exists():
+        lines = ("\t".join([name, "", *members]) for name, members in labelled(n_sets, p).items())
+        path.write_text("\n".join(lines))
+    return path
+
+
+def ours(path, calibration, by_label):
+    """From the store and the sets to the adjusted p-values."""
+    x = path if by_label else zarr.open_array(path / "data", mode="r")
+    sets = labelled(5000, 200_000) if by_label else dict(enumerate(positions(5000, 200_000)))
+    return hd.screen(x, sets, calibration=calibration).pvalue_normal.values
+
+
+def numpy_loop(path, by_label):
+    """The same statistic, variance and normal p-value, from the matrix loaded whole."""
+    sets = positions(5000, 200_000)
+    if by_label:
+        place = {
+            label: at for at, label in enumerate(zarr.open_array(path / "feature")[:].tolist())
+        }
+        sets = [[place[label] for label in one] for one in labelled(5000, 200_000).values()]
+    columns, pvalues = np.ascontiguousarray(zarr.open_array(path / "data", mode="r")[:].T), []
+    n = columns.shape[1]
+    for members in sets:
+        x = columns[members].astype(np.float64)
+        gram = x.T @ x
+        k = 1 / np.sqrt(gram.diagonal())
+        cosines = gram * np.outer(k, k)
+        np.fill_diagonal(cosines, 0)
+        centred = ((n - 1) * cosines - cosines.sum(axis=1, keepdims=True)) / (n - 2)
+        np.fill_diagonal(centred, 0)
+        variance = 2 * (k**2 @ (centred * centred.T) @ k**2) / n**4
+        pvalues.append(ndtr(-(k @ cosines @ k) / (n * (n - 1)) / np.sqrt(variance)))
+    return np.array(pvalues)
+
+
+def dask_gram_for_each_set(path):
+    x = da.from_zarr(path / "data")
+    picked = (x[:, members].astype(np.float64) for members in positions(5000, 200_000))
+    return len(dask.compute(*(one @ one.T for one in picked)))
+
+
+def fry_seconds(path):
+    """fry alone, with the matrix already in R's memory; None without R and limma."""
+    zarr.open_array(path / "data", mode="r")[:].astype(np.float64).tofile(DATA / "fry.bin")
+    (DATA / "fry.txt").write_text(
+        "".join(" ".join(map(str, one + 1)) + "\n" for one in positions(5000, 200_000))
+    )
+    (DATA / "fry.R").write_text(FRY)
+    if shutil.which("Rscript") is None:
+        return None
+    done = subprocess.run(
+        ["Rscript", *(DATA / f"fry.{end}" for end in ("R", "bin", "txt"))],
+        capture_output=True,
+        text=True,
+    )
+    return None if done.returncode else float(done.stdout)
+
+
+def speed():
+    path = cohort(100, 200_000)
+    normal, loop, named, named_loop, default = race(
+        (ours, path, "normal", False),
+        (numpy_loop, path, False),
+        (ours, path, "normal", True),
+        (numpy_loop, path, True),
+        (ours, path, "auto", False),
+        repeats=5,
+    )
+    each = measure(dask_gram_for_each_set, path)
+    np.testing.assert_allclose(
+        [normal.value, named.value], [loop.value, named_loop.value], rtol=1e-8
+    )
+    print(f"normal {normal}; NumPy loop {loop}; default {default}; Dask for each set {each}")
+    print(f"with sets of labels: normal {named}; NumPy loop {named_loop}")
+    verdict("normal calibration / NumPy loop", normal.seconds / loop.seconds, most=1)
+    verdict("the same with sets of labels", named.seconds / named_loop.seconds, most=1)
+    verdict("Dask for each set / normal calibration", each.seconds / normal.seconds, least=30)
+    fry = fry_seconds(path)
+    if fry is None:
+        print("  limma is not installed (Debian: r-bioc-limma and r-cran-statmod)")
+    else:
+        verdict(f"limma's fry ({fry:.1f} s) / default p-values", fry / default.seconds, least=3)
+
+
+def large():
+    """Whole commands, so reading the GMT file and writing the result are included."""
+
+    def run(n, p, n_sets, calibration, repeats):
+        flags = (
+            "--memory",
+            "1GB",
+            "--calibration",
+            calibration,
+            "-o",
+            DATA / "hits.parquet",
+            "--overwrite",
+        )
+        (found,) = race(
+            (command, "screen", cohort(n, p), "--sets", gmt(n_sets, p), *flags), repeats=repeats
+        )
+        print(f"{n_sets:,} sets on {n:,} x {p:,}, {calibration}: {found}")
+        return found
+
+    for calibration in ("normal", "auto"):
+        small, big = (
+            run(100, 200_000, 5000, calibration, 3),
+            run(100, 2_000_000, 50_000, calibration, 1),
+        )
+        verdict(
+            "ten times the sets and features / the small screen",
+            big.seconds / small.seconds,
+            most=12,
+        )
+        verdict("peak with --memory 1GB", big.peak / 1e9, most=1.3, unit=" GB")
+    verdict(
+        "peak with --memory 1GB", run(50_000, 5000, 500, "auto", 1).peak / 1e9, most=1.3, unit=" GB"
+    )

@@ -1,0 +1,84 @@
+"""One test of all features: speed and memory."""
+
+import importlib.util
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import dask.array as da
+import numpy as np
+import zarr
+from threadpoolctl import threadpool_limits
+
+import hdsign_dask as hd
+from benchmarks.harness import CORES, cohort, command, measure, race, verdict
+
+
+def ours(path):
+    return float(hd.sign_test(path).z)
+
+
+def with_label_index(path):
+    return float(hd.sign_test(hd.open_cohort(path)).z)
+
+
+def thread_pool_loop(path):
+    """Only reads each stored block, casts it, and adds b @ b.T."""
+    array = zarr.open_array(path / "data", mode="r")
+    starts, width = range(0, array.shape[1], array.chunks[1]), array.chunks[1]
+
+    def lane(first):
+        gram = np.zeros((array.shape[0],) * 2)
+        for start in starts[first::CORES]:
+            block = array[:, start : start + width].astype(np.float64)
+            gram += block @ block.T
+        return gram
+
+    with threadpool_limits(1), ThreadPoolExecutor(CORES) as pool:
+        return sum(pool.map(lane, range(CORES))).trace()
+
+
+def dask_product(path, dtype):
+    x = da.from_zarr(path / "data").astype(dtype)
+    with threadpool_limits(1):
+        return (x @ x.T).compute().trace()
+
+
+def speed():
+    for shape in ((200, 1_000_000), (2000, 100_000)):
+        path = cohort(*shape)
+        test, indexed, loop, product, single = race(
+            *((function, path) for function in (ours, with_label_index, thread_pool_loop)),
+            *((dask_product, path, dtype) for dtype in ("float64", "float32")),
+            repeats=5 if shape[0] < 1000 else 3,
+        )
+        print(f"{shape}: test {test}; loop {loop}; Dask {product}; Dask in float32 {single}")
+        print(
+            f"  with open_cohort, which indexes the labels: {indexed}, {indexed.seconds / loop.seconds:.2f} loops"
+        )
+        verdict("test / loop", test.seconds / loop.seconds, most=1.2)
+        verdict("test / Dask x @ x.T", test.seconds / product.seconds, most=1)
+        verdict("test / Dask x @ x.T in float32", test.seconds / single.seconds, most=1)
+
+
+def memory():
+    for shape in ((200, 10_000_000), (500_000, 500), (20_000, 20_000)):
+        run = measure(command, "test", cohort(*shape), "--memory", "1GB", "--json")
+        print(f"{shape}: {run}, z = {json.loads(run.value)[0]['z']:.3f}")
+        verdict("peak with --memory 1GB", run.peak / 1e9, most=1.3, unit=" GB")
+
+
+def with_zarrs(path):
+    with zarr.config.set({"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"}):
+        return thread_pool_loop(path)
+
+
+def codec_pipeline():
+    """The bare loop shows the most that another codec pipeline could save."""
+    if importlib.util.find_spec("zarrs") is None:
+        print("zarrs is not installed")
+        return
+    for shape in ((200, 1_000_000), (2000, 100_000)):
+        usual, other = race(*((f, cohort(*shape)) for f in (thread_pool_loop, with_zarrs)))
+        print(
+            f"{shape}: loop {usual}; with zarrs {other}; ratio {other.seconds / usual.seconds:.2f}"
+        )
