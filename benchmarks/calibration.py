@@ -77,7 +77,8 @@ def accuracy():
     kept = (exact >= 1e-8) & (exact <= 0.1)
     low, high = np.quantile(ratios[kept], [0.025, 0.975])
     print(
-        f"{kept.sum()} cases, {np.sum(exact[kept] < 1e-6)} below 1e-6; 95% of ratios from {low:.2f} to {high:.2f}"
+        f"{kept.sum()} cases, {np.sum(exact[kept] < 1e-6)} below 1e-6; 95% of ratios from "
+        f"{low:.2f} to {high:.2f}"
     )
     verdict(
         "within a factor of 2",
@@ -135,7 +136,8 @@ def size():
         ]
         common, rare = (np.mean(found <= level, axis=0) for level in (0.05, 0.001))
         print(
-            f"n = {n}, {runs:,} tests; the normal p-value: {common[1]:.2%} at 0.05, {rare[1] / 0.001:.1f} times 0.001"
+            f"n = {n}, {runs:,} tests; the normal p-value: {common[1]:.2%} at 0.05, "
+            f"{rare[1] / 0.001:.1f} times 0.001"
         )
         verdict("rejected at 0.05", 100 * common[0], most=5.6, unit="%")
         verdict("rejected at 0.001, over the level", rare[0] / 0.001, most=1.5)

@@ -32,7 +32,8 @@ def speed():
         ours = measure(command, "import", path, DATA / "imported.zarr", *flags)
         theirs = measure(with_pandas, path)
         print(
-            f"{path.stat().st_size / 1e9:.2f} GB, features in {features_in}: import {ours}; pandas {theirs}"
+            f"{path.stat().st_size / 1e9:.2f} GB, features in {features_in}: import {ours}; "
+            f"pandas {theirs}"
         )
         verdict("import / pandas.read_csv", ours.seconds / theirs.seconds, most=1.5)
         verdict("peak", ours.peak / 1e9, most=1, unit=" GB")

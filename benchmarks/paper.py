@@ -14,7 +14,8 @@ def tables():
         unit=" points",
     )
     print(
-        f"{(gaps.abs() > 4).sum()} differ by over 4. The largest:\n{gaps[gaps.abs().nlargest(5).index].round(1)}"
+        f"{(gaps.abs() > 4).sum()} differ by over 4. The largest:\n"
+        f"{gaps[gaps.abs().nlargest(5).index].round(1)}"
     )
     power = table.drop_sel(pattern="size")
     leaders = power.simulated.sel(scenario=["II", "III", "IV", "V"]).idxmax("weight")

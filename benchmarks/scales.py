@@ -14,18 +14,33 @@ def ours(path, scale):
     return float(hd.sign_test(path, scale=scale).z)
 
 
-def pair_by_pair(path):
-    return reference.leave_two_out(hd.open_cohort(path).values.astype(float), tolerance=TOLERANCE)[
-        "z"
-    ]
+def literal_scales(rest, tolerance):
+    """The updates as the paper writes them. `reference.pair_scales` is the same, made fast."""
+    theta, scales, before = rest.mean(axis=0), rest.var(axis=0, ddof=1), 0.0
+    while True:
+        standard = (rest - theta) / np.sqrt(scales)
+        rho = np.linalg.norm(standard, axis=1)
+        if np.max(np.abs(before / rho - 1)) <= tolerance:
+            return scales
+        signs, before = standard / rho[:, None], rho
+        theta = theta + np.sqrt(scales) * signs.sum(axis=0) / np.sum(1 / rho)
+        scales = rest.shape[1] * scales * np.mean(signs**2, axis=0)
+
+
+def pair_by_pair(path, fit):
+    x = hd.open_cohort(path).values.astype(float)
+    return reference.leave_two_out(x, tolerance=TOLERANCE, fit=fit)["z"]
 
 
 def speed():
-    path = cohort(40, 4000)
-    stacked, loop = race((ours, path, "leave_two_out"), (pair_by_pair, path), repeats=2)
-    np.testing.assert_allclose(stacked.value, loop.value, rtol=1e-7)
-    print(f"leave_two_out on 40 x 4,000: {stacked}; pair by pair {loop}")
-    verdict("pair by pair / leave_two_out", loop.seconds / stacked.seconds, least=15)
+    path, fits = cohort(40, 4000), (literal_scales, reference.pair_scales)
+    stacked, literal, tuned = race(
+        (ours, path, "leave_two_out"), *((pair_by_pair, path, fit) for fit in fits)
+    )
+    np.testing.assert_allclose([literal.value, tuned.value], stacked.value, rtol=1e-7)
+    print(f"leave_two_out on 40 x 4,000: {stacked}; literal loop {literal}; tuned loop {tuned}")
+    verdict("literal loop over pairs / leave_two_out", literal.seconds / stacked.seconds, least=15)
+    verdict("tuned loop over pairs / leave_two_out", tuned.seconds / stacked.seconds, least=15)
     flags = ("--scale", "leave_two_out", "--memory", "1GB")
     big = measure(command, "test", cohort(40, 1_000_000), *flags)
     print(f"leave_two_out on 40 x 1,000,000: {big}")
@@ -54,5 +69,6 @@ def size():
                 f"{np.mean(pvalues <= level):.2%} at {level}" for level in (0.05, 0.01)
             )
             print(
-                f"n = {n}, factor {factor}, {scale}: {rates}; {runs - len(pvalues)} of {runs} did not converge"
+                f"n = {n}, factor {factor}, {scale}: {rates}; {runs - len(pvalues)} of {runs} "
+                "did not converge"
             )

@@ -53,7 +53,8 @@ def speed():
         )
         print(f"{shape}: test {test}; loop {loop}; Dask {product}; Dask in float32 {single}")
         print(
-            f"  with open_cohort, which indexes the labels: {indexed}, {indexed.seconds / loop.seconds:.2f} loops"
+            f"  with open_cohort, which indexes the labels: {indexed}, "
+            f"{indexed.seconds / loop.seconds:.2f} loops"
         )
         verdict("test / loop", test.seconds / loop.seconds, most=1.2)
         verdict("test / Dask x @ x.T", test.seconds / product.seconds, most=1)

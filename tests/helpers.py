@@ -56,7 +56,7 @@ def assert_same(first, second, rtol=1e-9, names=NUMBERS):
 
 def assert_matches(result, expected, rtol=1e-9):
     for name in ("statistic", "variance", "z"):
-        assert float(result[name]) == pytest.approx(expected[name], rel=rtol, abs=0), name
+        assert float(result[name]) == pytest.approx(float(expected[name]), rel=rtol, abs=0), name
 
 
 class CountingStore(WrapperStore):

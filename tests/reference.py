@@ -76,9 +76,9 @@ def pair_scales(rest, tolerance=1e-12):
     return scales
 
 
-def leave_two_out(x, weight="optimal", tolerance=1e-12):
+def leave_two_out(x, weight="optimal", tolerance=1e-12, fit=pair_scales):
     terms = []
     for i, j in itertools.combinations(range(len(x)), 2):
-        scales = pair_scales(np.delete(x, [i, j], axis=0), tolerance)
+        scales = fit(np.delete(x, [i, j], axis=0), tolerance)
         terms += 2 * [_pair_terms(*_signs_and_weights(x / np.sqrt(scales), weight), i, j)]
     return _summary(terms, len(x))

@@ -166,7 +166,8 @@ class Analysis:
         ):
             warn(
                 "No value is negative and mu is 0, so these look like raw levels, which differ "
-                "from 0 trivially. You probably want differences from a baseline (paired_differences, "
+                "from 0 trivially. You probably want differences from a baseline "
+                "(paired_differences, "
                 "or --subject, --visit and --baseline), or a mu."
             )
 

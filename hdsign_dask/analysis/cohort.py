@@ -93,7 +93,7 @@ class Cohort:
                 f"The test needs at least {MIN_SAMPLES} samples, and dim {self.sample_dim!r} "
                 f"has {x.sizes[self.sample_dim]}."
             )
-        if np.ndim(fill := x.encoding.get("_FillValue")) == 0 and fill == 0:
+        if np.array_equal(x.encoding.get("_FillValue", 1), 0):
             warn(
                 "xarray opened this array with 0 as its code for a missing value, so true zeros "
                 "are NaN. If they are data, open the store with hdsign_dask.open_cohort."

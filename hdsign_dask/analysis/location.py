@@ -72,7 +72,7 @@ def _from_labelled(given: xr.DataArray, cohort: Cohort, what: str) -> Array:
                 f"{what} has {variable.sizes[dim]} values along {dim!r}, "
                 f"but the data have {cohort.x.sizes[dim]}."
             )
-    return variable.set_dims(dict(zip(dims, cohort.feature_shape, strict=True))).values
+    return np.asarray(variable.set_dims(dict(zip(dims, cohort.feature_shape, strict=True))))
 
 
 def _order(given: Any, cohort: Cohort, dim: Dim, what: str) -> Array:

@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from hdsign_dask.analysis.cohort import Cohort
+from hdsign_dask.engine.heap import give_back
 from hdsign_dask.engine.problem import Subsets
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.stats import Array
@@ -31,10 +34,15 @@ def match(lists: Sequence[Any], cohort: Cohort, ignore_case: bool) -> Matched:
         raise InputError("Every set is empty.")
     labels = cohort.labels(cohort.feature_dims[0]) if len(cohort.feature_dims) == 1 else None
     codes, ids = _encode(lists)
-    found = _find(ids, labels, cohort, ignore_case)
+    found = _find_text(ids, labels)
+    if found is None or (ignore_case and (found < 0).any()):
+        found = _find(np.asarray(ids), labels, cohort, ignore_case)
     rate = float(np.mean(found >= 0))
     if rate < 0.9:
-        _explain_if_poor(ids, found, labels, cohort, ignore_case)
+        _explain_if_poor(np.asarray(ids), found, labels, cohort, ignore_case)
+
+    del labels
+    give_back()
 
     # Members that match nothing get numbers past the features, so that one sort counts both.
     n_features = int(np.prod(cohort.feature_shape))
@@ -52,8 +60,11 @@ def match(lists: Sequence[Any], cohort: Cohort, ignore_case: bool) -> Matched:
     return Matched(Subsets.of_sizes(sizes, members), np.diff(firsts), rate)
 
 
-def _encode(lists: Sequence[Any]) -> tuple[Array, Array]:
+def _encode(lists: Sequence[Any]) -> tuple[Array, Any]:
     """A code for each member of each list, and the distinct members."""
+    if all(isinstance(one, pa.StringArray) for one in lists):
+        encoded = pa.concat_arrays(lists).dictionary_encode()
+        return encoded.indices.to_numpy(), encoded.dictionary
     if all(
         isinstance(one, np.ndarray) and one.dtype.kind == "i" and one.ndim == 1 for one in lists
     ):
@@ -65,6 +76,17 @@ def _encode(lists: Sequence[Any]) -> tuple[Array, Array]:
     except TypeError as error:
         raise InputError(f"The members of a set must be feature labels: {error}.") from error
     return codes, ids
+
+
+def _find_text(ids: Any, labels: Any) -> Array | None:
+    """`_find` for IDs from a file, without making strings of them; None where it cannot tell."""
+    if not isinstance(ids, pa.StringArray) or labels is None or labels.inferred_type != "string":
+        return None
+    give_back()
+    places = pc.index_in(pa.array(labels, pa.string()), ids).fill_null(-1).to_numpy()
+    matched, found = np.flatnonzero(places >= 0), np.full(len(ids), -1)
+    found[places[matched]] = matched
+    return found if np.count_nonzero(found >= 0) == len(matched) else None
 
 
 def _find(ids: Array, labels: Any, cohort: Cohort, ignore_case: bool) -> Array:
@@ -100,7 +122,7 @@ def _look_up(wanted: Any, labels: Any, when: str) -> Array:
             f"Several features have the label {listing(ambiguous)}{when}, so sets that list it are "
             "ambiguous. Make the labels unique; `hdsign import --duplicates` has rules for that."
         )
-    return np.append(np.flatnonzero(~repeated), -1)[labels[~repeated].get_indexer(wanted)]
+    return np.append(np.flatnonzero(~repeated), -1).take(_look_up(wanted, labels[~repeated], when))
 
 
 def _find_on_grid(ids: Array, cohort: Cohort) -> Array:

@@ -67,7 +67,8 @@ def paired_differences(x: Any, *, subject: str, visit: str, baseline: Any) -> xr
     if (after < 0).any():
         missed = [f"{subjects[i]} at {visit} {later[j]}" for i, j in np.argwhere(after < 0)]
         warn(
-            f"{len(missed)} missed visit(s), each left out of that visit's tests: {listing(missed)}."
+            f"{len(missed)} missed visit(s), each left out of that visit's tests: "
+            f"{listing(missed)}."
         )
 
     x = x.transpose(dim, ...)

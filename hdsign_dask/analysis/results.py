@@ -91,7 +91,7 @@ class Frame:
 
     def add(self, dim: Hashable, labels: Any, more: Mapping[str, Array] | None = None) -> None:
         self.sizes[dim] = len(labels)
-        for name, values in {dim: labels, **(more or {})}.items():  # type: ignore[dict-item]
+        for name, values in [(dim, labels), *(more or {}).items()]:
             self.coords[name] = xr.Variable([dim], plain(np.asarray(values)))
 
     def dataset(self, data: Mapping[str, Any], attrs: Mapping[str, Any]) -> xr.Dataset:

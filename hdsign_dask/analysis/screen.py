@@ -128,7 +128,8 @@ def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysi
     tested = np.flatnonzero(rules.statuses(sizes) == Status.OK)
     if len(tested) == 0:
         warn(
-            f"No set is tested: their matched sizes run from {sizes.min()} to {sizes.max()}. See min_size and max_size."
+            f"No set is tested: their matched sizes run from {sizes.min()} to {sizes.max()}. See "
+            "min_size and max_size."
         )
     others = [str(dim) for dim in frame.sizes if dim != "set"]
     apart = f", separately for each {' and '.join(others)}" if others else ""
@@ -167,7 +168,7 @@ class _ScreenTabulator(Tabulator):
         found = {} if findings is None else findings.exceedances
         adjusted = np.full(self.shape, np.nan)
         if self.rules.adjust_over == "all":
-            adjusted.flat = self._adjust(table.ravel(), list(found.values()))
+            adjusted = self._adjust(table.ravel(), list(found.values())).reshape(self.shape)
         else:
             for cell, group, weight in np.ndindex(*self.shape[:2], self.shape[3]):
                 own = [found[cell, group, weight]] if found else []

@@ -1,5 +1,6 @@
 """Every way to give feature sets, brought to one form."""
 
+import itertools
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import xarray as xr
 
 from hdsign_dask.analysis.cohort import Cohort
@@ -18,7 +20,7 @@ from hdsign_dask.analysis.windows import Windows, lay_windows
 from hdsign_dask.engine.problem import Subsets
 from hdsign_dask.errors import InputError, listing
 from hdsign_dask.io.labels import plain
-from hdsign_dask.io.sets import read_sets
+from hdsign_dask.io.sets import read_compact_sets
 from hdsign_dask.io.stores import Location
 from hdsign_dask.stats import Array
 
@@ -36,7 +38,7 @@ class FeatureSets:
         if isinstance(sets, Windows):
             return _of_positions(*lay_windows(sets, cohort))
         if isinstance(sets, os.PathLike) or (isinstance(sets, str) and _is_file(sets, cohort)):
-            sets = read_sets(sets)
+            sets = read_compact_sets(sets)
         elif isinstance(sets, str):
             return _by_label(cohort.coordinate(sets, cohort.feature_dims, "sets (or give a file)"))
         elif isinstance(sets, pd.DataFrame):
@@ -77,13 +79,14 @@ class SetChoice:
     def read(self, encoding: str | None = None) -> Any:
         if self.window is not None:
             return Windows(self.window, self.step, self.position, self.chromosome)
-        return self.sets_by if self.sets is None else read_sets(self.sets, encoding=encoding)
+        return self.sets_by if self.sets is None else read_compact_sets(self.sets, encoding)
 
 
 def members_of(sets: Any) -> list[str]:
     """Some labels that features should have, which tell the orientation of a table."""
-    lists = list(sets.values())[:2000] if isinstance(sets, Mapping) else []
-    return list({member for members in lists for member in members})
+    lists = sets.values() if isinstance(sets, Mapping) else []
+    members = itertools.chain.from_iterable(one.to_pylist() for one in lists)
+    return list(set(itertools.islice(members, 100_000)))
 
 
 def _is_file(name: str, cohort: Cohort) -> bool:
@@ -160,6 +163,8 @@ def _from_mapping(sets: Mapping[Any, Any], cohort: Cohort, ignore_case: bool) ->
 
 def _members(name: Any, members: Any, cohort: Cohort) -> tuple[Any, bool]:
     """The labels of one set, or the positions that its mask picks, and which of the two."""
+    if isinstance(members, pa.StringArray):
+        return members, False
     if isinstance(members, str | bytes) or not isinstance(members, Iterable):
         raise InputError(f"Set {name!r} must be a list of features or a mask, not {members!r}.")
     given: Any = (

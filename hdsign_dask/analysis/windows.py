@@ -99,7 +99,8 @@ def _tracks(windows: Windows, cohort: Cohort) -> Iterator[tuple[str | None, Arra
             and np.any(positions[1:] > positions[:-1])
         ):
             warn(
-                f"{windows.position!r} is not in order. If there are chromosomes, name their coordinate."
+                f"{windows.position!r} is not in order. If there are chromosomes, name their "
+                "coordinate."
             )
     if (codes < 0).any():
         first = Namer(cohort)(None, None, int(np.argmin(codes)))

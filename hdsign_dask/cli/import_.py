@@ -29,9 +29,9 @@ def command(
     from hdsign_dask.cli.session import reading_of
     from hdsign_dask.io.cohort import open_store
     from hdsign_dask.io.importing import convert
-    from hdsign_dask.io.sets import read_sets
+    from hdsign_dask.io.sets import read_compact_sets
 
-    known = () if sets is None else members_of(read_sets(sets, encoding=files.encoding))
+    known = () if sets is None else members_of(read_compact_sets(sets, files.encoding))
     with progress_bar() as report:
         reading = reading_of(files, known_features=known, progress=report)
         x = open_store(

@@ -92,11 +92,13 @@ def command(
             )
         rows.append(row)
     note(
-        f"Population: {population.name}. Figures are asymptotic, and optimistic for small or strongly correlated data."
+        f"Population: {population.name}. Figures are asymptotic, and optimistic for small or "
+        "strongly correlated data."
     )
     if pilot is not None:
         note(
-            f"Its {population.n_features:,} features act like {1 / population.cosine_variance:,.0f} independent ones."
+            f"Its {population.n_features:,} features act like "
+            f"{1 / population.cosine_variance:,.0f} independent ones."
         )
     (print_json if json else print_table)(rows)
 

@@ -97,7 +97,8 @@ def _summarise(result: Any, labels: list[str], top: int) -> None:
         print_table(rows, [*labels, *_SHOWN])
         print()
     print(
-        f"{(frame['pvalue_adjusted'] <= 0.05).sum():,} of {len(hits):,} tests have pvalue_adjusted <= 0.05."
+        f"{(frame['pvalue_adjusted'] <= 0.05).sum():,} of {len(hits):,} tests have "
+        "pvalue_adjusted <= 0.05."
     )
     print(
         "Status:",

@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +25,8 @@ from hdsign_dask.stats.options import Options, whole_number
 
 def reading_of(files: options.FileOptions, **more: Any) -> Reading:
     dims = None if files.feature_dim is None else listed(files.feature_dim)
-    return Reading(
-        **asdict(files) | {"feature_dim": dims, "annotations": files.annotations or ()}, **more
-    )
+    more |= {"feature_dim": dims, "annotations": files.annotations or ()}
+    return Reading(**asdict(files) | more)
 
 
 @contextmanager
@@ -69,7 +68,7 @@ def requested(
     known_features: Collection[str] = (),
 ) -> Iterator[Request]:
     weights = listed(method.weight or ["optimal"])
-    parsed = Options.parse(**asdict(method) | {"weight": weights}, nan_policy=design.nan_policy)
+    parsed = Options.parse(**asdict(replace(method, weight=weights)), nan_policy=design.nan_policy)
     selection, mu = _selection(design.sel or []), read_mu(design.mu, reading_of(files))
     if not known_features and hasattr(mu, "index"):
         known_features = list(mu.index)

@@ -83,9 +83,11 @@ def _summarise(table: Any) -> None:
     )
     print("CQ, SS and OS are the weights mean, sign and optimal.")
     print(
-        f"Mean absolute difference over {len(gaps)} cells: {gaps.mean():.2f} points. Largest: {largest}."
+        f"Mean absolute difference over {len(gaps)} cells: {gaps.mean():.2f} points. Largest: "
+        f"{largest}."
     )
     excess = (table["predicted"] - table["simulated"]).drop_sel(pattern="size")
     print(
-        f"Predicted less simulated power: {float(excess.mean()):+.1f} points on average, from {float(excess.min()):+.1f} to {float(excess.max()):+.1f}."
+        f"Predicted less simulated power: {float(excess.mean()):+.1f} points on average, from "
+        f"{float(excess.min()):+.1f} to {float(excess.max()):+.1f}."
     )

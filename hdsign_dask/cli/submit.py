@@ -22,7 +22,8 @@ def command(
     parsed = config.load(pipeline, cluster, output)
     if not isinstance(parsed.cluster, Batch):
         raise InputError(
-            "submit needs a cluster of kind slurm, pbs, sge or lsf (--cluster). Otherwise use `hdsign run`."
+            "submit needs a cluster of kind slurm, pbs, sge or lsf (--cluster). Otherwise use "
+            "`hdsign run`."
         )
     runs = Runs(parsed.output.path)
     arguments = [

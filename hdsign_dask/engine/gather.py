@@ -1,7 +1,6 @@
 """Small subsets: keep the columns that a pass needs, and test batches of subsets in memory."""
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,6 +15,7 @@ from hdsign_dask.engine.parts import Part
 from hdsign_dask.engine.problem import Job, Subsets
 from hdsign_dask.engine.scaling import Counts, columns_in_memory, fit_in_memory
 from hdsign_dask.engine.selection import distinct
+from hdsign_dask.engine.shuffle import Shard, spans
 from hdsign_dask.engine.sweeps import Setting, Stage
 from hdsign_dask.stats import Array
 
@@ -38,56 +38,48 @@ class _Batch:
 
 def lay_out(stage: Stage, busy: int) -> list[Ref]:
     """Tasks that give the `Findings` of the gathered subsets; ``busy`` tasks can run at once."""
+    problem, plan, source = stage.problem, stage.plan, stage.problem.source
+    groups = {group: problem.groups[group] for group in plan.groups}
+    findings, absent = [], problem.absent_in(stage.cells, range(source.n_rows))
+    width = plan.batch_bytes // (len(stage.cells) * source.n_rows * source.itemsize)
+    count = min(
+        _MOST_TESTS_A_BATCH // (len(stage.cells) * len(groups)),
+        -(-len(plan.gathered) * len(plan.slabs) // (4 * busy)),
+    )
+    for shard in _gathered(stage).dealt(stage.graph, plan.shard_columns):
+        subsets, starts = shard.subsets, shard.starts
+        for span in spans(subsets.sizes, width, count):
+            members = subsets.members[subsets.starts[span.start] : subsets.starts[span.stop]]
+            touched = distinct(np.searchsorted(starts, members, "right") - 1, len(starts))
+            own, features = Subsets.of_sizes(subsets.sizes[span], members), shard.features[members]
+            where = (problem.mu_at(features), starts[touched], stage.cells, groups, absent)
+            batch = _Batch(shard.ids[span], own, features, *where)
+            pieces = [shard.pieces[at] for at in touched.tolist()]
+            findings.append(stage.graph.add(_test_batch, batch, stage.setting, *pieces))
+    return findings
+
+
+def _gathered(stage: Stage) -> Shard:
+    """All the gathered subsets, with a piece for each block that they touch."""
     problem, selection, ids = stage.problem, stage.plan.selection, stage.plan.gathered
     assert problem.subsets is not None
     assert selection.features is not None
     ids = ids[np.argsort(problem.subsets.members[problem.subsets.starts[ids]], kind="stable")]
     subsets = selection.columns(problem.subsets.take(ids))
     needed = distinct(subsets.members, int(selection.offsets[-1]))
-    starts = np.searchsorted(needed, selection.offsets)
+    starts, pieces = np.searchsorted(needed, selection.offsets), []
     if len(needed) < selection.offsets[-1]:  # The pass has columns for large subsets too.
         subsets = Subsets(subsets.starts, np.searchsorted(needed, subsets.members))
-    features, pieces = selection.features[needed], {}
     for at in np.flatnonzero(np.diff(starts)).tolist():
         columns, take = (
-            needed[starts[at] : starts[at + 1]] - selection.offsets[at],
+            needed[starts[at] : starts[at + 1]] - int(selection.offsets[at]),
             selection.takes[at],
         )
-        pieces[at] = stage.graph.add(
-            _piece, stage.reads[at], columns if take is None else take[columns]
+        pieces.append(
+            stage.graph.add(_piece, stage.reads[at], columns if take is None else take[columns])
         )
-
-    groups = {group: problem.groups[group] for group in stage.plan.groups}
-    findings, absent = [], problem.absent_in(stage.cells, range(problem.source.n_rows))
-    for span in _batches(subsets.sizes, stage, busy):
-        members = subsets.members[subsets.starts[span.start] : subsets.starts[span.stop]]
-        touched = distinct(np.searchsorted(starts, members, "right") - 1, len(starts))
-        own, own_features = Subsets.of_sizes(subsets.sizes[span], members), features[members]
-        mu = problem.mu_at(own_features)
-        batch = _Batch(
-            ids[span], own, own_features, mu, starts[touched], stage.cells, groups, absent
-        )
-        inputs = [pieces[at] for at in touched.tolist()]
-        findings.append(stage.graph.add(_test_batch, batch, stage.setting, *inputs))
-    return findings
-
-
-def _batches(sizes: Array, stage: Stage, busy: int) -> Iterator[slice]:
-    source = stage.problem.source
-    width = stage.plan.batch_bytes // (len(stage.cells) * source.n_rows * source.itemsize)
-    tests = len(stage.cells) * len(stage.plan.groups)
-    count = min(_MOST_TESTS_A_BATCH // tests, -(-len(sizes) * len(stage.plan.slabs) // (4 * busy)))
-    return _spans(sizes, width, count)
-
-
-def _spans(sizes: Array, width: int, count: int) -> Iterator[slice]:
-    """Runs of at most ``count`` subsets and ``width`` members, and at least one subset."""
-    ends, start = np.cumsum(sizes), 0
-    while start < len(sizes):
-        full = int(np.searchsorted(ends, ends[start] - sizes[start] + width, "right"))
-        stop = max(start + 1, min(full, start + count))
-        yield slice(start, stop)
-        start = stop
+    features = selection.features[needed]
+    return Shard(ids, subsets, features, pieces, np.unique(starts))
 
 
 def _piece(raw: Array, columns: Array) -> Array:
@@ -107,7 +99,7 @@ def _test_batch(batch: _Batch, setting: Setting, *pieces: Array) -> Findings:
         absent = None if batch.absent is None else batch.absent[at]
         whole = Part(table[at].T, rows, range(table.shape[1]), batch.mu, cell, 0, features, absent)
         jobs = [Job(cell, group, subset) for subset in batch.ids.tolist()]
-        for span in _spans(sizes, table.shape[1], wide.stack_size(len(rows), setting)):
+        for span in spans(sizes, table.shape[1], wide.stack_size(len(rows), setting)):
             edges = batch.subsets.starts[span.start : span.stop + 1].tolist()
             findings += _test_stack(jobs[span], whole, edges, setting)
     return merge(*findings)
@@ -139,7 +131,7 @@ def _plain_grams(whole: Part, edges: list[int], entries: int) -> tuple[Array, li
     """
     n, sizes, negative = len(whole.rows), np.diff(edges), False
     grams = np.empty((len(sizes), n, n))
-    for span in _spans(sizes, entries // n, len(sizes)):
+    for span in spans(sizes, entries // n, len(sizes)):
         first = edges[span.start]
         clean = replace(whole, columns=range(first, edges[span.stop])).centred()
         negative = negative or clean.has_negative

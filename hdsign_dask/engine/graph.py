@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol
 
-import dask
 import dask.array as da
 import numpy as np
+from dask.base import persist
 from dask.delayed import Delayed
 from dask.optimization import cull
 from dask.task_spec import Alias, DataNode, Task, TaskRef
@@ -108,7 +108,7 @@ class Graph:
         tasks, before = self.needed_for(*refs), {ref.key: self.tasks[ref.key] for ref in refs}
         options = self._local_options() if active_client() is None else {}
         lazy = [Delayed(ref.key, tasks) for ref in refs]
-        for held in dask.persist(*lazy, optimize_graph=False, **options):
+        for held in persist(*lazy, optimize_graph=False, **options):
             value = held.dask[held.key]
             self.tasks[held.key] = DataNode(held.key, value) if type(value) is np.ndarray else value
         try:

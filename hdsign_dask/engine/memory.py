@@ -23,6 +23,8 @@ BLOCK_BYTES = 32_000_000
 SLAB_BYTES = 8_000_000
 """A block is cast to float64 in slabs of about this size, which stay in the processor's cache."""
 
+_BYTES_A_MEMBER = 24
+
 
 class Cost(NamedTuple):
     """Bytes for one test of each subset."""
@@ -40,7 +42,10 @@ class Model:
 
     @property
     def usable(self) -> int:
-        return int(self.resources.memory * USABLE)
+        subsets, usable = self.problem.subsets, int(self.resources.memory * USABLE)
+        # Without a cluster, the subsets and the graph's indices into them share the process.
+        alone = subsets is not None and self.resources.workers == 1
+        return usable - (_BYTES_A_MEMBER * len(subsets.members) if alone and subsets else 0)
 
     @property
     def copies(self) -> int:

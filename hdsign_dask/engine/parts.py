@@ -21,7 +21,9 @@ class Clean(NamedTuple):
 
     @property
     def n_features(self) -> int:
-        return self.x.shape[1] - (0 if self.omitted_columns is None else len(self.omitted_columns))
+        return int(self.x.shape[1]) - (
+            0 if self.omitted_columns is None else len(self.omitted_columns)
+        )
 
     @property
     def has_negative(self) -> bool:
@@ -116,7 +118,7 @@ class Part:
             return band[:, columns] if isinstance(columns, slice) else band.take(columns, axis=1)
         if isinstance(columns, slice):
             return self.raw[self.rows, columns]
-        return self.raw[np.ix_(self.rows, columns)]
+        return np.asarray(self.raw[np.ix_(self.rows, columns)])
 
     def _repair(self, x: Array, rows: Array | None, nan_policy: str) -> Clean:
         self._refuse("inf", np.isinf(self._stored()))

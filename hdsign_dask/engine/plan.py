@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from hdsign_dask.engine import grid
 from hdsign_dask.engine.grid import Box
 from hdsign_dask.engine.problem import Problem
@@ -38,6 +40,30 @@ class Pass:
     keep: bool = False
     """Whether an iterated fit holds the blocks in memory, rather than reading them each round."""
     tile_selection: Selection | None = None
+    shard_columns: int | None = None
+    """Set where the gathered columns are spread over a cluster: the most that lie together."""
+
+    def bytes_moved(self, problem: Problem, workers: int) -> int:
+        """Roughly what crosses between workers, if no two tasks that meet ran on the same one."""
+        source, sizes = problem.source, problem.sizes
+        column, rows = (
+            source.n_rows * source.itemsize,
+            [len(problem.groups[g]) for g in self.groups],
+        )
+        blocks, moved = len(self.selection.boxes), 0.0
+        if self.route == "tall":
+            moved += len(self.rows) * len(rows) * 16 * float(np.sum(sizes[self.streamed] ** 2.0))
+        else:
+            each = sum(8 * n * (n if self.route == "wide" else 200) for n in rows)
+            moved += each * float(np.minimum(sizes[self.streamed], blocks).sum())
+        members = float(sizes[self.gathered].sum())
+        if self.shard_columns is not None:
+            moved += (
+                column * members * (1 + math.ceil(math.log10(max(members / self.shard_columns, 1))))
+            )
+        elif members:
+            moved += column * min(members, self.selection.offsets[-1]) * (workers - 1)
+        return int(moved * source.n_cells) * (workers > 1)
 
     def bytes_read(self, problem: Problem) -> int:
         """Decoded bytes, without the rounds of an iterated fit."""
@@ -87,12 +113,14 @@ class Plan:
     def describe(self) -> dict[str, str]:
         source = self.problem.source
         size = source.n_cells * source.n_rows * source.n_features * source.itemsize
+        moved = sum(one.bytes_moved(self.problem, self.resources.workers) for one in self.passes)
         more = "" if self.problem.options.scale == "none" else ", before the rounds of the fit"
         return {
             "tests": f"{math.prod(self.problem.shape):,}",
             "route": " + ".join(self.routes) or "none",
             "passes": str(len(self.passes)),
             "reads": f"{format_bytes(self.bytes_read)}, {self.bytes_read / size:.3g} times the data{more}",
+            "moved": f"up to about {format_bytes(moved)} between workers",
             "memory": f"{format_bytes(self.peak)} of {format_bytes(self.resources.memory)} a worker, "
             f"on {self.resources.threads} thread(s)",
         }

@@ -12,11 +12,14 @@ from hdsign_dask.engine.plan import Pass, Plan, Route
 from hdsign_dask.engine.problem import Problem
 from hdsign_dask.engine.resources import Resources, format_bytes
 from hdsign_dask.engine.selection import Selection, distinct, select
+from hdsign_dask.engine.shuffle import spans
 from hdsign_dask.errors import InputError
 from hdsign_dask.stats import Array
 
 _NONE = np.zeros(0, np.int64)
 _SMALLEST_TILE = 16
+_FEWEST_TO_SHUFFLE = 4
+_MOST_BLOCKS = 10_000
 
 
 class _DoesNotFit(Exception):
@@ -206,10 +209,31 @@ class _Planner:
             raise _DoesNotFit
         if wanted <= hold:
             bins = [(streamed, gathered, wanted)]
+        elif self.model.resources.workers >= _FEWEST_TO_SHUFFLE and len(gathered):
+            yield from self._packed(route, groups, streamed, cost, _NONE) if len(streamed) else ()
+            yield from self._shuffled(groups, gathered, hold, room)
+            return
         else:
             bins = list(self._bins(streamed, cost.held, gathered, hold))
         for some_streamed, some_gathered, held in bins:
             yield self.one_pass(route, groups, some_streamed, some_gathered, held, scratch, room)
+
+    def _shuffled(
+        self, groups: tuple[int, ...], gathered: Array, hold: float, room: float
+    ) -> Iterator[Pass]:
+        """Passes whose columns are spread over all workers.
+
+        A third of each worker holds its share of them, a third the copies made while they are
+        dealt out, and a third the shards that its threads are at.
+        """
+        assert self.problem.subsets is not None
+        subsets, third = self.problem.subsets, hold / 3 / self.column_bytes
+        gathered = gathered[np.argsort(subsets.members[subsets.starts[gathered]], kind="stable")]
+        for span in spans(
+            subsets.sizes[gathered], int(third * self.model.resources.workers), len(gathered)
+        ):
+            one = self.one_pass("wide", groups, _NONE, gathered[span], hold, 0, room)
+            yield replace(one, shard_columns=max(1, int(third / self.threads)))
 
     def _bins(
         self, streamed: Array, held: Array, gathered: Array, hold: float
@@ -296,7 +320,7 @@ class _Planner:
         busy = 2 * self.threads * self.model.resources.workers
         # A small block stays in the cache; a large one pays for the n × n sum that it ends in.
         ideal = int(np.clip(32 * self.source.n_rows**2, BLOCK_BYTES // 4, BLOCK_BYTES))
-        return min(ideal, most, max(data // busy, 1_000_000))
+        return min(max(ideal, data // _MOST_BLOCKS), most, max(data // busy, 1_000_000))
 
     def _select(self, features: Array | None, height: int, target: int, most: int) -> Selection:
         column = self.cells * height * self.source.itemsize

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from hdsign_dask.engine import gather, tall, tiled, wide
 from hdsign_dask.engine.findings import merge
 from hdsign_dask.engine.graph import Graph, Ref
+from hdsign_dask.engine.heap import give_back
 from hdsign_dask.engine.memory import Model
 from hdsign_dask.engine.plan import Plan
 from hdsign_dask.engine.sweeps import Stage, done
@@ -14,6 +15,8 @@ _ROUTES = {"wide": wide.lay_out, "tall": tall.lay_out, "tiled": tiled.lay_out}
 
 def lay_out(graph: Graph, plan: Plan) -> Ref:
     """The task that gives the `Findings` of all jobs. An iterated fit computes on the way."""
+    if len(plan.passes) > 1:
+        give_back()
     resources, results = plan.resources, list[Ref]()
     for number, one in enumerate(plan.passes):
         spare = Model(plan.problem, resources).usable - resources.threads * one.per_thread

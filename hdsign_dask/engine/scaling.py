@@ -35,7 +35,7 @@ def scaled_slabs(
             yield clean, Counts(clean.n_features, 0, clean.has_negative), None
             continue
         negative = clean.has_negative
-        factors = np.sqrt(fit.precisions(clean.x, clean.x * clean.x))
+        factors = np.sqrt(fit.precisions(clean.x))
         np.multiply(clean.x, factors, out=clean.x)
         used = int(np.count_nonzero(factors))
         yield clean, Counts(used, clean.n_features - used, negative), factors
@@ -100,11 +100,12 @@ def _row_squares(part: Part, setting: Setting, _state: None) -> Array:
 
 def _column_round(part: Part, setting: Setting, fit: ByRows | PairFits) -> Any:
     def blocks() -> Iterator[Any]:
-        for slab in part.column_slabs(setting.slab_entries):
-            x = slab.clean(setting.options.nan_policy).x
+        for slab in part.column_slabs(setting.slab_entries // 4):
+            checked = fit.rounds > 0 and setting.options.nan_policy == "raise"
+            x = (slab.centred() if checked else slab.clean(setting.options.nan_policy)).x
             if fit.rounds == 0:
                 _refuse_extremes(slab, x)
-            yield fit.block(x)
+            yield fit.block(x, x) if isinstance(fit, ByRows) else fit.block(x)
 
     return add_all(blocks())
 

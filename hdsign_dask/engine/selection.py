@@ -60,7 +60,11 @@ def select(problem: Problem, features: Array | None, edges: grid.Edges) -> Selec
     for box, own in zip(boxes, np.split(order, np.cumsum(np.bincount(owners))[:-1]), strict=True):
         within = [at[own] - span.start for at, span in zip(places, box, strict=True)]
         take = np.ravel_multi_index(within, [len(span) for span in box])
-        takes.append(None if len(take) == grid.volume(box) else np.asarray(take))
+        takes.append(
+            None
+            if len(take) == grid.volume(box)
+            else np.asarray(take, np.min_scalar_type(-grid.volume(box)))
+        )
     return Selection(boxes, takes, features[order], np.argsort(order) if len(edges) > 1 else None)
 
 
@@ -71,7 +75,7 @@ def distinct(members: Array, n_features: int) -> Array:
         return ordered[np.diff(ordered, prepend=-1) > 0]
     seen = np.zeros(n_features, bool)
     seen[members] = True
-    return np.flatnonzero(seen)
+    return np.flatnonzero(seen).astype(members.dtype)
 
 
 def _ranks(ordered: Array, values: Array) -> Array:

@@ -86,7 +86,7 @@ class Source(ABC):
         if not shared:
             return graph.add(_read, self.axes, reader, box, after)
         place = "-".join(map(str, self.axes.order)) + f"-{len(self.axes.kept)}"
-        key = (f"read-{self._token}-{place}", *[end for s in box for end in (s.start, s.stop)])
+        key: Any = (f"read-{self._token}-{place}", *[end for s in box for end in (s.start, s.stop)])
         graph.tasks[key] = Task(key, _read, self.axes, reader, box, None)
         return Ref(key)
 
@@ -137,7 +137,7 @@ class _Dask(Source):
         keys = list(dask.core.flatten(self._array.__dask_keys__()))
         tasks, needs = cull(dict(self._array.dask), keys)
         needs = {key: set(own) - {key} for key, own in needs.items()}  # A future names itself.
-        users, depth, cheap = dask.core.reverse_dict(needs), {}, set()
+        users, depth, cheap = dask.core.reverse_dict(needs), dict[Any, int](), set()
         for key in dask.core.toposort(tasks, dependencies=needs):
             depth[key] = 1 + sum(depth[need] for need in needs[key])
             costly = len(users[key]) > 1 and depth[key] > _MOST_TASKS_REDONE

@@ -10,6 +10,7 @@ import numpy as np
 from hdsign_dask.engine import grid
 from hdsign_dask.engine.graph import Graph, Ref
 from hdsign_dask.engine.grid import Box
+from hdsign_dask.engine.heap import give_back
 from hdsign_dask.engine.parts import Part
 from hdsign_dask.engine.plan import Pass
 from hdsign_dask.engine.problem import Job, Problem
@@ -221,7 +222,8 @@ def add_all(partials: Iterator[Any]) -> Any:
 
 
 def done(_result: object) -> None:
-    """Something small for other tasks to wait on."""
+    """Something small for the next pass to wait on."""
+    give_back()
 
 
 def _apply(

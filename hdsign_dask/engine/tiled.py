@@ -1,7 +1,7 @@
 """The tiled route: the radii first, then tiles of the Gram matrix, each reduced and dropped."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from hdsign_dask.engine.problem import Job
 from hdsign_dask.engine.readers import Reader
 from hdsign_dask.engine.scaling import Counts, annotate, fit_on_columns, scaled_slabs
 from hdsign_dask.engine.source import Axes
-from hdsign_dask.engine.sweeps import Setting, Site, Stage, add_all
+from hdsign_dask.engine.sweeps import Setting, Site, Stage, add, add_all
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.diagonal import ByRows
 from hdsign_dask.stats.options import Options
@@ -70,17 +70,16 @@ def lay_out(stage: Stage, _busy: int) -> list[Ref]:
 
 
 def radii(part: Part, setting: Setting, fit: ByRows | None) -> Radii:
-    def slabs() -> Iterator[Radii]:
-        for clean, counts, factors in scaled_slabs(part, setting, fit):
-            if factors is None and setting.options.nan_policy == "omit_features":
-                factors = np.ones(clean.x.shape[1])
-                factors[[] if clean.omitted_columns is None else clean.omitted_columns] = 0.0
-            yield Radii(clean.row_squares(), counts, [] if factors is None else [factors])
-
-    total = add_all(slabs())
-    if total.factors:
-        return Radii(*total[:2], [(part.features()[part.columns], np.concatenate(total.factors))])
-    return Radii(*total)
+    sums, all_factors = None, []
+    for clean, counts, factors in scaled_slabs(part, setting, fit):
+        if factors is None and setting.options.nan_policy == "omit_features":
+            factors = np.ones(clean.x.shape[1])
+            factors[[] if clean.omitted_columns is None else clean.omitted_columns] = 0.0
+        sums = add(sums, (clean.row_squares(), counts))
+        all_factors += [] if factors is None else [factors]
+    assert sums is not None
+    own = [(part.features()[part.columns], np.concatenate(all_factors))] if all_factors else []
+    return Radii(sums[0], sums[1], own)
 
 
 def _start(job: Job, rows: Array, options: Options, first: Radii, fit: ByRows | None) -> _Known:

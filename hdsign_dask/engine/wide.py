@@ -47,7 +47,8 @@ def lay_out(stage: Stage, busy: int) -> list[Ref]:
 def gram(part: Part, setting: Setting, fit: ByRows | None) -> Gram:
     # Each product ends in O(n²) work, which a slab twice as wide as it is high makes negligible.
     n, total = len(part.rows), None
-    for clean, counts, _ in scaled_slabs(part, setting, fit, max(setting.slab_entries, 2 * n * n)):
+    entries = setting.slab_entries // (1 if fit is None else 4)  # Scaling passes over it again.
+    for clean, counts, _ in scaled_slabs(part, setting, fit, max(entries, 2 * n * n)):
         product = clean.x @ clean.x.T
         clean.marked(product.reshape(-1)[:: n + 1])
         if total is not None:

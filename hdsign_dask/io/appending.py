@@ -87,10 +87,14 @@ class Existing:
         columns: Array = given.get_indexer(old)
         lacking, extra = old[columns < 0], given[~given.isin(old)]
         if len(lacking) or len(extra):
-            message = f"The features differ. The file lacks {listing(lacking)}; the cohort lacks {listing(extra)}."
+            message = (
+                f"The features differ. The file lacks {listing(lacking)}; the cohort lacks "
+                f"{listing(extra)}."
+            )
             if not drop_unmatched or len(lacking) == len(old):
                 raise InputError(
-                    f"{message} With --drop-unmatched the first become missing values and the second are left out."
+                    f"{message} With --drop-unmatched the first become missing values and the "
+                    "second are left out."
                 )
             warn(message)
         return columns

@@ -36,7 +36,7 @@ def arrange(
     sample_labels, feature_labels = _labels(samples, n_samples), _labels(features, n_features)
     _refuse_repeats(samples, sample_labels, source, "samples", "Rename or remove one.")
     warn_of_dates(feature_labels, source)
-    rows, from_sheet = np.arange(n_samples), {}
+    rows, from_sheet = np.arange(n_samples), dict[str, Array]()
     if sheet is not None and samples.labels is None:
         raise InputError(f"{source} has no sample labels, so the sheet cannot be joined by ID.")
     if sheet is not None:
@@ -121,7 +121,8 @@ def _features_in(matrix: Matrix, reading: Reading, sheet: Sheet | None, source: 
     against = "the sets or the cohort" if sheet is None else f"the IDs of {sheet.name}"
     raise orientation_question(
         source,
-        f"Rows {shown['rows']} and columns {shown['columns']}; matching them with {against} does not tell. ",
+        f"Rows {shown['rows']} and columns {shown['columns']}; matching them with {against} does "
+        "not tell. ",
     )
 
 
@@ -154,7 +155,8 @@ class _Merger:
         self.firsts = self.order[self.starts]
         if len(self.firsts) < len(labels):
             warn(
-                f"Took the {rule} of the features that share the label {listing(labels[self.firsts[self.counts > 1]])}."
+                f"Took the {rule} of the features that share the label "
+                f"{listing(labels[self.firsts[self.counts > 1]])}."
             )
 
     def read(self, take: Callable[[Array], Array], features: Array) -> Array:

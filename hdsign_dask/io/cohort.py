@@ -192,6 +192,7 @@ def _decoded(raw: xr.Dataset) -> xr.Dataset:
     variables, attrs, names = xr.conventions.decode_cf_variables(
         raw.variables, raw.attrs, decode_timedelta=False
     )
+    variables = dict(variables)
     coords = {name: variables.pop(name) for name in {*names, *raw.coords} if name in variables}
     return xr.Dataset(
         variables, xr.Coordinates(dict(sorted(coords.items(), key=str)), indexes={}), attrs

@@ -65,7 +65,8 @@ class Delimited:
     def split(self, line: str, strict: bool = True) -> list[str]:
         """The tidy cells of a line, and of further lines if a quoted cell runs on."""
         if '"' not in line:
-            return list(map(tidy, line.split(None if self.delimiter == " " else self.delimiter)))
+            cells = line.split(None if self.delimiter == " " else self.delimiter)
+            return list(map(str.strip if line.isascii() and "\x1a" not in line else tidy, cells))
         number = self.lines.number
         more = (f"{text}\n" for text in itertools.chain([line.strip(" \ufeff")], self.lines))
         try:

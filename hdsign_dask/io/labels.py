@@ -38,8 +38,9 @@ def coordinate_name(column: str) -> str:
 
 def warn_of_dates(labels: Sequence[Any] | Array, where: object) -> None:
     """Spreadsheets turn MARCH1 into 1-Mar. Which gene it was cannot be told, so only warn."""
-    dates = [text for text in labels if isinstance(text, str) and _DATE.fullmatch(text)]
-    if dates and len(dates) < len(labels):
+    short = (text for text in labels if isinstance(text, str) and ("-" in text or " " in text))
+    dates = list(dict.fromkeys(filter(_DATE.fullmatch, short)))
+    if dates and not all(isinstance(text, str) and _DATE.fullmatch(text) for text in labels):
         warn(
             f"{where}: {listing(dates)} look like gene names that a spreadsheet turned into dates. "
             "They are kept as they are; restore the names from the source."

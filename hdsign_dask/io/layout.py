@@ -1,6 +1,7 @@
 """Tell from a table's first rows what is header, label, annotation and value."""
 
 import re
+import statistics
 from dataclasses import dataclass
 
 from hdsign_dask.errors import InputError, listing, unknown, warn
@@ -42,7 +43,8 @@ def find_layout(table: Delimited, reading: Reading, annotations: int | None = No
     ]
     if not rows:
         raise InputError(f"{table.lines.name} has a single row; a matrix needs more.")
-    width, names = max(len(row.cells) for row in rows[:3]), first.cells
+    lengths, names = [len(row.cells) for row in rows], first.cells
+    width = max(lengths) if table.lines.is_workbook else statistics.mode(lengths)
     short = len(names) == width - 1 and any(
         row.cells[-1] for row in rows if len(row.cells) == width
     )
@@ -100,22 +102,23 @@ def _is_header(
         if not (is_number(cell) or is_missing(cell)) and (is_number(under) or is_missing(under))
     ]
     if (
-        not corner
-        and not is_number(rows[0].cells[used[0]])
+        (not corner and not is_number(rows[0].cells[used[0]]))
         or ID_NAME.fullmatch(corner)
         or not numbers
     ):
         return True
     if len(words) > len(numbers):
         return True
-    whole = all(map(is_integer, rest)) and len(set(rest)) == len(rest)
+    whole = all(map(is_integer, rest + [corner] * is_number(corner))) and len(set(rest)) == len(
+        rest
+    )
     counting = (
         whole
         and len(rest) > 1
         and [int(cell) - int(rest[0]) for cell in rest] == list(range(len(rest)))
     )
     if counting and (
-        not is_number(corner) or corner in ("0", "1") and int(rest[0]) == int(corner) + 1
+        not is_number(corner) or (corner in ("0", "1") and int(rest[0]) == int(corner) + 1)
     ):
         return True
     fractions_below = any(is_number(cell) and not is_integer(cell) for cell in below)
@@ -153,7 +156,8 @@ def _has_labels(
     if others_whole and (header is None or _stem(header, used) is not None):
         return False
     raise table.lines.error(
-        "cannot tell whether the first column holds labels or values. Give --row-labels or --no-row-labels.",
+        "cannot tell whether the first column holds labels or values. Give --row-labels or "
+        "--no-row-labels.",
         rows[0].number,
     )
 
@@ -195,7 +199,8 @@ def _annotations(
     between = [at for at in words if values and values[0] < at < values[-1]]
     if between:
         raise table.lines.error(
-            f"column {header[between[0]]!r} holds text such as {rows[0].cells[between[0]]!r}, between "
+            f"column {header[between[0]]!r} holds text such as {rows[0].cells[between[0]]!r}, "
+            "between "
             "columns of numbers. Name every column that is not data with --annotation.",
             rows[0].number,
         )

@@ -163,13 +163,13 @@ def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
     io, path = need_extra("anndata.io", "anndata", "Reading AnnData"), local_path(source)
     with _reading(source, "AnnData"), ExitStack() as stack:
         if path.is_dir():
-            root = zarr.open_group(path, mode="r", use_consolidated=False)
+            root: Any = zarr.open_group(path, mode="r", use_consolidated=False)
         else:
             root = stack.enter_context(
                 need_extra("h5py", "anndata", "Reading h5ad").File(path, "r")
             )
         places = {"X": "X", "raw": "raw/X"} | {
-            name: f"layers/{name}" for name in (root["layers"] if "layers" in root else ())
+            name: f"layers/{name}" for name in root.get("layers", ())
         }
         places = {name: place for name, place in places.items() if _has(root, place)}
         if (reading.var or "X") not in places:

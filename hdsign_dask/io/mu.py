@@ -33,7 +33,7 @@ def read_mu(given: Any, reading: Reading) -> Any:
 
 def _parse(decimal: str | None, lines: Lines) -> Any:
     table = Delimited.find(lines)
-    rows = list(table.rows())
+    rows = [row for row in table.rows() if not table.is_comment(row, len(row.cells))]
     width = max(max(at for at, cell in enumerate(row.cells) if cell) + 1 for row in rows)
     if width > 2 and len(rows) <= 2:  # One row of values, perhaps below their labels.
         skip = int(len(rows) == 2 and not is_number(rows[1].cells[0]))

@@ -5,6 +5,10 @@ import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from hdsign_dask.errors import InputError, warn
 from hdsign_dask.io.delimited import Delimited, Row
@@ -13,7 +17,8 @@ from hdsign_dask.io.stores import Location
 from hdsign_dask.io.text import Lines, parse_text
 
 _SET_HEADER = re.compile(
-    r"#? ?((gene|feature)?[ _.]?sets?|pathway|term|module|gs|group|region|signature|category|source|name)"
+    r"#? ?((gene|feature)?[ "
+    r"_.]?sets?|pathway|term|module|gs|group|region|signature|category|source|name)"
     r"([ _.]?(name|id))?",
     re.I,
 )
@@ -49,15 +54,25 @@ def read_sets(path: Location, *, encoding: str | None = None) -> dict[str, list[
     ...     read_sets(path)
     {'interferon': ['IFIT1', 'MX1']}
     """
+    found = read_compact_sets(path, encoding)
+    return {
+        name: list(map(sys.intern, members.unique().to_pylist())) for name, members in found.items()
+    }
+
+
+def read_compact_sets(path: Location, encoding: str | None = None) -> dict[str, Any]:
+    """With members as Arrow arrays. Millions of Python strings would outweigh a worker's budget."""
     is_gmt = ".gmt" in (suffix.lower() for suffix in Path(path).suffixes)
     sets = parse_text(path, partial(_parse, is_gmt=is_gmt), encoding=encoding, whole=True)
-    if not any(sets.values()):
+    members = pa.chunked_array(list(sets.values()), pa.string())
+    if len(members) == 0:
         raise InputError(f"{path} holds no set with members.")
-    warn_of_dates(list({member for members in sets.values() for member in members}), path)
+    suspects = members.filter(pc.match_substring_regex(members, r"^(\d+|[A-Z][a-z]+)[-. ]"))
+    warn_of_dates([*suspects.unique().to_pylist(), members[0].as_py(), members[-1].as_py()], path)
     return sets
 
 
-def _parse(lines: Lines, is_gmt: bool) -> dict[str, list[str]]:
+def _parse(lines: Lines, is_gmt: bool) -> dict[str, Any]:
     table = Delimited.find(lines, titles=False)
     if is_gmt and table.delimiter not in "\t;,":
         raise lines.error(
@@ -85,8 +100,8 @@ def _named_columns(row: Row) -> tuple[int, int] | None:
     return (sets[0], members[0]) if sets and members else None
 
 
-def _from_gmt(rows: Iterator[Row], lines: Lines) -> dict[str, list[str]]:
-    sets: dict[str, list[str]] = {}
+def _from_gmt(rows: Iterator[Row], lines: Lines) -> dict[str, Any]:
+    sets: dict[str, Any] = {}
     first_seen: dict[str, int] = {}
     for row in rows:
         name = row.cells[0]
@@ -100,16 +115,15 @@ def _from_gmt(rows: Iterator[Row], lines: Lines) -> dict[str, list[str]]:
                 f"set {name!r} is also on line {first_seen[name]}. Rename or remove one.",
                 row.number,
             )
-        # Equal members share one string, which keeps a large collection small.
-        sets[name] = list(dict.fromkeys(map(sys.intern, filter(None, row.cells[2:]))))
+        sets[name] = pa.array(list(filter(None, row.cells[2:])), pa.string())
         first_seen[name] = row.number
     return sets
 
 
 def _from_table(
     rows: Iterator[Row], columns: tuple[int, int] | None, lines: Lines
-) -> dict[str, list[str]]:
-    sets: dict[str, dict[str, None]] = {}
+) -> dict[str, Any]:
+    sets: dict[str, list[str]] = {}
     for row in rows:
         if columns is None and row.filled > 2:
             raise lines.error(
@@ -118,5 +132,5 @@ def _from_table(
         name, member = (row.cells[at] if at < len(row.cells) else "" for at in columns or (0, 1))
         if not name:
             raise lines.error(f"member {member!r} has no set.", row.number)
-        sets.setdefault(name, {}).update({sys.intern(member): None} if member else {})
-    return {name: list(members) for name, members in sets.items()}
+        sets.setdefault(name, []).extend([sys.intern(member)] if member else [])
+    return {name: pa.array(members, pa.string()) for name, members in sets.items()}

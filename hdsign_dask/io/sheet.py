@@ -76,7 +76,8 @@ class Sheet:
         ids, labels = pd.Index(self.texts[column]), labels.astype(str)
         if count == 0:
             raise InputError(
-                f"No column of {self.name} names the samples. They look like {listing(labels[:4])}, "
+                f"No column of {self.name} names the samples. They look like "
+                f"{listing(labels[:4])}, "
                 f"and its first column like {listing(next(iter(self.texts.values()))[:4])}."
             )
         repeated = ids.duplicated() & (ids != "")

@@ -109,7 +109,8 @@ def parse_text(
 def _open_bytes(location: Location) -> Iterator[tuple[Any, Callable[[], float]]]:
     """The unpacked bytes, and a function that tells how much of the file was read."""
     with local_path(location).open("rb", buffering=1 << 20) as file:
-        start, size = file.peek(8), os.fstat(file.fileno()).st_size
+        start, size = file.read(8), os.fstat(file.fileno()).st_size
+        file.seek(0)
         unpack = next((how for magic, how in _PACKED.items() if start.startswith(magic)), None)
         try:
             yield unpack(file) if unpack else file, lambda: file.tell() / max(size, 1)
@@ -181,6 +182,7 @@ def _guess_code_page(location: Location) -> str:
         encoding = encoding if best is None else best.encoding
     example = words[0].decode(encoding, "replace")[:40] if words else ""
     warn(
-        f"{os.fspath(location)} is not UTF-8. Read as {encoding}, which gives {example!r}; if that is wrong, give --encoding."
+        f"{os.fspath(location)} is not UTF-8. Read as {encoding}, which gives {example!r}; if "
+        "that is wrong, give --encoding."
     )
     return encoding

@@ -136,7 +136,8 @@ class _Reader:
         )
         if labels is not None and labels[-1].lower() in ("total", "totals", "sum", "grand total"):
             warn(
-                f"{self.table.lines.name}: the last row, {labels[-1]!r}, is read as data. Delete it if it is a sum."
+                f"{self.table.lines.name}: the last row, {labels[-1]!r}, is read as data. Delete "
+                "it if it is a sum."
             )
         names, decimal = self.layout.names or [], self.layout.numbers.decimal
         coords = {
@@ -214,7 +215,10 @@ class _Reader:
         values = list(map(self.layout.numbers.parse, cells))
         if None in values:
             at, mark = values.index(None), self.layout.numbers.decimal
-            cause = f"is not a number (the decimal mark is {mark!r}; see --decimal). Mend it, or write NA for a missing value."
+            cause = (
+                f"is not a number (the decimal mark is {mark!r}; see --decimal). Mend it, or "
+                "write NA for a missing value."
+            )
             raise self._refusal(cells[at], at, number, cause)
         return values
 

@@ -54,14 +54,15 @@ def _choose(book: Any, sheet: str | None, path: Path) -> str:
     filled = [one.title for one in book.worksheets if next(_rows(one), None) is not None]
     if sheet is None and len(filled) > 1:
         warn(
-            f"{path} has the sheets {listing(filled)}. Read the first; --var picks another for a matrix."
+            f"{path} has the sheets {listing(filled)}. Read the first; --var picks another for a "
+            "matrix."
         )
     return sheet or str((filled or book.sheetnames)[0])
 
 
 def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the table.
-    return iter(sheet.iter_rows(values_only=True))
+    yield from sheet.iter_rows(values_only=True)
 
 
 def _is_formula(cell: Any) -> bool:

@@ -23,7 +23,7 @@ def assemble(
     remove(draft)
     (draft / "results").mkdir(parents=True)
     alpha, sections, changed = pipeline.output.alpha, [], []
-    before = {"analyses": [], "alpha": alpha} if previous is None else read_manifest(previous)
+    alpha_before = alpha if previous is None else read_manifest(previous)["alpha"]
     for entry in pipeline.analyses:
         result, notes = (
             hits.read_result(work, entry.name),
@@ -38,7 +38,7 @@ def assemble(
         moves = None
         if previous is not None:
             moves = hits.changes(
-                result, hits.read_result(previous, entry.name), alpha, before["alpha"]
+                result, hits.read_result(previous, entry.name), alpha, alpha_before
             )
             changed.append(moves.assign(analysis=entry.name))
         summary = {

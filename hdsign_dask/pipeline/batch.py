@@ -144,7 +144,7 @@ def start_cluster(
 ) -> Any:
     """An adaptive cluster. Submitting happens in the background, so its errors go to ``on_failure``."""
 
-    class Job(_SYSTEMS[config.kind].job):  # type: ignore[misc,name-defined]
+    class Job(_SYSTEMS[config.kind].job):  # type: ignore[misc]
         async def start(self) -> None:
             script = worker_script(config, self.scheduler, str(self.name), keys, logs)
             try:
@@ -153,9 +153,13 @@ def start_cluster(
                 on_failure(error)
             await ProcessInterface.start(self)
 
+        async def close(self) -> None:
+            await super().close()
+            await ProcessInterface.close(self)  # dask-jobqueue leaves its jobs marked as running.
+
     where = {"host": config.host} if config.host else {"interface": config.interface}
     cluster = JobQueueCluster(
-        job_cls=Job,
+        job_cls=Job,  # type: ignore[arg-type]
         security=security,
         protocol="tcp://" if security is None else "tls://",
         scheduler_options={"dashboard_address": LOOPBACK, **where},

@@ -67,7 +67,8 @@ def connected(config: AnyCluster, runs: Runs | None = None) -> Iterator[Callable
             yield watch.check
         except KilledWorker as error:
             raise RunError(
-                "Workers died on the same task again and again, most likely for lack of memory. Lower the budget (memory), or give them more."
+                "Workers died on the same task again and again, most likely for lack of memory. "
+                "Lower the budget (memory), or give them more."
             ) from error
         except (CancelledError, CommClosedError) as error:
             raise RunError(f"Lost the connection to the scheduler: {error}") from error
@@ -125,6 +126,13 @@ def _join(config: Existing) -> Client:
             tls_client_cert=str(tls.cert),
             tls_client_key=key,
             require_encryption=True,
+        )
+    elif config.address.startswith("tls://") and not dask.config.get(
+        "distributed.comm.tls.ca-file"
+    ):
+        raise InputError(
+            f"{config.address} needs certificates: give the key tls in the cluster's file, or set "
+            "distributed.comm.tls in Dask's configuration."
         )
     try:
         return Client(

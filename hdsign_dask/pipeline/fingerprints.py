@@ -41,7 +41,7 @@ class Fingerprints:
     """Remembers the hash of each file for as long as its size and times stay the same."""
 
     def __init__(self, memo: Path) -> None:
-        self._memo, self._known, self._used = memo, {}, {}
+        self._memo, self._known, self._used = memo, dict[str, str](), dict[str, str]()
         self._unlistable = uuid.uuid4().hex
         with suppress(OSError, ValueError):
             self._known = json.loads(memo.read_bytes())
@@ -129,7 +129,8 @@ class Fingerprints:
         }
         if not marks or any(mark is None for _, mark in marks.values()):
             warn(
-                f"The files of {url} cannot be listed with their versions, so every run starts anew."
+                f"The files of {url} cannot be listed with their versions, so every run starts "
+                "anew."
             )
             return self._unlistable
         return digest(marks)

@@ -27,7 +27,7 @@ def pictures(
     result: xr.Dataset, is_hit: Array, radii: dict[str, float], radii_of: str
 ) -> list[Picture]:
     """Those that apply. ``is_hit`` has a flag for each row of the result."""
-    style = {
+    style: Any = {
         "text.parse_math": False,
         "font.size": 9,
         "axes.spines.top": False,
@@ -35,7 +35,7 @@ def pictures(
     }
     with mpl.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # Names are written out in full in the table.
-        strength, made = -np.log10(result["pvalue"]), []
+        strength, made = result["pvalue"].copy(data=-np.log10(result["pvalue"].values)), []
         if strength.count() > 1:
             made += [
                 _quantiles(strength.values.ravel()),

@@ -52,7 +52,8 @@ def draw(curves: xr.Dataset, target: Path) -> None:
         )
     figure.axes[0].legend(title="weight")
     figure.suptitle(
-        f"Dense shift, n = 40, p = {curves['n_features'].item()}: simulated (solid) and asymptotic (dotted)"
+        f"Dense shift, n = 40, p = {curves['n_features'].item()}: simulated (solid) and "
+        "asymptotic (dotted)"
     )
     with published(target) as draft:
         figure.savefig(

@@ -178,7 +178,8 @@ def _workers_see(work: Path, pipeline: Pipeline, journal: Journal) -> bool:
         return True
     if steps.needs_copy(pipeline):
         raise RunError(
-            f"The workers cannot see {work}. Put the output on a shared disk, or give a store that they can read."
+            f"The workers cannot see {work}. Put the output on a shared disk, or give a store "
+            "that they can read."
         )
     journal.warn(
         "The workers cannot see the output folder, so an interrupted analysis starts over."

@@ -29,7 +29,8 @@ def read_manifest(run: Path) -> dict[str, Any]:
         ) from error
     if version != FORMAT_VERSION:
         raise InputError(
-            f"{run} has run format {version}, and this release reads format {FORMAT_VERSION}. Upgrade hdsign-dask."
+            f"{run} has run format {version}, and this release reads format {FORMAT_VERSION}. "
+            "Upgrade hdsign-dask."
         )
     return manifest
 
@@ -67,7 +68,8 @@ class Runs:
         about = self.private.lstat()
         if hasattr(os, "geteuid") and (about.st_uid != os.geteuid() or stat.S_ISLNK(about.st_mode)):
             raise InputError(
-                f"{self.private} belongs to another user. Have them remove it, or choose another output."
+                f"{self.private} belongs to another user. Have them remove it, or choose another "
+                "output."
             )
         self.private.chmod(0o700)
         self._point_to_latest()

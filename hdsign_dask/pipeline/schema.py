@@ -16,7 +16,8 @@ from pydantic import (
     ValidationError,
     ValidationInfo,
 )
-from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml import YAML
+from ruamel.yaml.error import YAMLError
 
 from hdsign_dask.engine.resources import parse_memory
 from hdsign_dask.errors import InputError, listing

@@ -69,5 +69,5 @@ def step_down_maximum(scores: Array, pvalues: Array, found: Exceedances, flips: 
     begun = np.searchsorted(np.sort(found.low), scores[order], side="right")
     ended = np.searchsorted(np.sort(found.high), scores[order], side="left")
     adjusted[order] = np.maximum.accumulate((begun - ended + 1) / (flips + 1))
-    adjusted = np.maximum(adjusted, pvalues)
+    np.maximum(adjusted, pvalues, out=adjusted)
     return adjusted

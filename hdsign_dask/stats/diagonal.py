@@ -14,6 +14,7 @@ from hdsign_dask.stats import Array
 
 TOLERANCE = 1e-10
 MAX_ROUNDS = 500
+_MEMORY = 3
 
 # Where no fit exists the scales drift apart without end; stop before they overflow.
 _LARGEST_DRIFT = 150.0
@@ -52,33 +53,52 @@ class ByRows(Fit):
     used: Array
     """The rows that are not omitted."""
     inverse: Array
+    history: tuple[tuple[Array, Array], ...] = ()
+    """The last few logarithms of ``inverse``, each with the step that a round made from it."""
 
     @staticmethod
     def start(missing: Array) -> "ByRows":
         return ByRows(np.flatnonzero(~missing), (~missing).astype(float))
 
-    def precisions(self, x: Array, squares: Array) -> Array:
+    def precisions(self, x: Array) -> Array:
         """1 / D for some whole columns; 0 for those that are constant."""
-        return _inverse(self.inverse @ squares, _varies(x, self.used))
+        return _inverse(self.inverse @ (x * x), _varies(x, self.used))
 
-    def block(self, x: Array) -> tuple[Array, int]:
-        """Some whole columns' share of the squared radii, and how many of them vary."""
-        squares = x * x
-        precisions = self.precisions(x, squares)
-        return squares @ precisions, int(np.count_nonzero(precisions))
+    def block(self, x: Array, scratch: Array | None = None) -> tuple[Array, int]:
+        """Some whole columns' share of the squared radii, and how many of them vary.
+
+        ``scratch`` may be ``x`` itself.
+        """
+        varies = _varies(x, self.used)
+        squares = np.multiply(x, x, out=scratch)
+        return squares @ _inverse(self.inverse @ squares, varies), int(np.count_nonzero(varies))
 
     def advance(self, total: tuple[Array, int]) -> "ByRows":
-        squares, n_features = total
+        squares, _ = total
         away = (self.inverse > 0) & (squares > 0)
         if not away.any():
             return replace(self, change=0.0)
-        change = float(np.ptp(np.log(squares[away] * self.inverse[away])))
-        unit = np.exp(np.mean(np.log(squares[away])))
-        if change <= TOLERANCE:  # Stay put, in the unit where the radii's geometric mean is √p.
-            inverse = self.inverse * unit / n_features
-        else:
-            inverse = unit * _inverse(squares, away)
-        return self.moved(change, inverse=inverse)
+        logs = np.log(self.inverse[away])
+        step = -np.log(squares[away]) - logs
+        step -= step.mean()
+        size, history = float(np.ptp(step)), (*self.history[-_MEMORY:], (logs - logs.mean(), step))
+        shrinks = size / float(np.ptp(self.history[-1][1])) if self.history else np.inf
+        history = history if size < 1 and shrinks < 1 else history[-1:]
+        new = _extrapolate(history)
+        # At the fit, inverse_i r_i² = p / n for every i. This puts the radii's geometric mean at √p.
+        inverse = np.zeros(len(squares))
+        inverse[away] = np.exp(new - new.mean()) / away.sum()
+        change = size * min(shrinks, 1.0) if size < 1e-6 else size  # What the next step would be.
+        return self.moved(change, inverse=inverse, history=history)
+
+
+def _extrapolate(history: tuple[tuple[Array, Array], ...]) -> Array:
+    """Anderson's mixing: the blend of the last points whose steps cancel best, plus its step."""
+    points, steps = (np.array(column).T for column in zip(*history, strict=True))
+    blend = np.linalg.lstsq(np.diff(steps), steps[:, -1], rcond=1e-8)[0]
+    jump = steps[:, -1] - np.diff(points + steps) @ blend
+    new: Array = points[:, -1] + (jump if np.ptp(jump) < 1 else steps[:, -1])
+    return new
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -126,9 +127,7 @@ def _times_exp(values: Array, logs: Array) -> Array:
     return scaled
 
 
-def _add_flip_results(
-    outcome: np.void, flipped: Array | None, null: Null, options: Options
-) -> None:
+def _add_flip_results(outcome: Any, flipped: Array | None, null: Null, options: Options) -> None:
     if options.calibration != "normal":
         outcome["pvalue"], outcome["method"], outcome["upper_bound"] = calibrate(null, options)
     if flipped is not None:

@@ -77,9 +77,12 @@ def block_moments(
     rows, radii = slice(start, start + len(x)), first.samples.radii[0]
     away = radii[rows] > 0
     signs = x
-    signs /= np.where(away, radii[rows], np.inf)[:, None]
+    signs *= 1 / np.where(away, radii[rows], np.inf)[:, None]
     lifted = _lift(signs, first)
-    own_terms = np.einsum("ij,ji->i", lifted, _times_j(lifted.T, first))
+    a, centred = 1 + 1 / first.samples.divisor[0], lifted[:, :-3]
+    own_terms = (
+        a * (np.einsum("ij,ij->i", centred, centred) + lifted[:, -3]) + lifted[:, -2]
+    )  # yᵀJy
     spectrum = summary_needed(first.n_away, options) == "spectrum"
     draws = _block_draws(rows, radii, positions, options)
     results = []
@@ -209,7 +212,8 @@ class _Form:
 
 def _lift(signs: Array, first: FirstRead) -> Array:
     """The vectors y_i, as rows."""
-    lifted = np.ones((len(signs), signs.shape[1] + 3))
+    lifted = np.empty((len(signs), signs.shape[1] + 3))
+    lifted[:, -1] = 1.0
     centred = np.subtract(signs, first.mean_sign, out=lifted[:, :-3])
     lifted[:, -3] = centred @ first.mean_sign
     lifted[:, -2] = np.einsum("ij,ij->i", signs, centred) / first.samples.divisor[0]

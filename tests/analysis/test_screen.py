@@ -17,7 +17,7 @@ GENES = [f"G{i}" for i in range(12)]
 def x():
     coords = {
         "feature": GENES,
-        "region": ("feature", list("bbbbbaaaaaa") + [""]),
+        "region": ("feature", [*list("bbbbbaaaaaa"), ""]),
         "chrom": ("feature", ["1"] * 7 + ["2"] * 5),
         "pos": ("feature", [5, 10, 12, 19, 3, 95, 99, 0, 1, 2, 10, 11]),
     }

@@ -104,7 +104,7 @@ def test_measured_memory_stays_within_the_budget(shape, chunks, n_sets, options,
     array, budget = stored(heavy(*shape), chunks, compressors=None), 20_000_000
     rng = np.random.default_rng(0)
     sets = {at: rng.choice(shape[1], 150) for at in range(n_sets)} or None
-    on_route(None, heavy(300, 300))  # Imports are not part of the budget.
+    on_route(None, heavy(300, 9), {0: range(5), 1: range(9)})  # Imports are not part of the budget.
     tracemalloc.start()
     try:
         result = on_route(None, array, sets, memory=budget, **options)
@@ -173,7 +173,7 @@ def test_a_screen_beyond_the_budget_takes_few_passes():
     array = stored(values, (30, 500))
     result = on_route(None, array, sets, memory=5_000_000, calibration="normal")
     assert_same(result, hd.screen(values, sets, calibration="normal"))
-    # The sets' columns take 7.2 MB end to end, and at least 2.1 MB can be held.
+    # The sets' columns take 7.2 MB end to end, and about 1.8 MB can be held.
     assert 2 <= max(array.store.reads.values()) <= 4
 
 
@@ -190,3 +190,13 @@ def test_many_samples_stream_their_sets_in_the_tall_form():
     plan = plan_of(virtual((50_000, 5000), (1400, 1250)), scattered(500, 5000, 160))
     assert plan.routes == ["tall"]
     assert plan.peak <= 10**9
+
+
+def test_a_cluster_deals_out_what_one_worker_cannot_hold_and_reads_once():
+    values, sets = heavy(30, 40_000), scattered(1000, 40_000) | {"large": range(5000)}
+    array, mu = stored(values, (30, 500)), np.linspace(0, 0.1, 40_000)
+    analysis = analysis_of(array, sets, calibration="normal", mu=mu)
+    plan = make_plan(analysis.problem, Resources(5_000_000, 2, workers=12))
+    assert [one.shard_columns is None for one in plan.passes] == [True, False]
+    assert_same(analysis.run_plan(plan), hd.screen(values, sets, calibration="normal", mu=mu))
+    assert array.store.reads["c/0/79"] == 1

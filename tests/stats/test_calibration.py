@@ -167,7 +167,10 @@ def test_adaptive_is_simes_rule_and_names_the_winner():
 
 
 def test_splitting_works_where_no_cache_can_be_written():
-    script = "import hdsign_dask as hd, tests.helpers as h; print(hd.sign_test(h.heavy(30, 20, shift=1)).pvalue_method.item())"
+    script = (
+        "import hdsign_dask as hd, tests.helpers as h; print(hd.sign_test(h.heavy(30, 20, "
+        "shift=1)).pvalue_method.item())"
+    )
     # A locator that applies only in IPython stands for an install and a home that are read-only.
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
     done = subprocess.run(

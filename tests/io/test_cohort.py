@@ -1,0 +1,166 @@
+"""Opening stores, and the traps in them."""
+
+import functools
+import http.server
+import shutil
+import threading
+
+import fsspec
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+
+import hdsign_dask as hd
+from tests.helpers import assert_same, heavy
+
+VALUES = np.round(heavy(8, 12, shift=0.3))
+quiet = pytest.mark.filterwarnings("ignore:Consolidated metadata")
+
+
+def dataset():
+    return xr.Dataset({"x": (("sample", "feature"), VALUES)}, {"sample": np.arange(8)})
+
+
+@pytest.fixture
+def store(tmp_path):
+    return hd.simulate(tmp_path / "cohort.zarr", n_samples=9, n_features=120, chunks=(9, 50))
+
+
+def test_zeros_stay_zeros_under_a_format_2_fill_of_zero(tmp_path):
+    group = zarr.create_group(tmp_path, zarr_format=2)
+    for name, values in (("x", VALUES), ("sample", np.arange(8))):
+        dims = {"_ARRAY_DIMENSIONS": ["sample", "feature"][: values.ndim]}
+        group.create_array(name, data=values, fill_value=0, attributes=dims)
+    x = hd.open_cohort(tmp_path)
+    np.testing.assert_array_equal(x, VALUES)
+    np.testing.assert_array_equal(x["sample"], np.arange(8))
+    masked = xr.open_zarr(tmp_path, consolidated=False).x
+    with (
+        pytest.warns(hd.HdsignWarning, match="open_cohort"),
+        pytest.raises(hd.InputError, match="NaN"),
+    ):
+        hd.sign_test(masked)
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("inner", ["", "x"])
+def test_packed_values_and_a_true_missing_code_are_decoded(tmp_path, zarr_format, inner):
+    data = dataset().copy(deep=True)
+    data.x[0, 0] = np.nan
+    packing = {"dtype": "int16", "scale_factor": 0.5, "add_offset": 10.0, "_FillValue": -9999}
+    data.to_zarr(tmp_path, zarr_format=zarr_format, encoding={"x": packing}, consolidated=False)
+    x = hd.open_cohort(tmp_path / inner)
+    np.testing.assert_array_equal(x, data.x)
+    assert not x.encoding
+
+
+@quiet
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_stale_consolidated_metadata_hides_no_samples(tmp_path, zarr_format):
+    dataset().to_zarr(tmp_path, zarr_format=zarr_format, consolidated=True)
+    top = tmp_path / (".zmetadata" if zarr_format == 2 else "zarr.json")
+    stale = top.read_bytes()
+    dataset().assign_coords(sample=np.arange(8, 16)).to_zarr(tmp_path, append_dim="sample")
+    top.write_bytes(stale)
+    assert hd.sign_test(tmp_path).n_samples == 16
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("name", [None, "matrix"])
+def test_a_bare_array_has_samples_in_rows(tmp_path, zarr_format, name):
+    zarr.create_array(tmp_path, name=name, data=VALUES.astype("int8"), zarr_format=zarr_format)
+    x = hd.open_cohort(tmp_path)
+    assert_same(hd.sign_test(x), hd.sign_test(VALUES))
+    assert_same(hd.sign_test(x, sample_dim=1), hd.sign_test(VALUES.T))
+
+
+def test_variables_and_groups(tmp_path):
+    dataset().assign(y=lambda d: d.x * 2).to_zarr(tmp_path, group="study", consolidated=False)
+    np.testing.assert_array_equal(hd.open_cohort(tmp_path, "study/y"), VALUES * 2)
+    for path, var, words in (
+        ("", None, "groups are 'study'"),
+        ("study", None, "which variable.*'x', 'y'"),
+        ("study", "z", "'z'; choose from 'x', 'y'"),
+        ("absent", None, "does not exist"),
+        ("study/x/c", None, "Cannot open"),
+        ("zarr.json", None, "not a Zarr store"),
+    ):
+        with pytest.raises(hd.InputError, match=words):
+            hd.open_cohort(tmp_path / path, var)
+
+
+@pytest.mark.parametrize("top_folder", [False, True])
+def test_a_zip(store, top_folder):
+    where = (store.parent, store.name) if top_folder else (store, ".")
+    assert_same(
+        hd.sign_test(shutil.make_archive(store.parent / "packed", "zip", *where)),
+        hd.sign_test(store),
+    )
+
+
+def test_urls_with_and_without_a_listing(store):
+    class Unlisted(http.server.SimpleHTTPRequestHandler):
+        def list_directory(self, path):
+            self.send_error(404)
+
+        def log_message(self, *_):
+            pass
+
+    fsspec.filesystem("memory").put(str(store), "/cohort.zarr", recursive=True)
+    handler = functools.partial(Unlisted, directory=store.parent)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        try:
+            for url in (
+                "memory://cohort.zarr",
+                store.as_uri(),
+                f"http://127.0.0.1:{server.server_port}/cohort.zarr",
+            ):
+                assert_same(
+                    hd.sign_test(url, by="group", calibration="normal"),
+                    hd.sign_test(store, by="group", calibration="normal"),
+                )
+        finally:
+            server.shutdown()
+
+
+def test_a_read_only_store_is_left_untouched(store):
+    for path in store.rglob("*"):
+        path.chmod(0o555)
+    before = {path: path.stat().st_mtime_ns for path in store.rglob("*")}
+    assert hd.sign_test(store).status == "ok"
+    assert {path: path.stat().st_mtime_ns for path in store.rglob("*")} == before
+    for path in before:
+        path.chmod(0o755)
+
+
+@pytest.mark.parametrize("policy", ["raise", "omit", "omit_features"])
+@pytest.mark.parametrize("damage", ["lost", "cut", "flipped"])
+def test_a_lost_or_broken_chunk_is_named(store, policy, damage):
+    chunk = store / "data/c/0/1"
+    content = bytearray(chunk.read_bytes())
+    content[200] ^= 1
+    chunk.unlink() if damage == "lost" else chunk.write_bytes(
+        content[: 90 if damage == "cut" else None]
+    )
+    for x in (hd.open_cohort(store), hd.open_cohort(store)[:, 10:] * 2):
+        with pytest.raises(hd.InputError, match=r"chunk 0/1 of 'data'.*feature 50 to 99"):
+            hd.sign_test(x, nan_policy=policy)
+
+
+def test_a_broken_chunk_is_named_in_arrays_that_others_opened(store):
+    (store / "data/c/0/2").write_bytes(b"junk")
+    for x in (
+        xr.open_zarr(store).data,
+        xr.open_zarr(store, chunks=None).data,
+        zarr.open_array(store / "data"),
+    ):
+        with pytest.raises(hd.InputError, match="chunk 0/2"):
+            hd.sign_test(x)
+
+
+def test_a_later_format_is_refused(store):
+    zarr.open_group(store).attrs["hdsign_cohort_format"] = 2
+    with pytest.raises(hd.InputError, match=r"format 2.*Upgrade"):
+        hd.open_cohort(store)
