@@ -172,7 +172,7 @@ def weight_power(kind, runs):
 
 
 def skew():
-    """Where the assumptions fail: data whose mean is mu but that are skewed, and mixed responses."""
+    """The size on skewed data whose mean is mu, and the power of each weight."""
     kinds = ("exponential features", "correlated log-normal", "differences of two such")
     cases = [(kind, n, 1000) for kind in kinds for n in (20, 100)]
     for (kind, n, _), rates in zip(cases, in_parallel(skewed_nulls, cases), strict=True):

@@ -12,8 +12,8 @@ from hdsign_dask.stats.options import RandomState
 from hdsign_dask.stats.weights import WeightLike
 
 
-@xr.register_dataset_accessor("hdsign")  # type: ignore[no-untyped-call]
-@xr.register_dataarray_accessor("hdsign")  # type: ignore[no-untyped-call]
+@xr.register_dataset_accessor("hdsign")
+@xr.register_dataarray_accessor("hdsign")
 class Accessor:
     """On a Dataset, ``var`` names the variable; it may be left out if only one is a matrix."""
 
@@ -45,9 +45,9 @@ class Accessor:
 
     def screen(
         self,
-        sets: Any,
-        var: Any = None,
-        *,
+        *inputs: Any,
+        var: str | None = None,
+        sets: Any = None,
         adjust: str = "bh",
         adjust_over: str = "set",
         min_size: int = 5,
@@ -66,16 +66,14 @@ class Accessor:
         memory: str | int | None = None,
         compute: bool = True,
     ) -> xr.Dataset:
-        """See `hdsign_dask.screen`. On a Dataset the variable may come first, as in `test`."""
+        """See `hdsign_dask.screen`. By position, give ``(sets)`` or ``(var, sets)``."""
         options = _keywords(locals())
         from hdsign_dask.analysis.screen import screen
 
-        if var is not None and not self._is_matrix(var) and self._is_matrix(sets):
-            sets, var = var, sets
-        return screen(self._matrix(var), sets, **options)
-
-    def _is_matrix(self, name: Any) -> bool:
-        return isinstance(name, str) and name in getattr(self._data, "data_vars", ())
+        given = [*([] if var is None else [var]), *inputs, *([] if sets is None else [sets])]
+        if len(given) not in (1, 2):
+            raise TypeError("screen takes the sets, and on a Dataset the variable before them")
+        return screen(self._matrix(given[0] if len(given) == 2 else None), given[-1], **options)
 
     def _matrix(self, var: str | None) -> xr.DataArray:
         from hdsign_dask.io.cohort import pick_variable
@@ -84,4 +82,8 @@ class Accessor:
 
 
 def _keywords(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in arguments.items() if name not in ("self", "var", "sets")}
+    return {
+        name: value
+        for name, value in arguments.items()
+        if name not in ("self", "inputs", "var", "sets")
+    }

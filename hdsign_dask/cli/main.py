@@ -1,9 +1,13 @@
 """The list of commands, and how their errors and warnings reach the user."""
 
+import io
 import os
+import signal
 import sys
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -37,7 +41,10 @@ def _about(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    with warnings.catch_warnings():
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Cron's locale may know only ASCII.
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings(), _ending_cleanly():
         warnings.simplefilter("default", HdsignWarning)
         warnings.showwarning = _show_warning
         try:
@@ -55,6 +62,16 @@ def main(arguments: list[str] | None = None) -> None:
                 if isinstance(error, Busy)
                 else FAILED
             )
+
+
+@contextmanager
+def _ending_cleanly() -> Iterator[None]:
+    """Batch systems stop a job with SIGTERM. Unwinding cancels its workers and frees its lock."""
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:

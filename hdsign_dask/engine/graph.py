@@ -48,7 +48,7 @@ class Graph:
 
     def __init__(self, *, lazy: bool = False, threads: int | None = None) -> None:
         self.tasks: dict[Any, Any] = {}
-        self.checkpoints = _CHECKPOINTS.get()
+        self.lazy, self.checkpoints = lazy, _CHECKPOINTS.get()
         # A lazy graph has no caller left to label a fault, so faults travel to its last task.
         self._run = _pass_faults if lazy else _run
         self._threads = threads

@@ -111,7 +111,7 @@ class Plan:
         return sorted({*names, *("gather" for one in self.passes if len(one.gathered))})
 
     def describe(self) -> dict[str, str]:
-        source = self.problem.source
+        source, read = self.problem.source, self.bytes_read
         size = source.n_cells * source.n_rows * source.n_features * source.itemsize
         moved = sum(one.bytes_moved(self.problem, self.resources.workers) for one in self.passes)
         more = "" if self.problem.options.scale == "none" else ", before the rounds of the fit"
@@ -119,8 +119,8 @@ class Plan:
             "tests": f"{math.prod(self.problem.shape):,}",
             "route": " + ".join(self.routes) or "none",
             "passes": str(len(self.passes)),
-            "reads": f"{format_bytes(self.bytes_read)}, {self.bytes_read / size:.3g} times the data{more}",
+            "reads": f"{format_bytes(read)}, {read / size:.3g} times the data{more}",
             "moved": f"up to about {format_bytes(moved)} between workers",
-            "memory": f"{format_bytes(self.peak)} of {format_bytes(self.resources.memory)} a worker, "
-            f"on {self.resources.threads} thread(s)",
+            "memory": f"{format_bytes(self.peak)} of {format_bytes(self.resources.memory)} "
+            f"a worker, on {self.resources.threads} thread(s)",
         }

@@ -44,7 +44,7 @@ def scaled_slabs(
 def annotate(
     verdicts: Verdicts, counts: Sequence[Counts], fit: Fit | None, options: Options
 ) -> Verdicts:
-    """Add each test's counts. A test with a ``fit`` comes alone, and has no numbers if it failed."""
+    """Add each test's counts. One with a ``fit`` comes alone, and has no numbers if it failed."""
     if fit is not None and not fit.converged:
         n_samples = int(verdicts.outcomes["n_samples"][0, 0])
         verdicts = without_numbers(Status.NOT_CONVERGED, n_samples, counts[0].used, options)

@@ -78,12 +78,12 @@ class Source(ABC):
     def read(self, graph: Graph, box: Box, *, shared: bool, after: Ref | None = None) -> Ref:
         """Add a task that reads ``box``, and that starts only ``after`` another.
 
-        A ``shared`` read has the same key in every graph, so results computed together share it.
-        Any other reads the store anew, which lets a second pass run without holding the first.
+        A ``shared`` read has the same key in every lazy graph, so results computed together
+        share it. Any other reads the store anew, so a second pass need not hold the first.
         """
         shared = shared and after is None
         reader = self.reader(graph, [box], shared=shared)
-        if not shared:
+        if not (shared and graph.lazy):
             return graph.add(_read, self.axes, reader, box, after)
         place = "-".join(map(str, self.axes.order)) + f"-{len(self.axes.kept)}"
         key: Any = (f"read-{self._token}-{place}", *[end for s in box for end in (s.start, s.stop)])

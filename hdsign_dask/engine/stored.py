@@ -1,6 +1,8 @@
 """An array on disk or behind a URL, read by slices, that names a chunk it cannot read."""
 
 import sys
+import uuid
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +16,9 @@ from hdsign_dask.stats import Array
 # Small enough for any budget, and one read for many small chunks.
 _LARGEST_WHOLE_SHARD = 32_000_000
 _SMALLEST_DASK_CHUNK = 250_000
+
+_TOKENS: dict[int, str] = {}
+"""By the id of a living Zarr array. The id alone would come back for other data."""
 
 
 class StoredArray:
@@ -40,7 +45,7 @@ class StoredArray:
         return self._edges or grid.regular_edges(self.shape, self._steps)
 
     def as_dask(self) -> da.Array:
-        """A Dask array that the engine sees through. Tiny chunks are fused, for other users of it."""
+        """A Dask array that the engine sees through. Tiny chunks are fused, for other uses."""
         edges = grid.cut(self.edges, _SMALLEST_DASK_CHUNK // self.dtype.itemsize, sys.maxsize)
         chunks = tuple(tuple(np.diff(axis).tolist()) or (0,) for axis in edges)
         meta, name = np.empty((0,) * self.ndim, self.dtype), f"cohort-{self.token}"
@@ -80,9 +85,10 @@ class StoredArray:
 
 def from_zarr(array: Any, token: str | None = None) -> StoredArray:
     """Wrap a Zarr array. Without a ``token``, only reads of this very object are shared."""
-    return StoredArray(
-        array, zarr_edges(array), token or f"zarr{id(array):x}", str(array.store_path)
-    )
+    if token is None and id(array) not in _TOKENS:
+        _TOKENS[id(array)] = uuid.uuid4().hex
+        weakref.finalize(array, _TOKENS.pop, id(array))
+    return StoredArray(array, zarr_edges(array), token or _TOKENS[id(array)], str(array.store_path))
 
 
 def zarr_edges(array: Any) -> list[Array]:

@@ -49,7 +49,7 @@ class Site:
     """For each group here: how many of its rows come before the block, and its rows in it."""
     subsets: dict[int, tuple[int, range | Array]]
     take: Array | None
-    """The columns of the block that the pass needs; ``subsets``, ``mu`` and ``features`` follow it."""
+    """The block's columns that the pass needs; the other fields number only these."""
     mu: float | Array
     features: Callable[[], Array]
     absent: Array | None

@@ -131,11 +131,8 @@ def _refuse_repeats(axis: Axis, labels: Array, source: object, what: str, remedy
     if index.is_unique:
         return
     repeated = index[index.duplicated()].unique()
-    where = (
-        ""
-        if axis.lines is None
-        else f" ({repeated[0]} is on lines {' and '.join(map(str, axis.lines[index == repeated[0]][:5]))})"
-    )
+    lines = [] if axis.lines is None else list(map(str, axis.lines[index == repeated[0]][:5]))
+    where = f" ({repeated[0]} is on lines {' and '.join(lines)})" if lines else ""
     raise InputError(
         f"{source}: several {what} have the label {listing(repeated)}{where}. {remedy}"
     )

@@ -90,7 +90,9 @@ class Delimited:
     def numbers(self, cells: Iterable[str], decimal: str | None, rows: list[Row]) -> Numbers:
         """The convention of ``cells``, which come from ``rows``."""
         try:
-            return infer_numbers(cells, self.delimiter, decimal)
+            found = infer_numbers(cells, self.delimiter, decimal)
+            # A workbook's true numbers arrive with a point, which must never pass for a separator.
+            return Numbers(found.decimal) if self.lines.is_workbook else found
         except AmbiguousNumber as error:
             number = next(row.number for row in rows if error.args[0] in row.cells)
             cause = f"{error.args[0]!r} could have a decimal mark or a thousands separator."

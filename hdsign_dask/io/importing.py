@@ -54,7 +54,7 @@ def import_cohort(
     append: bool = False,
     overwrite: bool = False,
 ) -> Path:
-    """Stream a matrix into a cohort store, in bounded memory. The store appears whole or not at all.
+    """Stream a matrix, in bounded memory, into a store that appears whole or not at all.
 
     Parameters
     ----------

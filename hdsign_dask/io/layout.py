@@ -78,15 +78,17 @@ def find_layout(table: Delimited, reading: Reading, annotations: int | None = No
         if annotations is not None
         else _annotations(table, header, rows, columns, reading)
     )
-    values = sorted(set(columns) - set(extra))
+    if label is None and header is not None and reading.row_labels is None:
+        named = (at for at in extra if header[at] not in reading.known_columns)
+        label = next((at for at in named if ID_NAME.fullmatch(header[at])), None)
+    values, extra = sorted(set(columns) - set(extra)), [at for at in extra if at != label]
     if not values:
         raise table.lines.error("no column of numbers was found.", rows[0].number)
     for at in values if header is not None else ():
         if not names[at]:
             raise table.lines.error(f"column {at + 1} has values but no name.", first.number)
     cells = (row.cells[at] for row in rows for at in values[:2000])
-    decimal = reading.decimal or ("." if table.lines.is_workbook else None)
-    numbers = Numbers(".") if decimal != reading.decimal else table.numbers(cells, decimal, rows)
+    numbers = table.numbers(cells, reading.decimal, rows)
     return Layout(header, width, label, extra, values, numbers)
 
 

@@ -103,7 +103,7 @@ WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
 
 
 def check_output(output: Location, overwrite: bool, inputs: Iterable[Location | None] = ()) -> Path:
-    """Refuse before any work. An earlier result file is replaced; anything else needs ``overwrite``."""
+    """Refuse before any work. Only an earlier result file is replaced without ``overwrite``."""
     suffix = Path(output).suffix.lower()
     if suffix not in WRITERS:
         raise InputError(f"Cannot tell the format of {output}. End its name in {listing(WRITERS)}.")

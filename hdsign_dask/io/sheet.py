@@ -71,7 +71,7 @@ class Sheet:
     def join(
         self, labels: Array, drop_unmatched: bool, known: Sequence[str] = ()
     ) -> tuple[Array, dict[str, Array]]:
-        """The samples that are kept, and their coordinates. Rows for ``known`` samples are no news."""
+        """The samples kept, and their coordinates. Rows for ``known`` samples are no news."""
         count, column = self.best_match(labels)
         ids, labels = pd.Index(self.texts[column]), labels.astype(str)
         if count == 0:

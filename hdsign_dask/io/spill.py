@@ -56,7 +56,7 @@ class _Finder:
         return len(self.sorted) > 0 and self.sorted[0] < stop and self.sorted[-1] >= start
 
     def within(self, start: int, stop: int) -> tuple[Array | slice, Array | slice]:
-        """The places of the wanted ones in the result, and in a block from ``start`` to ``stop``."""
+        """Where the wanted ones of a block lie in the result, and in the block."""
         span = slice(*np.searchsorted(self.sorted, [start, stop]))
         return _as_slice(self.order[span]), _as_slice(self.sorted[span] - start)
 

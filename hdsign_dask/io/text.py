@@ -163,26 +163,51 @@ def _marked_encoding(location: Location) -> str | None:
     ):
         if zeros.count(0) > len(zeros) / 2 and others.count(0) < len(others) / 20:
             return encoding
-    raise InputError(f"{os.fspath(location)} is neither text nor a format that can be read.")
+    raise InputError(
+        f"{os.fspath(location)} has zero bytes, so it is neither text nor a format that can be "
+        "read."
+    )
 
 
 def _guess_code_page(location: Location) -> str:
-    """Nothing in a file names its code page, so the guess is shown with an example."""
-    words: list[bytes] = []
-    with _open_bytes(location) as (binary, _):
-        while len(words) < 2000 and (block := binary.read(1 << 20) + binary.readline(1 << 20)):
-            if not block.isascii():
-                words += [word for word in re.split(rb'[\t\r\n,;"]', block) if not word.isascii()]
-    sample, encoding = b"\n".join(words[:2000]), "cp1252"
-    # Western words have an accent here and there; other scripts have runs of high bytes.
-    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
-        from charset_normalizer import from_bytes
-
-        best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-        encoding = encoding if best is None else best.encoding
-    example = words[0].decode(encoding, "replace")[:40] if words else ""
+    """Nothing in a file names its code page, so a guess is shown with an example, or not made."""
+    name, words, first = os.fspath(location), list[bytes](), 0
+    with _open_bytes(location) as (binary, _), io.TextIOWrapper(binary, "latin-1") as text:
+        for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), start=1):
+            found = [] if line.isascii() else re.split(rb'[\t\n,;"]', line.encode("latin-1"))
+            words += [word for word in found if not word.isascii()]
+            if not first and any(
+                b"\xef\xbf\xbd" in w.decode(errors="replace").encode() for w in found
+            ):
+                first = number
+            if first and len(words) > 2000:
+                break
+    encoding = _code_page(b"\n".join(words[:2000]))
+    if encoding is None:
+        raise InputError(
+            f"{name}, line {first}: not UTF-8, and the encoding cannot be told. "
+            "Give --encoding (such as cp1250 or gbk), or save the file as UTF-8."
+        )
+    example = words[0].decode(encoding, "replace")[:40]
     warn(
-        f"{os.fspath(location)} is not UTF-8. Read as {encoding}, which gives {example!r}; if "
-        "that is wrong, give --encoding."
+        f"{name} is not UTF-8. Read as {encoding}, which gives {example!r}; if that is wrong, "
+        "give --encoding."
     )
     return encoding
+
+
+def _code_page(sample: bytes) -> str | None:
+    if len(re.findall(rb"[\x00-\x7f]\xc3[\x80-\xbf]", sample)) > 1:
+        return None  # Mostly UTF-8, with a byte from elsewhere.
+    # Western words have an accent here and there; other scripts have runs of high bytes.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
+        return "cp1252"
+    runs = [run.decode("cp1251", "replace") for run in re.findall(rb"[\x80-\xff]+", sample)]
+    if all(re.fullmatch("[А-ЯЁ]?[а-яё]+", run) or len(run) == 1 for run in runs):
+        return "cp1251"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    return (
+        best.encoding if best is not None and best.coherence > 0.1 and len(set(runs)) > 10 else None
+    )

@@ -142,7 +142,7 @@ def start_cluster(
     logs: Path,
     on_failure: Callable[[RunError], None],
 ) -> Any:
-    """An adaptive cluster. Submitting happens in the background, so its errors go to ``on_failure``."""
+    """An adaptive cluster. It submits in the background, so errors go to ``on_failure``."""
 
     class Job(_SYSTEMS[config.kind].job):  # type: ignore[misc]
         async def start(self) -> None:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -38,6 +39,7 @@ from hdsign_dask.stats.options import Options
 
 def _name(text: str) -> str:
     """Names become file names and job names."""
+    text = unicodedata.normalize("NFC", text)
     if not re.fullmatch(r"\w[\w .+-]{0,99}", text):
         raise ValueError(f"the name {text!r} may have only letters, digits, spaces and . + - _")
     return text
@@ -116,7 +118,7 @@ class Test(Section):
     sel: dict[str, Annotated[str | list[str], BeforeValidator(_label)]] = Field(
         default_factory=dict
     )
-    mu: float | str = 0.0
+    mu: float | str = Field(0.0, union_mode="left_to_right")
     by: str | None = None
     nan_policy: str = "raise"
     weight: str | list[str] = "optimal"

@@ -18,7 +18,7 @@ from hdsign_dask.pipeline.config import Pipeline, Screen
 from hdsign_dask.version import __version__
 
 MOST_BYTES_HASHED = 5_000_000_000
-"""Larger inputs are told apart by their files' sizes and times, so that nothing reads them twice."""
+"""Larger inputs are told apart by sizes and times, so that the driver need not read them."""
 
 _REMOTE_MARKS = (
     "ETag",

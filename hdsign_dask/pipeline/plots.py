@@ -15,6 +15,7 @@ from hdsign_dask.stats import Array
 
 HIT, OTHER = "#c2410c", "#64748b"
 _SETS_IN_HEAT_MAP = 25
+_FEWEST_TO_PLOT = 3
 
 
 class Picture(NamedTuple):
@@ -36,7 +37,7 @@ def pictures(
     with mpl.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # Names are written out in full in the table.
         strength, made = result["pvalue"].copy(data=-np.log10(result["pvalue"].values)), []
-        if strength.count() > 1:
+        if strength.count() > _FEWEST_TO_PLOT:
             made += [
                 _quantiles(strength.values.ravel()),
                 _effects(result, strength.values.ravel(), is_hit),
@@ -70,7 +71,7 @@ def _done(axes: Any, title: str, wide: bool = False) -> Picture:
 
 
 def _dots(axes: Any, x: Array, y: Array, colour: str) -> None:
-    axes.plot(x, y, ".", color=colour, markersize=4, markeredgewidth=0)
+    axes.plot(x, y, ".", color=colour, markersize=8 if len(x) < 100 else 5, markeredgewidth=0)
 
 
 def _quantiles(strength: Array) -> Picture:
@@ -83,7 +84,7 @@ def _quantiles(strength: Array) -> Picture:
 
 
 def _effects(result: xr.Dataset, strength: Array, is_hit: Array) -> Picture:
-    # W is in another unit for every set and weight. z grows as n, so z / n is a standardised effect.
+    # W has another unit for every set and weight. z grows as n, so z / n is a unitless effect.
     effect, axes = (result["z"] / result["n_samples"].clip(1)).values.ravel(), _axes()
     for chosen, colour in ((~is_hit, OTHER), (is_hit, HIT)):
         _dots(axes, effect[chosen], strength[chosen], colour)
@@ -94,14 +95,14 @@ def _effects(result: xr.Dataset, strength: Array, is_hit: Array) -> Picture:
 def _radii(radii: dict[str, float], of: str) -> Picture:
     ordered, axes = pd.Series(radii).sort_values(), _axes()
     axes.plot(np.arange(len(ordered)), ordered.to_numpy(), "o", color=OTHER, markersize=3)
-    for at, side, offset in ((0, "left", 6), (len(ordered) - 1, "right", -6)):
+    for at, side, offset in ((0, "left", (0, 14)), (len(ordered) - 1, "right", (-6, 0))):
         axes.annotate(
             _short(ordered.index[at], 24),
             (at, ordered.iloc[at]),
-            (offset, 0),
+            offset,
             textcoords="offset points",
             ha=side,
-            va="top" if at == 0 else "center",
+            va="center",
         )
     axes.set(xlabel="samples, in order", ylabel="distance from mu", ylim=(0, None))
     return _done(axes, f"Sample radii for {of}")

@@ -33,7 +33,7 @@ from hdsign_dask.pipeline.runs import FORMAT_VERSION, Runs, read_manifest, write
 from hdsign_dask.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "dask", "distributed", "xarray", "zarr", "numba")
-_ROWS_EXPLAINED, _LEADING_FEATURES = 200, 5
+_ROWS_EXPLAINED, _LEADING_FEATURES = 200, 4
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -188,7 +188,7 @@ def _workers_see(work: Path, pipeline: Pipeline, journal: Journal) -> bool:
 
 
 def _as_before(resources: Resources, record: Path) -> Resources:
-    """Those of the interrupted attempt while they still fit, since its checkpoints follow its plan."""
+    """Those of the interrupted attempt if they still fit: its checkpoints follow its plan."""
     if record.exists():
         before = Resources(**json.loads(record.read_bytes()))
         if before.memory <= resources.memory and before.threads >= resources.threads:

@@ -115,7 +115,8 @@ def _explain(kind: Any, error: Any) -> str:
             ]
         elif error["type"] == "extra_forbidden":
             (near,) = difflib.get_close_matches(part, known, n=1, cutoff=0)
-            return f"unknown key {f'{keys}.{part}'.lstrip('.')!r}. The nearest is {near!r}; the keys here are {listing(known, 30)}."
+            key, choices = f"{keys}.{part}".lstrip("."), listing(known, 30)
+            return f"unknown key {key!r}. The nearest is {near!r}; the keys here are {choices}."
     message = error["msg"].removeprefix("Value error, ").rstrip(".")
     if error["type"] == "missing":
         return f"the key {keys.lstrip('.')!r} is missing."
@@ -126,7 +127,8 @@ def _explain(kind: Any, error: Any) -> str:
         if error["type"] != "value_error" and not isinstance(error["input"], dict)
         else ""
     )
-    return f"{keys.lstrip('.') + ': ' if keys else ''}{message}{given}."
+    where = f"{keys.lstrip('.')}: " if keys else ""
+    return f"{where}{message}{given}" + ("" if message.endswith("?") else ".")
 
 
 def _sections(annotation: Any) -> Iterator[Any]:

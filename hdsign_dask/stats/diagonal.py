@@ -31,7 +31,7 @@ class Fit:
     """The changes so far, added up."""
 
     def moved(self, change: float, **state: Any) -> Self:
-        """After one more round. A fit that fails keeps its last sound state, which is never reported."""
+        """After one more round. A failed fit keeps its last sound state, which is not reported."""
         drift = self.drift + change * (self.rounds > 0)
         if not drift < _LARGEST_DRIFT:
             return replace(self, change=np.nan)
@@ -85,7 +85,7 @@ class ByRows(Fit):
         shrinks = size / float(np.ptp(self.history[-1][1])) if self.history else np.inf
         history = history if size < 1 and shrinks < 1 else history[-1:]
         new = _extrapolate(history)
-        # At the fit, inverse_i r_i² = p / n for every i. This puts the radii's geometric mean at √p.
+        # At the fit, inverse_i r_i² = p / n for all i; so the radii's geometric mean is √p.
         inverse = np.zeros(len(squares))
         inverse[away] = np.exp(new - new.mean()) / away.sum()
         change = size * min(shrinks, 1.0) if size < 1e-6 else size  # What the next step would be.

@@ -3,7 +3,7 @@
 Sums over all pairs come from moments, less the terms i = j. Two things would cancel there.
 
 * A sample whose weight dwarfs the others. The heaviest few are kept apart, as vectors.
-* Signs that all point one way. With e_i = u_i - ū, the vector y_i = (e_i, ū·e_i, u_i·e_i / (n-2), 1)
+* Signs that all point one way. With e_i = u_i - ū, y_i = (e_i, ū·e_i, u_i·e_i / (n-2), 1)
   gives a C_ij - t_i = a e_i·e_j + a ū·e_j + u_i·e_i / (n-2) = y_iᵀ J y_j from small terms alone,
   and the spread is tr(JYJY) with Y = Σ k_i² y_i y_iᵀ.
 """

@@ -8,7 +8,7 @@ from hdsign_dask.stats.options import MIN_SAMPLES
 
 
 def feature_shares(x: Array, samples: Samples) -> Array:
-    """((Σ_i v_if)² - Σ_i v_if²) / (n(n-1)) for some whole columns of one test, (weights, columns)."""
+    """((Σ_i v_if)² - Σ_i v_if²) / (n(n-1)) for whole columns of one test, (weights, columns)."""
     n, shares = int(samples.n[0]), []
     if n < MIN_SAMPLES:
         return np.full((samples.k.shape[1], x.shape[1]), np.nan)

@@ -54,7 +54,7 @@ class Sketch:
     """A randomised range finder, one product with A at a time.
 
     Two rounds of subspace iteration and one Krylov step give the leading eigenvalues. Random
-    probes outside that subspace estimate the traces of A³ and A⁴ (Hutch++, by Meyer and others, 2021).
+    probes outside that subspace estimate the traces of A³ and A⁴, as in Hutch++.
     """
 
     probe: Array

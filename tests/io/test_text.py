@@ -239,11 +239,30 @@ def test_trouble_far_down_a_file(imported, monkeypatch):
         imported(rows + "h,1,x\n")
 
 
-def test_a_code_page_can_be_named(imported):
-    assert (
-        imported("id,Иван,b\ng,1,2\nh,3,4\n".encode("cp1251"), encoding="cp1251")["sample"][0]
-        == "Иван"
+def test_other_code_pages_are_shown_or_asked_for(imported):
+    table = "id,{},b\ng,1,2\nh,3,4\n"
+    with pytest.warns(hd.HdsignWarning, match="Read as cp1251"):
+        assert imported(table.format("Иван").encode("cp1251"))["sample"][0] == "Иван"
+    chinese, mixed = (
+        table.format("样本甲").encode("gbk"),
+        table.format("Zoë Köln").encode() + b"\xe9,5,6",
     )
+    for content, line in ((chinese, 1), (mixed, 4)):
+        with pytest.raises(hd.InputError, match=f"line {line}: not UTF-8.*--encoding"):
+            imported(content)
+    assert imported(chinese, encoding="gbk")["sample"][0] == "样本甲"
+
+
+@pytest.mark.filterwarnings("ignore:.*kept as annotations")
+def test_labels_need_not_come_first(imported):
+    assert imported("a,b,gene\n1.5,2,g\n3,4,h\n")["feature"].values.tolist() == ["g", "h"]
+
+
+def test_a_workbooks_numbers_never_lose_their_decimal_point(imported):
+    with pytest.raises(hd.InputError, match=r"'1\.234'"):
+        imported(
+            FORMS["xlsx"]([["id", "a", "b"], ["g", "1.234", "2,5"], ["h", "3", "4"]]), decimal=","
+        )
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ from tests.pipeline.support import (
 ANALYSES = {
     "tests": [{"name": "overall"}],
     "screens": [{"name": "modules", "window": 100}],
-    "memory": "30MB",
+    "memory": "20MB",
 }
 
 
@@ -32,7 +32,7 @@ ANALYSES = {
 def unbroken(tmp_path_factory):
     """A store that takes many blocks and batches, and a run of it that nothing disturbed."""
     folder = tmp_path_factory.mktemp("unbroken")
-    hd.simulate(folder / "c.zarr", n_samples=150, n_features=120_000, shifted=0, chunks=(150, 1000))
+    hd.simulate(folder / "c.zarr", n_samples=150, n_features=60_000, shifted=0, chunks=(150, 500))
     finish(process("run", write_pipeline(folder / "p.yaml", input="c.zarr", **ANALYSES)))
     return folder
 
@@ -126,7 +126,8 @@ def test_a_disk_that_is_really_full(pipeline, tmp_path):
         or subprocess.run(["unshare", "-m", "true"], capture_output=True).returncode
     ):
         pytest.skip("needs the right to mount a small disk")
-    script = 'mount -t tmpfs -o size=2m none small && cp -a out small/ && "$@"; echo $?; diff -r out/runs small/out/runs'
+    script = 'mount -t tmpfs -o size=2m none small && cp -a out small/ && "$@"; echo $?'
+    script += "; diff -r out/runs small/out/runs"
     (tmp_path / "small").mkdir()
     command = [
         "unshare",

@@ -59,7 +59,7 @@ def test_one_file_with_every_part_and_names_escaped(page):
         hd.contributions(x, by="group")
         .contribution.sel(group=first["group"])
         .to_series()
-        .nlargest(5)
+        .nlargest(4)
     )
     assert (first["set"], first["leading features"]) == (NAMES[0], ", ".join(leading.index))
 

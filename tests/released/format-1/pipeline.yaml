@@ -1,0 +1,4 @@
+input: cohort.zarr
+screens:
+  - window: 5
+output: output
