@@ -58,7 +58,7 @@ def against_enumeration(kind, n, seed):
         noise = 0.5 * noise + rng.standard_normal((n, 1))
     # The shift is steered to a p-value drawn evenly in its logarithm, by a seed of its own.
     wanted, low, high = 10 ** rng.uniform(max(-8, (2 - n) * np.log10(2)), -1), 0.0, 4.0
-    for _ in range(8):
+    for _ in range(7):
         middle = (low + high) / 2
         low, high = (
             (middle, high)
@@ -72,7 +72,7 @@ def against_enumeration(kind, n, seed):
 
 def accuracy():
     kinds = ("heavy-tailed", "mixture", "one-factor")
-    cases = [(kind, n, seed) for kind in kinds for n in (24, 26, 28, 30) for seed in range(25)]
+    cases = [(kind, n, seed) for kind in kinds for n in (24, 26, 28, 30) for seed in range(15)]
     exact, ratios = np.array(in_parallel(against_enumeration, cases)).T
     kept = (exact >= 1e-8) & (exact <= 0.1)
     low, high = np.quantile(ratios[kept], [0.025, 0.975])

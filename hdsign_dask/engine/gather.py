@@ -76,7 +76,9 @@ def _gathered(stage: Stage) -> Shard:
             selection.takes[at],
         )
         pieces.append(
-            stage.graph.add(_piece, stage.reads[at], columns if take is None else take[columns])
+            stage.graph.add(
+                _piece, stage.sole_use(stage.reads[at]), columns if take is None else take[columns]
+            )
         )
     features = selection.features[needed]
     return Shard(ids, subsets, features, pieces, np.unique(starts))

@@ -67,6 +67,10 @@ class Graph:
         self.tasks[key] = DataNode(key, value)
         return Ref(key)
 
+    def inlined(self, ref: Ref) -> Any:
+        """A task as an argument of its only user, so that its result never waits or travels."""
+        return self.tasks.pop(ref.key)
+
     def keep(self, ref: Ref) -> Ref:
         """Make a step a checkpoint, if there are any: save its result, or load the saved one."""
         if self.checkpoints is None:
@@ -97,9 +101,9 @@ class Graph:
     @contextmanager
     def temporary(self) -> Iterator[None]:
         """Forget the tasks and data that are added inside, such as those of one round of a fit."""
-        before = len(self.tasks)
+        before = set(self.tasks)
         yield
-        for key in list(self.tasks)[before:]:
+        for key in self.tasks.keys() - before:
             del self.tasks[key]
 
     @contextmanager

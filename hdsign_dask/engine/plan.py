@@ -120,7 +120,7 @@ class Plan:
             "route": " + ".join(self.routes) or "none",
             "passes": str(len(self.passes)),
             "reads": f"{format_bytes(read)}, {read / size:.3g} times the data{more}",
-            "moved": f"up to about {format_bytes(moved)} between workers",
+            **({"moved": f"up to about {format_bytes(moved)} between workers"} if moved else {}),
             "memory": f"{format_bytes(self.peak)} of {format_bytes(self.resources.memory)} "
             f"a worker, on {self.resources.threads} thread(s)",
         }

@@ -123,6 +123,7 @@ class Stage:
         """Each streamed job's sum of ``kernel`` over the blocks, given ``states`` by job."""
         reads = self.reads if self._fresh or self.plan.keep else self.read_again(states)
         self._fresh = False
+        reads = reads if shares > 1 else list(map(self.sole_use, reads))
         partials = [
             self.graph.add(_apply, kernel, raw, share, self.setting, states, name=kernel.__name__)
             for raw, site in zip(reads, self.sites, strict=True)
@@ -130,6 +131,12 @@ class Stage:
             for share in site.split(shares)
         ]
         return self.total(partials)
+
+    def sole_use(self, read: Ref) -> Any:
+        """A read as the argument of one task: inlined, unless something else may need it too."""
+        plan = self.plan
+        others = self.graph.lazy or plan.keep or (len(plan.streamed) and len(plan.gathered))
+        return read if others else self.graph.inlined(read)
 
     def total(self, partials: Sequence[Ref]) -> Ref:
         # Runs of 2^k blocks are subtrees, so checkpoints leave the order of the sums as it is.

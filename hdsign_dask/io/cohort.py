@@ -103,6 +103,7 @@ def pick_variable(data: xr.Dataset | xr.DataArray, var: str | None) -> xr.DataAr
 
 
 def _choose(ndims: dict[str, int], var: str | None) -> str:
+    ndims = dict(sorted(ndims.items()))
     if var is not None:
         if var not in ndims:
             raise unknown("variable", var, ndims)

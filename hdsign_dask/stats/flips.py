@@ -15,6 +15,7 @@ TIE = 1e-10
 
 _WORDS = BATCH // 64
 _CACHED_ROWS = 256
+_TILE = 256
 
 
 def signs(seed: int, batch: int, positions: Array) -> Array:
@@ -101,10 +102,10 @@ def exact_pvalue(pairs: Array, threshold: float) -> float:
     within_right = np.einsum("bi,bi->b", right @ pairs[half:, half:], right)
     rows = np.column_stack([2 * left @ pairs[:half, half:], within_left, np.ones(len(left))])
     columns = np.column_stack([right, np.ones(len(right)), within_right]).T
-    step = max(1, 2**16 // len(right))
     reached = sum(
-        int(np.count_nonzero(rows[start : start + step] @ columns >= threshold))
-        for start in range(0, len(rows), step)
+        int(np.count_nonzero(rows[i : i + _TILE] @ columns[:, j : j + _TILE] >= threshold))
+        for i in range(0, len(left), _TILE)
+        for j in range(0, len(right), _TILE)
     )
     return reached / (len(left) * len(right))
 

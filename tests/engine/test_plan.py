@@ -1,13 +1,14 @@
 """What is read, how often, and in how much memory."""
 
 import re
+import subprocess
+import sys
 import tracemalloc
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
-import threadpoolctl
 
 import hdsign_dask as hd
 from hdsign_dask.engine.graph import Graph
@@ -131,24 +132,22 @@ def test_empty_dask_chunks_are_passed_over():
 
 
 def test_blas_has_one_thread_in_tasks_and_is_restored():
-    def counts():
-        return [
-            pool["num_threads"]
-            for pool in threadpoolctl.threadpool_info()
-            if pool["user_api"] == "blas"
-        ]
-
-    inside = []
-
-    def spy(radii):
-        inside.extend(counts())
-        return radii
-
-    with threadpoolctl.threadpool_limits(2, "blas"):
-        before = counts()
-        hd.sign_test(heavy(10, 5), weight=spy, compute=False).compute()
-        assert counts() == before
-    assert set(inside) == {1}
+    script = """
+import dask, numpy as np, scipy.linalg, threadpoolctl, hdsign_dask as hd
+def counts():
+    return {one["num_threads"] for one in threadpoolctl.threadpool_info()}
+inside, x = set(), np.random.default_rng(0).normal(size=(10, 4000))
+def spy(radii):
+    inside.update(counts())
+    return radii
+before = counts()
+for compute in (True, False, False):
+    hd.screen(x, hd.Windows(20), weight=spy, compute=compute).compute()
+    assert (inside, counts()) == ({1}, before), (inside, counts(), before)
+"""
+    # In a process of its own, since the tests' own limit would overrule the package's.
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def scattered(n_sets, n_features, size=30):

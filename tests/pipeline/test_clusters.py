@@ -38,11 +38,10 @@ needs_slurm = pytest.mark.skipif(
 )
 
 
-@pytest.fixture(scope="module")
-def local(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("local")
-    finish(process("run", write_pipeline(folder / "p.yaml")))
-    return folder / "out"
+@pytest.fixture
+def local(hdsign, tmp_path):
+    hdsign("run", write_pipeline(tmp_path / "local.yaml", output="local"))
+    return tmp_path / "local"
 
 
 @needs_slurm
@@ -126,7 +125,7 @@ def test_an_existing_scheduler_with_tls(hdsign, local, tmp_path):
     assert_same_results(tmp_path / "out", local)
 
 
-def test_a_cohort_on_s3(local, tmp_path, monkeypatch):
+def test_a_cohort_on_s3(hdsign, local, tmp_path, monkeypatch):
     from moto.server import ThreadedMotoServer
 
     for name in [name for name in os.environ if name.startswith("AWS_")]:
@@ -169,7 +168,7 @@ def test_a_cohort_on_s3(local, tmp_path, monkeypatch):
                 s3.put_object(
                     Bucket="cohorts", Key=path.relative_to(tmp_path).as_posix(), Body=content
                 )
-            finish(process("run", pipeline))
+            hdsign("run", pipeline)
             assert len(Runs(tmp_path / "out").finished()) == runs
         s3.close()
     finally:

@@ -10,6 +10,8 @@ import psutil
 import pytest
 
 import hdsign_dask as hd
+from hdsign_dask.io.reading import no_progress
+from hdsign_dask.pipeline import config, runner
 from tests.helpers import read_json
 from tests.pipeline.support import (
     HDSIGN,
@@ -33,7 +35,8 @@ def unbroken(tmp_path_factory):
     """A store that takes many blocks and batches, and a run of it that nothing disturbed."""
     folder = tmp_path_factory.mktemp("unbroken")
     hd.simulate(folder / "c.zarr", n_samples=150, n_features=60_000, shifted=0, chunks=(150, 500))
-    finish(process("run", write_pipeline(folder / "p.yaml", input="c.zarr", **ANALYSES)))
+    parsed = config.load(write_pipeline(folder / "p.yaml", input="c.zarr", **ANALYSES))
+    runner.run(parsed, False, no_progress, print)
     return folder
 
 

@@ -98,7 +98,7 @@ def test_options_have_one_name_and_one_default_everywhere():
         ("import_cohort", "import", "Input"),
         ("simulate", "simulate", "Simulation"),
     ):
-        keys = current[f"YAML {section}"] | current["YAML Input"] | current["YAML Pipeline"]
+        keys = current["YAML Input"] | current["YAML Pipeline"] | current[f"YAML {section}"]
         for name, default in current[function].items():
             if " at " not in default and name not in ("compute", "append", "overwrite"):
                 flag = current[f"hdsign {command}"][f"--{name.replace('_', '-')}"]
