@@ -12,8 +12,8 @@ from hdsign_dask.errors import InputError, unknown
 from hdsign_dask.io.cohort import FEW_LABELS, open_store
 from hdsign_dask.io.formats import detect_format
 from hdsign_dask.io.importing import convert
+from hdsign_dask.io.labelled import open_netcdf
 from hdsign_dask.io.labels import coordinate_name, plain
-from hdsign_dask.io.matrices import open_netcdf
 from hdsign_dask.io.reading import Reading
 from hdsign_dask.io.sheet import attach_sheet
 from hdsign_dask.io.stores import Location

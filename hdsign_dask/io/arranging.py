@@ -9,10 +9,9 @@ import pandas as pd
 
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.labels import warn_of_dates
-from hdsign_dask.io.reading import Reading
+from hdsign_dask.io.reading import Reading, orientation_question
 from hdsign_dask.io.sheet import Sheet
 from hdsign_dask.io.spill import Axis, Matrix
-from hdsign_dask.io.text_matrix import orientation_question
 from hdsign_dask.stats import Array
 
 

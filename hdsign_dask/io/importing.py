@@ -10,11 +10,14 @@ from typing import Any
 
 from hdsign_dask.engine import grid
 from hdsign_dask.errors import InputError
-from hdsign_dask.io import matrices
+from hdsign_dask.io.annotated import read_anndata
 from hdsign_dask.io.appending import Existing
 from hdsign_dask.io.arranging import Arranged, arrange
+from hdsign_dask.io.columnar import read_parquet
 from hdsign_dask.io.formats import detect_format
+from hdsign_dask.io.labelled import read_labelled
 from hdsign_dask.io.locks import locked
+from hdsign_dask.io.npy import read_npy
 from hdsign_dask.io.publish import check_target, drafts_of, published, remove, scratch_beside
 from hdsign_dask.io.reading import Reading
 from hdsign_dask.io.sheet import Sheet
@@ -26,11 +29,11 @@ from hdsign_dask.io.writer import DIMS, CohortWriter, is_cohort
 _READERS: dict[str, Callable[[Location, Reading, Path], Matrix]] = {
     "text": read_text_matrix,
     "xlsx": read_text_matrix,
-    "npy": matrices.read_npy,
-    "parquet": matrices.read_parquet,
-    "anndata": matrices.read_anndata,
-    "netcdf": partial(matrices.read_labelled, is_zarr=False),
-    "zarr": partial(matrices.read_labelled, is_zarr=True),
+    "npy": read_npy,
+    "parquet": read_parquet,
+    "anndata": read_anndata,
+    "netcdf": partial(read_labelled, is_zarr=False),
+    "zarr": partial(read_labelled, is_zarr=True),
 }
 
 

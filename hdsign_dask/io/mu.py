@@ -11,7 +11,7 @@ from hdsign_dask.errors import InputError
 from hdsign_dask.io.cells import is_missing, is_number
 from hdsign_dask.io.delimited import Delimited
 from hdsign_dask.io.formats import detect_format
-from hdsign_dask.io.matrices import load_npy
+from hdsign_dask.io.npy import load_npy
 from hdsign_dask.io.reading import Reading
 from hdsign_dask.io.text import Lines, parse_text
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from hdsign_dask.errors import one_of
+from hdsign_dask.errors import InputError, one_of
 
 DUPLICATE_RULES = ("error", "first", "mean", "sum")
 
@@ -48,3 +48,16 @@ class Reading:
         ):
             if getattr(self, name) is not None:
                 one_of(name, getattr(self, name), choices)
+
+
+def require_orientation(reading: Reading, name: object) -> None:
+    """Ask before the file is read, where nothing that is in it could tell."""
+    if reading.features_in is None and reading.samples is None and not len(reading.known_features):
+        raise orientation_question(name)
+
+
+def orientation_question(name: object, reason: str = "") -> InputError:
+    return InputError(
+        f"Are the features of {name} in its rows or in its columns? {reason}"
+        "Give --features-in rows or --features-in columns (features_in)."
+    )

@@ -68,10 +68,18 @@ class WholeStore(WrapperStore[Store]):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        found = await self._store.get(key, prototype, byte_range)
-        if found is None and not key.endswith(METADATA):
-            raise LostChunk(f"{key} is missing, although the store was written with every chunk")
-        return found
+        return _present(key, await self._store.get(key, prototype, byte_range))
+
+    def get_sync(self, key: str, **options: Any) -> Buffer | None:
+        """Newer versions of Zarr can read this way."""
+        store: Any = self._store
+        return _present(key, store.get_sync(key, **options))
+
+
+def _present(key: str, found: Buffer | None) -> Buffer | None:
+    if found is None and not key.endswith(METADATA):
+        raise LostChunk(f"{key} is missing, although the store was written with every chunk")
+    return found
 
 
 class LostChunk(InputError):

@@ -16,7 +16,7 @@ from hdsign_dask.errors import InputError, warn
 from hdsign_dask.io.cells import MISSING, tidy
 from hdsign_dask.io.delimited import Delimited, Row
 from hdsign_dask.io.layout import Layout, find_layout
-from hdsign_dask.io.reading import Reading
+from hdsign_dask.io.reading import Reading, require_orientation
 from hdsign_dask.io.sheet import as_coordinates, typed
 from hdsign_dask.io.spill import Axis, Matrix, Spill
 from hdsign_dask.io.stores import Location
@@ -67,19 +67,6 @@ def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
     }
     return Matrix(
         reader.spill, reader.row_axis(), Axis(names, as_coordinates(about)), "rows" if gct else None
-    )
-
-
-def require_orientation(reading: Reading, name: object) -> None:
-    """Ask before the file is read, where nothing that is in it could tell."""
-    if reading.features_in is None and reading.samples is None and not len(reading.known_features):
-        raise orientation_question(name)
-
-
-def orientation_question(name: object, reason: str = "") -> InputError:
-    return InputError(
-        f"Are the features of {name} in its rows or in its columns? {reason}"
-        "Give --features-in rows or --features-in columns (features_in)."
     )
 
 

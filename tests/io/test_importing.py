@@ -14,7 +14,8 @@ import zarr
 
 import hdsign_dask as hd
 from hdsign_dask.errors import Busy
-from hdsign_dask.io import importing, matrices, writer
+from hdsign_dask.io import binary, columnar, importing, writer
+from hdsign_dask.io import labelled as labelled_io
 from hdsign_dask.io.locks import locked
 from tests.helpers import heavy
 
@@ -29,12 +30,9 @@ SHEET = pd.DataFrame({"id": FRAME.index, "arm": list("abababa"), "age": range(30
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     """So that these small matrices arrive in many blocks, and leave in others."""
-    for module, name in (
-        (matrices, "BLOCK_BYTES"),
-        (importing, "BLOCK_BYTES"),
-        (writer, "_CHUNK_BYTES"),
-    ):
-        monkeypatch.setattr(module, name, 400)
+    for module in (binary, columnar, labelled_io, importing):
+        monkeypatch.setattr(module, "BLOCK_BYTES", 400)
+    monkeypatch.setattr(writer, "_CHUNK_BYTES", 400)
 
 
 def labelled(frame):

@@ -44,7 +44,7 @@ def wait_for(condition, seconds=120):
 
 
 def table(output, name):
-    return pd.read_csv(output / "latest" / "results" / f"{name}.csv", float_precision="round_trip")
+    return pd.read_csv(output / "latest" / "results" / f"{name}.csv")
 
 
 def assert_same_results(first, second, names=("overall", "modules"), rtol=1e-9):
