@@ -8,21 +8,21 @@ import time
 from benchmarks import calibration, cluster, graphs, importing, paper, scales, screens, whole
 
 CASES = {
-    "wide": whole.speed,
     "memory": whole.memory,
-    "zarrs": whole.codec_pipeline,
+    "wide": whole.speed,
     "pvalue-cost": calibration.cost,
+    "screen-large": screens.large,
+    "screen": screens.speed,
+    "scales": scales.speed,
+    "workers": cluster.scaling,
+    "zarrs": whole.codec_pipeline,
+    "import": importing.speed,
+    "graphs": graphs.beyond_this_machine,
     "pvalue-accuracy": calibration.accuracy,
     "size": calibration.size,
-    "skew": calibration.skew,
-    "screen": screens.speed,
-    "screen-large": screens.large,
-    "scales": scales.speed,
-    "scales-size": scales.size,
     "paper": paper.tables,
-    "import": importing.speed,
-    "workers": cluster.scaling,
-    "graphs": graphs.beyond_this_machine,
+    "skew": calibration.skew,
+    "scales-size": scales.size,
 }
 
 if __name__ == "__main__":

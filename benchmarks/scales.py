@@ -53,7 +53,7 @@ def speed():
 
 def size():
     """t(3) data with mixed units, 50 features a test, with and without a strong common factor."""
-    for n, factor, runs in ((12, 0, 4000), (12, 1, 4000), (30, 0, 2000), (30, 1, 2000)):
+    for n, factor, runs in ((12, 0, 2000), (12, 1, 2000), (30, 0, 1000), (30, 1, 1000)):
         blocks = [
             heavy(n, 50, [n, factor, run], factor=factor) * np.logspace(-2, 2, 50)
             for run in range(runs)

@@ -76,7 +76,7 @@ def with_zarrs(path):
 def codec_pipeline():
     """The bare loop shows the most that another codec pipeline could save."""
     if importlib.util.find_spec("zarrs") is None:
-        print("zarrs is not installed")
+        print("zarrs is not installed: pip install zarrs")
         return
     for shape in ((200, 1_000_000), (2000, 100_000)):
         usual, other = race(*((f, cohort(*shape)) for f in (thread_pool_loop, with_zarrs)))

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import pty
 import subprocess
@@ -320,8 +321,10 @@ def test_progress_shows_on_a_terminal_only(hdsign, store):
     done = subprocess.run(
         command, stdout=subprocess.PIPE, stderr=theirs, env=os.environ | {"TERM": "xterm"}
     )
-    shown = os.read(ours, 100_000)
-    os.close(ours)
     os.close(theirs)
+    shown = b""
+    with open(ours, "rb", buffering=0) as terminal, contextlib.suppress(OSError):
+        while more := terminal.read(4096):
+            shown += more
     assert b"Testing" in shown
     assert len(read_json(done.stdout)) == 1
