@@ -49,7 +49,7 @@ def speed():
         test, indexed, loop, product, single = race(
             *((function, path) for function in (ours, with_label_index, thread_pool_loop)),
             *((dask_product, path, dtype) for dtype in ("float64", "float32")),
-            repeats=5 if shape[0] < 1000 else 3,
+            repeats=11 if shape[0] < 1000 else 3,
         )
         print(f"{shape}: test {test}; loop {loop}; Dask {product}; Dask in float32 {single}")
         print(

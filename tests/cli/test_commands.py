@@ -323,7 +323,7 @@ def test_progress_shows_on_a_terminal_only(hdsign, store):
     )
     os.close(theirs)
     shown = b""
-    with open(ours, "rb", buffering=0) as terminal, contextlib.suppress(OSError):
+    with os.fdopen(ours, "rb", buffering=0) as terminal, contextlib.suppress(OSError):
         while more := terminal.read(4096):
             shown += more
     assert b"Testing" in shown
