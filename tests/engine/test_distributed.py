@@ -1,5 +1,7 @@
 """The same numbers on a cluster as on threads."""
 
+import shutil
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -31,6 +33,12 @@ def test_same_numbers_as_on_threads(cluster, store, call):
     with Client(cluster) as client:
         assert_same(call(x), on_threads)
         assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 0
+
+
+def test_a_zip_store_travels_to_the_workers(cluster, store):
+    packed, expected = shutil.make_archive(store, "zip", store), hd.sign_test(store)
+    with Client(cluster):
+        assert_same(hd.sign_test(packed), expected)
 
 
 def test_a_persisted_array_is_read_where_it_lies(cluster):

@@ -160,6 +160,13 @@ def test_a_broken_chunk_is_named_in_arrays_that_others_opened(store):
             hd.sign_test(x)
 
 
+def test_a_store_that_was_replaced_under_an_open_cohort_is_not_misread(store):
+    x = hd.open_cohort(store)
+    hd.simulate(store, n_samples=18, n_features=120, chunks=(18, 25), overwrite=True)
+    with pytest.raises(hd.InputError, match="changed since it was opened"):
+        hd.sign_test(x)
+
+
 def test_a_later_format_is_refused(store):
     zarr.open_group(store).attrs["hdsign_cohort_format"] = 2
     with pytest.raises(hd.InputError, match=r"format 2.*Upgrade"):

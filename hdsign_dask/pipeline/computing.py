@@ -1,0 +1,135 @@
+"""Compute the analyses of a run in its work folder, from wherever an earlier attempt stopped."""
+
+import json
+import os
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from hdsign_dask.analysis.analysis import Analysis
+from hdsign_dask.analysis.leading import explain
+from hdsign_dask.engine.graph import checkpointed
+from hdsign_dask.engine.progress import reporting
+from hdsign_dask.engine.resources import Resources, active_client
+from hdsign_dask.errors import InputError, RunError
+from hdsign_dask.io.publish import remove
+from hdsign_dask.io.results import write_result
+from hdsign_dask.pipeline import checkpoints, clusters, hits, steps
+from hdsign_dask.pipeline.config import Pipeline
+from hdsign_dask.pipeline.fingerprints import digest
+from hdsign_dask.pipeline.journal import Journal
+from hdsign_dask.pipeline.runs import Runs, write_json
+
+_ROWS_EXPLAINED, _LEADING_FEATURES = 200, 4
+
+
+def compute(pipeline: Pipeline, runs: Runs, work: Path, journal: Journal) -> None:
+    """Leave each analysis's result in ``work``, but for those that are there already."""
+    cluster = pipeline.cluster
+    resources = clusters.planned_resources(cluster, pipeline.memory)
+    with (
+        journal.timed("input"),
+        reporting(lambda done, total: journal.progress("input", done, total)),
+    ):
+        _keeping_warnings(journal, work / "input.json")
+        analyses = steps.prepare(pipeline, work, journal.progress)
+        write_json(work / "input.json", {"warnings": journal.warnings})
+        if cluster is not None and cluster.kind != "scheduler":
+            for analysis in analyses.values():  # Refuse what cannot fit before any job is queued.
+                analysis.plan(resources)
+    with ExitStack() as stack:
+        check, shared = None, True
+        if cluster is not None:
+            with journal.timed("cluster"):
+                check = stack.enter_context(clusters.connected(cluster, runs))
+            resources = clusters.planned_resources(cluster, pipeline.memory)
+            shared = _workers_see(work, pipeline, journal)
+
+        def watch(done: int, total: int) -> None:
+            if check is not None:
+                check()
+            journal.progress(journal.step, done, total)
+
+        stack.enter_context(reporting(watch))
+        resources = _as_before(resources, work / "resources.json")
+        for name, analysis in analyses.items():
+            with journal.timed(f"analysis {name}"):
+                try:
+                    _analyse(
+                        name, analysis, resources, work, journal, shared, pipeline.output.alpha
+                    )
+                except InputError as error:
+                    raise InputError(f"{name}: {error}") from error
+
+
+def _keeping_warnings(journal: Journal, record: Path) -> bool:
+    """Whether an earlier attempt finished a step; if so, its warnings still hold."""
+    if record.exists():
+        for text in json.loads(record.read_bytes())["warnings"]:
+            journal.warn(text)
+    return record.exists()
+
+
+def _workers_see(work: Path, pipeline: Pipeline, journal: Journal) -> bool:
+    if all(active_client().run(os.path.isdir, str(work), on_error="ignore").values()):
+        return True
+    if steps.needs_copy(pipeline):
+        raise RunError(
+            f"The workers cannot see {work}. Put the output on a shared disk, or give a store "
+            "that they can read."
+        )
+    journal.warn(
+        "The workers cannot see the output folder, so an interrupted analysis starts over."
+    )
+    return False
+
+
+def _as_before(resources: Resources, record: Path) -> Resources:
+    """Those of the interrupted attempt if they still fit: its checkpoints follow its plan."""
+    if record.exists():
+        before = Resources(**json.loads(record.read_bytes()))
+        if before.memory <= resources.memory and before.threads >= resources.threads:
+            return before
+    write_json(record, asdict(resources))
+    return resources
+
+
+def _analyse(
+    name: str,
+    analysis: Analysis,
+    resources: Resources,
+    work: Path,
+    journal: Journal,
+    shared: bool,
+    alpha: float,
+) -> None:
+    record = work / "results" / f"{name}.json"
+    if _keeping_warnings(journal, record):
+        journal.say(f"{name}: finished before the interruption.")
+        return
+    plan = analysis.plan(resources, own_threads=active_client() is None)
+    journal.say(f"{name}: " + "; ".join(f"{key} {value}" for key, value in plan.describe().items()))
+    saved = checkpoints.Folder(work / "checkpoints" / name / digest(asdict(plan.resources))[:16])
+    if saved.count():
+        journal.say(f"{name}: resuming from {saved.count()} checkpoints.")
+    with checkpointed(saved if shared else None):
+        result = analysis.run_plan(plan)
+    pvalues = result["pvalue"].values.ravel()
+    order = np.lexsort((-result["z"].values.ravel(), pvalues))[:_ROWS_EXPLAINED]
+    is_hit = result[hits.deciding_pvalue(result)].values.ravel()[order] <= alpha
+    rows = order[is_hit | (np.arange(len(order)) == 0)].tolist()
+    try:
+        found = explain(analysis, result, rows, _LEADING_FEATURES, plan.resources)
+    except InputError as error:
+        journal.warn(f"{name}: the report has no leading features. {error}")
+        found = {}
+    write_result(result, work / "results" / f"{name}.zarr", ".zarr")
+    leading = {row: one.features for row, one in found.items()}
+    radii = {"row": rows[0], "values": found[rows[0]].radii} if rows[0] in found else None
+    write_json(
+        record,
+        {"plan": plan.describe(), "leading": leading, "radii": radii, "warnings": journal.warnings},
+    )
+    remove(saved.path.parent)
