@@ -16,6 +16,7 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from hdsign_dask.engine.blas import single_threaded
 from hdsign_dask.engine.faults import Fault
+from hdsign_dask.engine.heap import keep_blocks_on_the_heap
 from hdsign_dask.engine.progress import result_of
 from hdsign_dask.engine.resources import active_client
 
@@ -144,6 +145,7 @@ class Graph:
 
 
 def _run(function: Callable[..., Any], *args: Any) -> Any:
+    keep_blocks_on_the_heap()
     # Kernels look for NaN and overflow themselves, and name where they are.
     with single_threaded(), np.errstate(all="ignore"):
         return function(*args)

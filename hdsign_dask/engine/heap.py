@@ -1,7 +1,12 @@
-"""Give freed memory back to the system, so that the process stays near its budget."""
+"""Steer the allocator: reuse memory within a pass, and give it back between passes."""
 
 import ctypes
 import sys
+from functools import cache
+
+import numpy as np
+
+_LARGEST_REUSED = 20_000_000
 
 
 def give_back() -> None:
@@ -11,3 +16,11 @@ def give_back() -> None:
     trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
     if trim is not None:
         trim(0)
+
+
+@cache
+def keep_blocks_on_the_heap() -> None:
+    """glibc maps each large array afresh, at a page fault for every page, until it has seen a
+    larger one freed. So show it one, which is never touched.
+    """
+    np.empty(_LARGEST_REUSED, np.uint8)

@@ -233,6 +233,7 @@ class Packer:
             batch_bytes=batch,
             held=int(held) + keep * data,
             per_thread=int(per_thread),
+            lanes=self.threads * self.model.resources.workers,
             keep=keep,
         )
 

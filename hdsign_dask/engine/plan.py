@@ -37,6 +37,8 @@ class Pass:
     held: int
     """Bytes alive between the tasks of one slab."""
     per_thread: int
+    lanes: int
+    """The tasks that can run at once, on all workers together."""
     keep: bool = False
     """Whether an iterated fit holds the blocks in memory, rather than reading them each round."""
     tile_selection: Selection | None = None

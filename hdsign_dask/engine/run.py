@@ -27,12 +27,12 @@ def lay_out(graph: Graph, plan: Plan) -> Ref:
             waits = len(results) >= back and back <= 2 * resources.threads
             after = graph.add(done, results[-back]) if waits else None
             stage = Stage(graph, plan.problem, one, slab, number == 0, after)
-            results.append(_findings(stage, resources.threads * resources.workers))
+            results.append(_findings(stage))
     return graph.tree(results, merge, fan_in=16)
 
 
-def _findings(stage: Stage, busy: int) -> Ref:
-    graph, plan = stage.graph, stage.plan
+def _findings(stage: Stage) -> Ref:
+    graph, plan, busy = stage.graph, stage.plan, stage.plan.lanes
     with graph.holding(stage.reads) if plan.keep else nullcontext():
         parts = gather.lay_out(stage, busy) if len(plan.gathered) else []
         if len(plan.streamed):

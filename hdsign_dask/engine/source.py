@@ -50,6 +50,8 @@ class Axes:
 class Source(ABC):
     in_memory = False
     """Whether any box is as cheap to read as any other."""
+    reads_alone = True
+    """Whether a read needs no other task."""
     copies = 1
     """How many times a box is in memory while it is read."""
 
@@ -123,6 +125,7 @@ class _Memory(Source):
 
 
 class _Dask(Source):
+    reads_alone = False
     copies = 2
 
     def __init__(self, array: da.Array, axes: Axes) -> None:

@@ -100,6 +100,8 @@ class Stage:
             self.sites = self.column_sites(plan.selection, all_rows)
         self.reads = self._read(shared, after)
         self._fresh = True
+        mixed = len(plan.streamed) and len(plan.gathered)
+        self._inlines = not (graph.lazy or plan.keep or mixed)
 
     def read_again(self, after: Ref | None) -> list[Ref]:
         """New reads, which wait so that the scheduler cannot run ahead and hold the blocks."""
@@ -123,20 +125,29 @@ class Stage:
         """Each streamed job's sum of ``kernel`` over the blocks, given ``states`` by job."""
         reads = self.reads if self._fresh or self.plan.keep else self.read_again(states)
         self._fresh = False
-        reads = reads if shares > 1 else list(map(self.sole_use, reads))
-        partials = [
-            self.graph.add(_apply, kernel, raw, share, self.setting, states, name=kernel.__name__)
+        blocks = [
+            (raw if shares > 1 else self.sole_use(raw), share)
             for raw, site in zip(reads, self.sites, strict=True)
             if site.subsets
             for share in site.split(shares)
         ]
-        return self.total(partials)
+        step = partial(self.graph.add, _apply, kernel, self.setting, states, name=kernel.__name__)
+        if shares > 1 or not (self._inlines and self.problem.source.reads_alone):
+            return self.total([step(*block) for block in blocks])
+        # Each thread adds up a lane of blocks, which bounds the sums alive at once whatever order
+        # the scheduler picks. With reads as tasks of their own, it would run those far ahead.
+        lanes, stride = [], len(blocks) // max(_CHECKPOINTS_A_SWEEP, 4 * self.plan.lanes) + 1
+        for lane in np.array_split(np.arange(len(blocks)), min(self.plan.lanes, len(blocks))):
+            so_far = None
+            for count, at in enumerate(lane.tolist(), start=1):
+                so_far = step(*blocks[at], so_far)
+                so_far = self.graph.keep(so_far) if count % stride == 0 else so_far
+            lanes += [so_far] if so_far else []
+        return self.graph.tree(lanes, add)
 
     def sole_use(self, read: Ref) -> Any:
         """A read as the argument of one task: inlined, unless something else may need it too."""
-        plan = self.plan
-        others = self.graph.lazy or plan.keep or (len(plan.streamed) and len(plan.gathered))
-        return read if others else self.graph.inlined(read)
+        return self.graph.inlined(read) if self._inlines else read
 
     def total(self, partials: Sequence[Ref]) -> Ref:
         # Runs of 2^k blocks are subtrees, so checkpoints leave the order of the sums as it is.
@@ -234,14 +245,20 @@ def done(_result: object) -> None:
 
 
 def _apply(
-    kernel: Kernel, raw: Array, site: Site, setting: Setting, states: dict[Job, Any] | None
-) -> dict[Job, Any]:
-    """Tests that ``states`` leaves out are skipped."""
-    return ByJob(
-        (job, kernel(part, setting, None if states is None else states[job]))
-        for job, part in site.parts(raw)
-        if states is None or job in states
-    )
+    kernel: Kernel,
+    setting: Setting,
+    states: dict[Job, Any] | None,
+    raw: Array,
+    site: Site,
+    so_far: ByJob | None = None,
+) -> ByJob:
+    """Add a block to the sums ``so_far``. Tests that ``states`` leaves out are skipped."""
+    sums = ByJob(so_far or {})
+    for job, part in site.parts(raw):
+        if states is None or job in states:
+            found = kernel(part, setting, None if states is None else states[job])
+            sums[job] = add(sums.get(job), found)
+    return sums
 
 
 def _each(
