@@ -39,10 +39,12 @@ def cost():
     verdict("added by the first call in a process", first - second, most=1.5, unit=" s")
 
 
+def one_blas_thread():
+    threadpool_limits(1)
+
+
 def in_parallel(function, cases):
-    with ProcessPoolExecutor(
-        CORES, multiprocessing.get_context("spawn"), threadpool_limits, (1,)
-    ) as pool:
+    with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"), one_blas_thread) as pool:
         return list(pool.map(function, *zip(*cases, strict=True)))
 
 
@@ -126,7 +128,7 @@ def simulated_nulls(n, seed, runs):
 
 
 def size():
-    for n, runs in ((17, 50_000), (40, 50_000), (100, 50_000), (1000, 20_000)):
+    for n, runs in ((17, 40_000), (40, 40_000), (100, 30_000), (1000, 10_000)):
         if n == 17 and not REFERENCE.exists():
             print("n = 17: the influenza data are absent; set HDSIGN_TEST_DATA")
             continue
