@@ -86,10 +86,7 @@ def _gathered(stage: Stage) -> Shard:
 
 def _piece(raw: Array, columns: Array) -> Array:
     """The needed columns of a block as (cells, columns, rows), so that each is contiguous."""
-    piece = np.empty((len(raw), len(columns), raw.shape[1]), raw.dtype)
-    for at in range(0, len(columns), 512):  # In strips, since a whole transpose misses the cache.
-        piece[:, at : at + 512] = raw[:, :, columns[at : at + 512]].transpose(0, 2, 1)
-    return piece
+    return np.ascontiguousarray(raw.transpose(0, 2, 1)[:, columns])
 
 
 def _test_batch(batch: _Batch, setting: Setting, *pieces: Array) -> Findings:

@@ -1,11 +1,10 @@
-"""Steer the allocator: reuse memory within a pass, and give it back between passes."""
+"""Steer glibc's allocator: reuse memory within a pass, and give it back between passes."""
 
 import ctypes
 import sys
 from functools import cache
 
-import numpy as np
-
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LARGEST_REUSED = 20_000_000
 
 
@@ -13,14 +12,21 @@ def give_back() -> None:
     """glibc keeps what each thread freed for that thread alone, which adds up between passes."""
     if "pyarrow" in sys.modules:
         sys.modules["pyarrow"].default_memory_pool().release_unused()
-    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
-    if trim is not None:
-        trim(0)
+    _call("malloc_trim", 0)
 
 
 @cache
 def keep_blocks_on_the_heap() -> None:
-    """glibc maps each large array afresh, at a page fault for every page, until it has seen a
-    larger one freed. So show it one, which is never touched.
+    """Reuse freed blocks, rather than map each afresh at a page fault for every page.
+
+    glibc comes to these settings by itself once it has freed a large array, but never in a worker
+    of `distributed`, whose nanny fixes the trim threshold.
     """
-    np.empty(_LARGEST_REUSED, np.uint8)
+    _call("mallopt", _M_MMAP_THRESHOLD, _LARGEST_REUSED)
+    _call("mallopt", _M_TRIM_THRESHOLD, 2 * _LARGEST_REUSED)
+
+
+def _call(name: str, *args: int) -> None:
+    function = getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
+    if function is not None:
+        function(*args)

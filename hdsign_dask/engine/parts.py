@@ -114,8 +114,7 @@ class Part:
         first, last = int(self.rows[0]), int(self.rows[-1])
         columns = _index(self.columns)
         if last - first + 1 == len(self.rows):
-            band = self.raw[first : last + 1]
-            return band[:, columns] if isinstance(columns, slice) else band.take(columns, axis=1)
+            return self.raw[first : last + 1, columns]
         if isinstance(columns, slice):
             return self.raw[self.rows, columns]
         return np.asarray(self.raw[np.ix_(self.rows, columns)])

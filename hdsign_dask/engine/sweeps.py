@@ -277,6 +277,7 @@ def _each(
 def _read_columns(
     axes: Axes, reader: Reader, boxes: list[Box], takes: list[Array | None], _after: object
 ) -> Array:
+    """The columns taken from ``boxes``, each contiguous, since every subset picks some again."""
     widths = [
         grid.volume(b[len(axes.kept) + 1 :]) if t is None else len(t)
         for b, t in zip(boxes, takes, strict=True)
@@ -285,9 +286,9 @@ def _read_columns(
     for box, take, width in zip(boxes, takes, widths, strict=True):
         raw, stop = axes.fetch(reader, box), stop + width
         if block is None:
-            block = np.empty((*raw.shape[:2], sum(widths)), raw.dtype)
+            block = np.empty((len(raw), sum(widths), raw.shape[1]), raw.dtype).transpose(0, 2, 1)
         block = block.astype(np.result_type(block, raw), copy=False)
-        block[:, :, stop - width : stop] = raw if take is None else raw.take(take, axis=2)
+        block[:, :, stop - width : stop] = raw if take is None else raw[:, :, take]
     assert block is not None
     return block
 

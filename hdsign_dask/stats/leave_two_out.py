@@ -23,7 +23,7 @@ MAX_SAMPLES = 300
 MIN_SAMPLES = 4
 
 # A panel of pairs by features whose few temporaries stay in the L2 cache.
-_PANEL_PAIRS, _PANEL_FEATURES = 96, 256
+_PANEL_PAIRS, _PANEL_FEATURES = 192, 256
 
 
 class Products(NamedTuple):

@@ -212,7 +212,7 @@ class _Form:
 
 def _lift(signs: Array, first: FirstRead) -> Array:
     """The vectors y_i, as rows."""
-    lifted = np.empty((len(signs), signs.shape[1] + 3))
+    lifted = np.empty_like(signs, shape=(len(signs), signs.shape[1] + 3))
     lifted[:, -1] = 1.0
     centred = np.subtract(signs, first.mean_sign, out=lifted[:, :-3])
     lifted[:, -3] = centred @ first.mean_sign
