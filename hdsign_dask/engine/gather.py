@@ -36,22 +36,25 @@ class _Batch:
     absent: Array | None
 
 
-def lay_out(stage: Stage, busy: int) -> list[Ref]:
-    """Tasks that give the `Findings` of the gathered subsets; ``busy`` tasks can run at once."""
+def lay_out(stage: Stage) -> list[Ref]:
+    """Tasks that give the `Findings` of the gathered subsets."""
+    lanes = stage.plan.lanes
     problem, plan, source = stage.problem, stage.plan, stage.problem.source
     groups = {group: problem.groups[group] for group in plan.groups}
-    findings, absent = [], problem.absent_in(stage.cells, range(source.n_rows))
+    findings = []
+    absent = problem.absent_in(stage.cells, range(source.n_rows))
     width = plan.batch_bytes // (len(stage.cells) * source.n_rows * source.itemsize)
     count = min(
         _MOST_TESTS_A_BATCH // (len(stage.cells) * len(groups)),
-        -(-len(plan.gathered) * len(plan.slabs) // (4 * busy)),
+        -(-len(plan.gathered) * len(plan.slabs) // (4 * lanes)),
     )
     for shard in _gathered(stage).dealt(stage.graph, plan.shard_columns):
         subsets, starts = shard.subsets, shard.starts
         for span in spans(subsets.sizes, width, count):
             members = subsets.members[subsets.starts[span.start] : subsets.starts[span.stop]]
             touched = distinct(np.searchsorted(starts, members, "right") - 1, len(starts))
-            own, features = Subsets.of_sizes(subsets.sizes[span], members), shard.features[members]
+            own = Subsets.of_sizes(subsets.sizes[span], members)
+            features = shard.features[members]
             where = (problem.mu_at(features), starts[touched], stage.cells, groups, absent)
             batch = _Batch(shard.ids[span], own, features, *where)
             pieces = [shard.pieces[at] for at in touched.tolist()]
@@ -71,10 +74,8 @@ def _gathered(stage: Stage) -> Shard:
     if len(needed) < selection.offsets[-1]:  # The pass has columns for large subsets too.
         subsets = Subsets(subsets.starts, np.searchsorted(needed, subsets.members))
     for at in np.flatnonzero(np.diff(starts)).tolist():
-        columns, take = (
-            needed[starts[at] : starts[at + 1]] - int(selection.offsets[at]),
-            selection.takes[at],
-        )
+        columns = needed[starts[at] : starts[at + 1]] - int(selection.offsets[at])
+        take = selection.takes[at]
         pieces.append(
             stage.graph.add(
                 _piece, stage.sole_use(stage.reads[at]), columns if take is None else take[columns]
@@ -91,7 +92,8 @@ def _piece(raw: Array, columns: Array) -> Array:
 
 def _test_batch(batch: _Batch, setting: Setting, *pieces: Array) -> Findings:
     table, findings = _collect(batch, pieces), []
-    sizes, features = batch.subsets.sizes, partial(np.asarray, batch.features)
+    sizes = batch.subsets.sizes
+    features = partial(np.asarray, batch.features)
     for (at, cell), (group, rows) in itertools.product(
         enumerate(batch.cells.tolist()), batch.groups.items()
     ):

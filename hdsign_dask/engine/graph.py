@@ -93,7 +93,8 @@ class Graph:
         return tasks
 
     def compute(self, ref: Ref) -> Any:
-        result, client = Delayed(ref.key, self.needed_for(ref)), active_client()
+        result = Delayed(ref.key, self.needed_for(ref))
+        client = active_client()
         if client is None:
             with single_threaded():
                 return result.compute(optimize_graph=False, **self._local_options())
@@ -110,7 +111,8 @@ class Graph:
     @contextmanager
     def holding(self, refs: Sequence[Ref]) -> Iterator[None]:
         """Compute ``refs`` once, and keep them in memory for all that is computed inside."""
-        tasks, before = self.needed_for(*refs), {ref.key: self.tasks[ref.key] for ref in refs}
+        tasks = self.needed_for(*refs)
+        before = {ref.key: self.tasks[ref.key] for ref in refs}
         options = self._local_options() if active_client() is None else {}
         lazy = [Delayed(ref.key, tasks) for ref in refs]
         for held in persist(*lazy, optimize_graph=False, **options):
@@ -125,7 +127,8 @@ class Graph:
         self, blocks: dict[tuple[int, ...], Ref], chunks: Sequence[Sequence[int]], dtype: Any
     ) -> da.Array:
         """A Dask array whose chunks, by their number on each axis, are ``blocks``."""
-        name, tasks = f"result-{uuid.uuid4().hex}", self.needed_for(*blocks.values())
+        name = f"result-{uuid.uuid4().hex}"
+        tasks = self.needed_for(*blocks.values())
         tasks |= {(name, *at): Alias((name, *at), ref.key) for at, ref in blocks.items()}
         meta = np.empty((0,) * len(chunks), dtype)
         array: da.Array = da.Array(tasks, name, tuple(map(tuple, chunks)), meta=meta)

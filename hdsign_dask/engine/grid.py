@@ -40,7 +40,8 @@ def cut(edges: Edges, target: int, most: int) -> list[Array]:
         for axis in range(len(edges)):
             longest = max(1, most // math.prod(sizes[:axis] + sizes[axis + 1 :]))
             if longest < sizes[axis]:
-                result[axis], sizes[axis] = _split(edges[axis], longest), longest
+                result[axis] = _split(edges[axis], longest)
+                sizes[axis] = longest
         return result
     for axis in reversed(range(len(edges))):
         factor = max(1, min(target, most) // math.prod(sizes))

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial, update_wrapper
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,10 @@ from hdsign_dask.engine.graph import Graph, Ref
 from hdsign_dask.engine.parts import Part
 from hdsign_dask.engine.plan import Plan
 from hdsign_dask.engine.problem import Job
-from hdsign_dask.engine.scaling import fit_on_columns, scaled_slabs
-from hdsign_dask.engine.sweeps import ByJob, Setting, Stage, add
-from hdsign_dask.engine.tiled import Radii, radii
+from hdsign_dask.engine.radii import Weighed, weigh_samples
+from hdsign_dask.engine.sweeps import Setting, Stage, add
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.diagonal import ByRows
-from hdsign_dask.stats.finish import Samples
 from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.shares import feature_shares
 
 
 @dataclass(frozen=True)
@@ -57,33 +54,18 @@ def lay_out(graph: Graph, plan: Plan, jobs: Collection[Job], count: int) -> Ref:
         stage = Stage(graph, plan.problem, one, slab, True, None)
         stage.jobs = [job for job in stage.jobs if job in jobs]
         if stage.jobs:
-            fits = fit_on_columns(stage) or graph.data(ByJob.fromkeys(stage.jobs))
-            first = stage.sweep(radii, fits)
-            tops = stage.sweep(
-                _top, stage.each(_weigh, first, fits, graph.data(ByJob.fromkeys(stage.jobs, count)))
-            )
-            results.append(stage.each(_drivers, tops, first))
+            weighed = weigh_samples(stage)
+            tops = stage.sweep(update_wrapper(partial(_top, count), _top), weighed)
+            results.append(stage.each(_drivers, tops, weighed))
     return graph.tree(results, add)
 
 
-_State = tuple[Samples, ByRows | None, int]
-
-
-def _weigh(
-    _job: Job, _rows: Array, options: Options, first: Radii, fit: ByRows | None, count: int
-) -> _State:
-    return Samples.of(first.squares[None], options), fit, count
-
-
-def _top(part: Part, setting: Setting, state: _State) -> Top:
-    samples, fit, count = state
-    shares = np.hstack(
-        [feature_shares(clean.x, samples) for clean, _, _ in scaled_slabs(part, setting, fit)]
-    )
-    if fit is not None and not fit.converged:
+def _top(count: int, part: Part, setting: Setting, weighed: Weighed) -> Top:
+    shares = weighed.shares(part, setting)
+    if not weighed.converged:
         shares[:] = np.nan
     return Top.of(count, shares, np.broadcast_to(part.features()[part.columns], shares.shape))
 
 
-def _drivers(_job: Job, _rows: Array, _options: Options, top: Top, first: Radii) -> Drivers:
-    return Drivers(top, np.sqrt(first.squares))
+def _drivers(_job: Job, _rows: Array, _options: Options, top: Top, weighed: Weighed) -> Drivers:
+    return Drivers(top, np.sqrt(weighed.squares))

@@ -42,18 +42,28 @@ class Model:
 
     @property
     def usable(self) -> int:
-        subsets, usable = self.problem.subsets, int(self.resources.memory * USABLE)
+        subsets = self.problem.subsets
+        usable = int(self.resources.memory * USABLE)
         # Without a cluster, the subsets and the graph's indices into them share the process.
         alone = subsets is not None and self.resources.workers == 1
         return usable - (_BYTES_A_MEMBER * len(subsets.members) if alone and subsets else 0)
 
     @property
     def copies(self) -> int:
-        """Partial sums alive at once: one for each thread, and one for each level of the tree."""
+        """Partial sums alive at once: one for each thread, and one for each level of a tree.
+
+        In a lane, a task holds the old sums of all its subsets while it makes the new ones.
+        """
         source, threads = self.problem.source, self.resources.threads
         block = min(BLOCK_BYTES, self.usable / (8 * threads))
-        blocks = source.n_rows * source.n_features * source.itemsize / max(block, 1)
-        return threads + 1 + math.ceil(math.log2(max(blocks, 1)))
+        in_tree = threads + 1 + math.ceil(math.log2(max(source.cell_bytes / max(block, 1), 1)))
+        return in_tree if self.problem.subsets is None else max(in_tree, 2 * threads)
+
+    @property
+    def smallest_block(self) -> int:
+        """Smaller reads would decode each chunk over and over, or make millions of tasks."""
+        source = self.problem.source
+        return max(source.chunk_bytes // 4, min(source.cell_bytes // 100_000, BLOCK_BYTES), 1)
 
     def reading(self, block: int) -> int:
         """What a thread needs to read a block of stored bytes and work through it."""

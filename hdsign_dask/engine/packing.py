@@ -15,6 +15,7 @@ from hdsign_dask.stats import Array
 
 NO_SUBSETS = np.zeros(0, np.int64)
 _SMALLEST_TILE = 16
+_MOST_TILES_A_ROW = 500
 _FEWEST_TO_SHUFFLE = 4
 _MOST_BLOCKS = 10_000
 
@@ -81,8 +82,9 @@ class Packer:
             return
         sizes = self.problem.sizes[subsets]
         cost = self._cost(route, groups, sizes)
-        least = self.column_bytes if route == "wide" else self.cells * sizes * self.source.itemsize
-        needs = cost.held + self.threads * (cost.scratch + self.model.reading(0) + 8 * least)
+        line = self.column_bytes if route == "wide" else self.cells * sizes * self.source.itemsize
+        reading = self.model.reading(self.model.smallest_block) + 8 * line
+        needs = cost.held + self.threads * (cost.scratch + reading)
         fits = (needs <= self.model.usable) & (self.route != "tiled")
         if fits.any() or len(along):
             kept = Cost(cost.held[fits], cost.scratch[fits])
@@ -116,7 +118,8 @@ class Packer:
         wanted = cost.held.sum() + len(columns) * self.column_bytes
         single = max(cost.held.max(initial=0), sizes[gathered].max(initial=0) * self.column_bytes)
         scratch = cost.scratch.max(initial=0)
-        least = scratch + self.model.reading(self.column_bytes if route == "wide" else 1)
+        line = self.column_bytes if route == "wide" else 0
+        least = scratch + self.model.reading(max(line, self.model.smallest_block))
         least = max(least, self._gather_scratch(sizes[gathered]).max(initial=0))
         strip = self.column_bytes * math.prod(grid.extents(self.source.feature_edges))
         strip = strip if route == "wide" and not self.source.in_memory else 0
@@ -148,7 +151,8 @@ class Packer:
         dealt out, and a third the shards that its threads are at.
         """
         assert self.problem.subsets is not None
-        subsets, third = self.problem.subsets, hold / 3 / self.column_bytes
+        subsets = self.problem.subsets
+        third = hold / 3 / self.column_bytes
         gathered = gathered[np.argsort(subsets.members[subsets.starts[gathered]], kind="stable")]
         for span in spans(
             subsets.sizes[gathered], int(third * self.model.resources.workers), len(gathered)
@@ -162,10 +166,13 @@ class Packer:
         """Fill passes in the order of the subsets' first features, so that neighbours share one."""
         subsets = self.problem.subsets
         assert subsets is not None
-        ids, costs = np.append(streamed, gathered), np.append(held, np.full(len(gathered), -1))
+        ids = np.append(streamed, gathered)
+        costs = np.append(held, np.full(len(gathered), -1))
         order = np.argsort(subsets.members[subsets.starts[ids]], kind="stable")
         ids, costs = ids[order], costs[order]
-        seen, start, used = np.zeros(self.source.n_features, bool), 0, 0.0
+        seen = np.zeros(self.source.n_features, bool)
+        start = 0
+        used = 0.0
 
         def close(stop: int) -> tuple[Array, Array, float]:
             own, adds_up = ids[start:stop], costs[start:stop] >= 0
@@ -198,7 +205,8 @@ class Packer:
         scratch: float,
         room: float,
     ) -> Pass:
-        source, features = self.source, self._features(np.append(streamed, gathered))
+        source = self.source
+        features = self._features(np.append(streamed, gathered))
         width = source.n_features if features is None else len(features)
         data = self.column_bytes * width
         spare = int(room - scratch) - data // self.threads
@@ -259,9 +267,12 @@ class Packer:
         # A tile, its next term, and two slabs take half the room; two reads take the rest.
         side = math.isqrt(max(0, int(room / 2 / (4 * 8))))
         most = self.model.largest_block(int(room / 2)) // 2
-        if side < _SMALLEST_TILE or room < scratch + self.model.reading(self.column_bytes):
-            raise DoesNotFit
-        if most < side * source.itemsize:
+        least = self.model.smallest_block
+        if (
+            side < max(_SMALLEST_TILE, source.n_rows / _MOST_TILES_A_ROW)
+            or most < max(side * source.itemsize, least)
+            or room < scratch + self.model.reading(max(self.column_bytes, least))
+        ):
             raise DoesNotFit
         enough = math.isqrt(4 * self.threads * self.model.resources.workers) + 1
         side = min(side, -(-source.n_rows // enough))

@@ -48,10 +48,8 @@ class Pass:
     def bytes_moved(self, problem: Problem, workers: int) -> int:
         """Roughly what crosses between workers, if no two tasks that meet ran on the same one."""
         source, sizes = problem.source, problem.sizes
-        column, rows = (
-            source.n_rows * source.itemsize,
-            [len(problem.groups[g]) for g in self.groups],
-        )
+        column = source.n_rows * source.itemsize
+        rows = [len(problem.groups[g]) for g in self.groups]
         blocks, moved = len(self.selection.boxes), 0.0
         if self.route == "tall":
             moved += len(self.rows) * len(rows) * 16 * float(np.sum(sizes[self.streamed] ** 2.0))
@@ -114,7 +112,7 @@ class Plan:
 
     def describe(self) -> dict[str, str]:
         source, read = self.problem.source, self.bytes_read
-        size = source.n_cells * source.n_rows * source.n_features * source.itemsize
+        size = source.n_cells * source.cell_bytes
         moved = sum(one.bytes_moved(self.problem, self.resources.workers) for one in self.passes)
         more = "" if self.problem.options.scale == "none" else ", before the rounds of the fit"
         return {

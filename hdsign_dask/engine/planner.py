@@ -13,6 +13,8 @@ from hdsign_dask.engine.problem import Problem
 from hdsign_dask.engine.resources import Resources, format_bytes
 from hdsign_dask.errors import InputError
 
+_FEW_READS = 16
+
 
 def make_plan(
     problem: Problem,
@@ -24,7 +26,7 @@ def make_plan(
     """Plan for the budget, with ``fewer_threads`` if need be. ``route`` forces that route."""
     plan = _first_fit(problem, resources, fewer_threads, route)
     if plan is not None:
-        return plan
+        return _with_fewer_reads(plan, route) if fewer_threads else plan
     needed = 1000.0
     while not _first_fit(problem, replace(resources, memory=int(needed)), fewer_threads, route):
         needed = float(f"{max(needed, resources.memory) * 1.25:.2g}")
@@ -37,18 +39,14 @@ def plan_column_sweeps(problem: Problem, resources: Resources) -> Plan:
     for cells in _cell_counts(problem, resources):
         packer = Packer(model, grid.cut(source.kept_edges, cells, cells), False, None)
         subsets = np.arange(len(problem.sizes))
-        held = (
-            8
-            * cells
-            * len(subsets)
-            * source.n_rows
-            * (model.copies + 2 * len(problem.options.weights))
-        )
+        numbers = len(subsets) * (model.copies + 2 * len(problem.options.weights))
+        held = 8 * cells * source.n_rows * numbers
+        least = model.reading(max(packer.column_bytes, model.smallest_block))
         room = (model.usable - held) / resources.threads
-        if room >= model.reading(packer.column_bytes):
+        if room >= least:
             one = packer.one_pass("wide", packer.all_groups, subsets, NO_SUBSETS, held, 0, room)
             return Plan(problem, resources, [replace(one, keep=False)])
-    needed = (held + resources.threads * model.reading(packer.column_bytes)) / USABLE
+    needed = (held + resources.threads * least) / USABLE
     raise _refusal(problem, resources, needed * 1.05)
 
 
@@ -76,6 +74,22 @@ def _first_fit(
         except DoesNotFit:
             continue
     return None
+
+
+def _with_fewer_reads(plan: Plan, route: Route | None) -> Plan:
+    """Many threads share a small budget as small blocks, so each chunk is read many times.
+
+    Then each halving of the threads is taken to be worth it if it quarters the reads.
+    """
+    problem, resources = plan.problem, plan.resources
+    if plan.bytes_read <= _FEW_READS * problem.source.n_cells * problem.source.cell_bytes:
+        return plan
+    others = (
+        _first_fit(problem, replace(resources, threads=threads), False, route)
+        for threads in _halvings(resources.threads)[1:]
+    )
+    plans = [plan, *filter(None, others)]
+    return min(plans, key=lambda one: one.bytes_read / one.resources.threads**2)
 
 
 def _halvings(count: int) -> list[int]:

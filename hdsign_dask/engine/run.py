@@ -32,11 +32,11 @@ def lay_out(graph: Graph, plan: Plan) -> Ref:
 
 
 def _findings(stage: Stage) -> Ref:
-    graph, plan, busy = stage.graph, stage.plan, stage.plan.lanes
+    graph, plan = stage.graph, stage.plan
     with graph.holding(stage.reads) if plan.keep else nullcontext():
-        parts = gather.lay_out(stage, busy) if len(plan.gathered) else []
+        parts = gather.lay_out(stage) if len(plan.gathered) else []
         if len(plan.streamed):
-            parts += _ROUTES[plan.route](stage, busy)
+            parts += _ROUTES[plan.route](stage)
         findings = graph.tree([graph.keep(part) for part in parts], merge, fan_in=16)
         if stage.problem.options.scale != "none" and len(plan.streamed):
             return graph.data(graph.compute(findings))

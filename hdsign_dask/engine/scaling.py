@@ -28,17 +28,20 @@ class Counts(NamedTuple):
 def scaled_slabs(
     part: Part, setting: Setting, fit: ByRows | None, entries: int | None = None
 ) -> Iterator[tuple[Clean, Counts, Array | None]]:
-    """Slabs of whole columns, clean and scaled, with their counts and the factors applied."""
     for slab in part.column_slabs(entries or setting.slab_entries):
-        clean = slab.clean(setting.options.nan_policy)
-        if fit is None:
-            yield clean, Counts(clean.n_features, 0, clean.has_negative), None
-            continue
-        negative = clean.has_negative
-        factors = np.sqrt(fit.precisions(clean.x))
-        np.multiply(clean.x, factors, out=clean.x)
-        used = int(np.count_nonzero(factors))
-        yield clean, Counts(used, clean.n_features - used, negative), factors
+        yield scaled(slab, setting.options.nan_policy, fit)
+
+
+def scaled(slab: Part, nan_policy: str, fit: ByRows | None) -> tuple[Clean, Counts, Array | None]:
+    """Whole columns, clean and scaled, with their counts and the factors applied."""
+    clean = slab.clean(nan_policy)
+    negative = clean.has_negative
+    if fit is None:
+        return clean, Counts(clean.n_features, 0, negative), None
+    factors = np.sqrt(fit.precisions(clean.x))
+    np.multiply(clean.x, factors, out=clean.x)
+    used = int(np.count_nonzero(factors))
+    return clean, Counts(used, clean.n_features - used, negative), factors
 
 
 def annotate(
@@ -171,10 +174,8 @@ def _needs_columns(options: Options) -> bool:
 def _survey(part: Part, setting: Setting, _state: None) -> Survey:
     def slabs() -> Iterator[Survey]:
         for slab in part.row_slabs(setting.slab_entries):
-            clean, omitted = (
-                slab.clean(setting.options.nan_policy),
-                np.zeros(len(part.columns), bool),
-            )
+            clean = slab.clean(setting.options.nan_policy)
+            omitted = np.zeros(len(part.columns), bool)
             if clean.omitted_columns is not None:
                 omitted[clean.omitted_columns] = True
             x = clean.x if clean.omitted_rows is None else np.delete(clean.x, clean.omitted_rows, 0)

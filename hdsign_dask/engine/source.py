@@ -62,8 +62,10 @@ class Source(ABC):
         self.feature_edges = [edges[axis] for axis in axes.features]
         self.kept_shape = tuple(int(axis[-1]) for axis in self.kept_edges)
         self.feature_shape = tuple(int(axis[-1]) for axis in self.feature_edges)
-        self.n_cells, self.n_features = math.prod(self.kept_shape), math.prod(self.feature_shape)
+        self.n_cells = math.prod(self.kept_shape)
+        self.n_features = math.prod(self.feature_shape)
         self.n_rows = int(self.row_edges[0][-1])
+        self.cell_bytes = self.n_rows * self.n_features * self.itemsize
         self.chunk_bytes = 0 if self.in_memory else math.prod(grid.extents(edges)) * self.itemsize
 
     @staticmethod
@@ -140,7 +142,9 @@ class _Dask(Source):
         keys = list(dask.core.flatten(self._array.__dask_keys__()))
         tasks, needs = cull(dict(self._array.dask), keys)
         needs = {key: set(own) - {key} for key, own in needs.items()}  # A future names itself.
-        users, depth, cheap = dask.core.reverse_dict(needs), dict[Any, int](), set()
+        users = dask.core.reverse_dict(needs)
+        depth = dict[Any, int]()
+        cheap = set()
         for key in dask.core.toposort(tasks, dependencies=needs):
             depth[key] = 1 + sum(depth[need] for need in needs[key])
             costly = len(users[key]) > 1 and depth[key] > _MOST_TASKS_REDONE

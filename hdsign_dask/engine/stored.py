@@ -33,7 +33,9 @@ class StoredArray:
         dims: Sequence[str] | None = None,
     ) -> None:
         self.array, self.token, self.title = array, token, title
-        self.shape, self.dtype, self.ndim = tuple(array.shape), np.dtype(array.dtype), len(edges)
+        self.shape = tuple(array.shape)
+        self.dtype = np.dtype(array.dtype)
+        self.ndim = len(edges)
         self.dims = dims or [f"axis {axis}" for axis in range(self.ndim)]
         # This object travels with every task, and a regular grid of any size is a few numbers.
         steps = grid.extents(edges)
@@ -48,7 +50,8 @@ class StoredArray:
         """A Dask array that the engine sees through. Tiny chunks are fused, for other uses."""
         edges = grid.cut(self.edges, _SMALLEST_DASK_CHUNK // self.dtype.itemsize, sys.maxsize)
         chunks = tuple(tuple(np.diff(axis).tolist()) or (0,) for axis in edges)
-        meta, name = np.empty((0,) * self.ndim, self.dtype), f"cohort-{self.token}"
+        meta = np.empty((0,) * self.ndim, self.dtype)
+        name = f"cohort-{self.token}"
         array: da.Array = da.from_array(self, chunks, name=name, meta=meta, fancy=False)
         return array
 

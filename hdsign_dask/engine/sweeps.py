@@ -1,7 +1,7 @@
-"""Sweeps: apply a kernel to every test's part of every block, and add the results in a tree."""
+"""Sweeps: apply a kernel to every test's part of every block, and add up the results."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
@@ -15,7 +15,7 @@ from hdsign_dask.engine.parts import Part
 from hdsign_dask.engine.plan import Pass
 from hdsign_dask.engine.problem import Job, Problem
 from hdsign_dask.engine.readers import Reader
-from hdsign_dask.engine.selection import Selection
+from hdsign_dask.engine.sites import Site, Sites
 from hdsign_dask.engine.source import Axes
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options
@@ -39,43 +39,6 @@ Kernel = Callable[[Part, Setting, Any], Any]
 """Takes one test's part of a block and the test's state; returns something that `add` can add."""
 
 
-@dataclass(frozen=True)
-class Site:
-    """Where a block lies, and which rows and columns of it each test has."""
-
-    cells: Array
-    first_row: int
-    groups: dict[int, tuple[int, Array]]
-    """For each group here: how many of its rows come before the block, and its rows in it."""
-    subsets: dict[int, tuple[int, range | Array]]
-    take: Array | None
-    """The block's columns that the pass needs; the other fields number only these."""
-    mu: float | Array
-    features: Callable[[], Array]
-    absent: Array | None
-
-    def parts(self, raw: Array) -> Iterator[tuple[Job, Part]]:
-        raw = raw if self.take is None else raw.take(self.take, axis=2)
-        for at, (cell, values) in enumerate(zip(self.cells.tolist(), raw, strict=True)):
-            absent = None if self.absent is None else self.absent[at]
-            where = (self.mu, cell, self.first_row, self.features, absent)
-            for group, (row_start, rows) in self.groups.items():
-                for subset, (column_start, columns) in self.subsets.items():
-                    part = Part(values, rows, columns, *where, row_start, column_start)
-                    yield Job(cell, group, subset), part
-
-    def split(self, count: int) -> list["Site"]:
-        """Share out the columns, for work that is long although the block is small."""
-
-        def share(at: int) -> Iterator[tuple[int, tuple[int, range | Array]]]:
-            for subset, (before, columns) in self.subsets.items():
-                start, stop = len(columns) * at // count, len(columns) * (at + 1) // count
-                if stop > start:
-                    yield subset, (before + start, columns[start:stop])
-
-        return [replace(self, subsets=dict(share(at))) for at in range(count)]
-
-
 class Stage:
     """One pass over one slab of cells, as it is laid into the graph."""
 
@@ -91,13 +54,13 @@ class Stage:
             for cell in self.cells.tolist()
             for subset in plan.streamed.tolist()
         ]
-        all_rows = range(problem.source.n_rows)
+        sites = Sites(problem, plan, self.cells)
         if plan.route == "tall":
-            self._rows = [rows for rows in plan.rows if self.groups_in(rows)]
-            self.sites = self._row_sites()
+            self._rows = [rows for rows in plan.rows if sites.groups_in(rows)]
+            self.sites = sites.of_rows(self._rows)
         else:
-            self._rows = [all_rows]
-            self.sites = self.column_sites(plan.selection, all_rows)
+            self._rows = [range(problem.source.n_rows)]
+            self.sites = sites.of_columns(plan.selection, self._rows[0])
         self.reads = self._read(shared, after)
         self._fresh = True
         mixed = len(plan.streamed) and len(plan.gathered)
@@ -134,9 +97,15 @@ class Stage:
         step = partial(self.graph.add, _apply, kernel, self.setting, states, name=kernel.__name__)
         if shares > 1 or not (self._inlines and self.problem.source.reads_alone):
             return self.total([step(*block) for block in blocks])
-        # Each thread adds up a lane of blocks, which bounds the sums alive at once whatever order
-        # the scheduler picks. With reads as tasks of their own, it would run those far ahead.
-        lanes, stride = [], len(blocks) // max(_CHECKPOINTS_A_SWEEP, 4 * self.plan.lanes) + 1
+        return self._in_lanes(step, blocks)
+
+    def _in_lanes(self, step: Callable[..., Ref], blocks: list[tuple[Any, Site]]) -> Ref:
+        """Each thread adds up a lane, which bounds the sums alive whatever the scheduler's order.
+
+        Only for reads inside the tasks: reads of their own would be run far ahead of the lanes.
+        """
+        lanes = []
+        stride = len(blocks) // max(_CHECKPOINTS_A_SWEEP, 4 * self.plan.lanes) + 1
         for lane in np.array_split(np.arange(len(blocks)), min(self.plan.lanes, len(blocks))):
             so_far = None
             for count, at in enumerate(lane.tolist(), start=1):
@@ -160,67 +129,6 @@ class Stage:
         groups = {group: self.problem.groups[group] for group in self.plan.groups}
         arguments = (function, self.jobs, groups, self.problem.options, *by_job)
         return self.graph.add(_each, *arguments, name=function.__name__)
-
-    def groups_in(self, rows: range) -> dict[int, tuple[int, Array]]:
-        found = {}
-        for group in self.plan.groups:
-            members = self.problem.groups[group]
-            start, stop = np.searchsorted(members, [rows.start, rows.stop])
-            if stop > start:
-                found[group] = int(start), members[start:stop] - rows.start
-        return found
-
-    def column_sites(self, selection: Selection, rows: range) -> list[Site]:
-        """A site for each box of ``selection``."""
-        problem, offsets, groups = self.problem, selection.offsets.tolist(), self.groups_in(rows)
-        subsets: list[dict[int, tuple[int, range | Array]]] = [{} for _ in selection.boxes]
-        for subset, columns in self._columns(selection).items():
-            cuts = np.searchsorted(columns, offsets)
-            for at in np.flatnonzero(np.diff(cuts)).tolist():
-                subsets[at][subset] = (
-                    int(cuts[at]),
-                    _span(columns[cuts[at] : cuts[at + 1]] - offsets[at]),
-                )
-        sites, absent = [], problem.absent_in(self.cells, rows)
-        for at, (box, take) in enumerate(zip(selection.boxes, selection.takes, strict=True)):
-            if selection.features is None:
-                subsets[at][0] = offsets[at], range(grid.volume(box))
-                mu = problem.mu[grid.slices(box)].ravel() if np.ndim(problem.mu) else problem.mu  # type: ignore[index]
-                features = partial(grid.positions, box, problem.source.feature_shape)
-            else:
-                own = selection.features[offsets[at] : offsets[at + 1]]
-                mu, features = problem.mu_at(own), partial(np.asarray, own)
-            sites.append(
-                Site(self.cells, rows.start, groups, subsets[at], take, mu, features, absent)
-            )
-        return sites
-
-    def _row_sites(self) -> list[Site]:
-        selection = self.plan.selection
-        if selection.features is None:
-            (site,) = self.column_sites(selection, range(0))
-        else:
-            subsets = {s: (0, _span(columns)) for s, columns in self._columns(selection).items()}
-            mu, features = (
-                self.problem.mu_at(selection.features),
-                partial(np.asarray, selection.features),
-            )
-            site = Site(self.cells, 0, {}, subsets, None, mu, features, None)
-        return [
-            replace(
-                site,
-                first_row=rows.start,
-                groups=self.groups_in(rows),
-                absent=self.problem.absent_in(self.cells, rows),
-            )
-            for rows in self._rows
-        ]
-
-    def _columns(self, selection: Selection) -> dict[int, Array]:
-        if self.problem.subsets is None or len(self.plan.streamed) == 0:
-            return {}
-        columns = selection.columns(self.problem.subsets.take(self.plan.streamed))
-        return {subset: columns[at] for at, subset in enumerate(self.plan.streamed.tolist())}
 
 
 def add(first: Any, second: Any) -> Any:
@@ -291,9 +199,3 @@ def _read_columns(
         block[:, :, stop - width : stop] = raw if take is None else raw[:, :, take]
     assert block is not None
     return block
-
-
-def _span(columns: Array) -> range | Array:
-    """Increasing columns, as a range if they have no gaps."""
-    whole = columns[-1] - columns[0] + 1 == len(columns)
-    return range(int(columns[0]), int(columns[-1]) + 1) if whole else columns

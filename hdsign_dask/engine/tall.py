@@ -29,14 +29,15 @@ class _Weighed(NamedTuple):
     negative: int
 
 
-def lay_out(stage: Stage, busy: int) -> list[Ref]:
-    """Tasks that give the `Findings` of the streamed jobs; ``busy`` tasks can run at once."""
+def lay_out(stage: Stage) -> list[Ref]:
+    """Tasks that give the `Findings` of the streamed jobs."""
+    lanes = stage.plan.lanes
     columns = fit_on_rows(stage)
     weighed = stage.each(_weigh, stage.sweep(_radii, columns), columns)
     totals = stage.sweep(_moments, weighed)
     return [
-        stage.graph.add(_finish_some, stage.jobs[at::busy], stage.problem.options, weighed, totals)
-        for at in range(min(busy, len(stage.jobs)))
+        stage.graph.add(_finish_some, stage.jobs[at::lanes], stage.problem.options, weighed, totals)
+        for at in range(min(lanes, len(stage.jobs)))
     ]
 
 

@@ -11,10 +11,12 @@ from hdsign_dask.engine.graph import Ref
 from hdsign_dask.engine.grid import Box
 from hdsign_dask.engine.parts import Part, check_squares
 from hdsign_dask.engine.problem import Job
+from hdsign_dask.engine.radii import Radii, radii
 from hdsign_dask.engine.readers import Reader
-from hdsign_dask.engine.scaling import Counts, annotate, fit_on_columns, scaled_slabs
+from hdsign_dask.engine.scaling import annotate, fit_on_columns, scaled_slabs
+from hdsign_dask.engine.sites import Site, Sites
 from hdsign_dask.engine.source import Axes
-from hdsign_dask.engine.sweeps import Setting, Site, Stage, add, add_all
+from hdsign_dask.engine.sweeps import Setting, Stage, add_all
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.diagonal import ByRows
 from hdsign_dask.stats.options import Options
@@ -25,20 +27,13 @@ _Band = list[tuple[Box, Site]]
 """The blocks of one side of a tile."""
 
 
-class Radii(NamedTuple):
-    squares: Array
-    counts: Counts
-    factors: list[tuple[Array, Array]]
-    """Flat feature positions and their factors, if any column is scaled or omitted."""
-
-
 class _Known(NamedTuple):
     rows: Rows
     probe: Array
     fit: ByRows | None
 
 
-def lay_out(stage: Stage, _busy: int) -> list[Ref]:
+def lay_out(stage: Stage) -> list[Ref]:
     """The task that gives the `Findings` of the stage's one job."""
     graph, options, source = stage.graph, stage.problem.options, stage.problem.source
     (job,), selection = stage.jobs, stage.plan.tile_selection
@@ -49,13 +44,14 @@ def lay_out(stage: Stage, _busy: int) -> list[Ref]:
     for _ in range(PRODUCTS if options.calibration in ("auto", "saddlepoint") else 1):
         known = stage.each(_advance, known, stage.sweep(_product, known))
 
+    sites = Sites(stage.problem, stage.plan, stage.cells)
     bands = [
         [
             ((*stage.slab, rows, *box), site)
-            for box, site in zip(selection.boxes, stage.column_sites(selection, rows), strict=True)
+            for box, site in zip(selection.boxes, sites.of_columns(selection, rows), strict=True)
         ]
         for rows in stage.plan.rows
-        if stage.groups_in(rows)
+        if sites.groups_in(rows)
     ]
     positions = graph.data(stage.problem.groups[job.group])
     factors = graph.add(_factors, first, [site.features for _, site in bands[0]])
@@ -67,19 +63,6 @@ def lay_out(stage: Stage, _busy: int) -> list[Ref]:
             graph.add(_tile, source.axes, reader, sides, options, known, factors, positions)
         )
     return [graph.add(_finish, job, positions, options, first, known, stage.total(tiles))]
-
-
-def radii(part: Part, setting: Setting, fit: ByRows | None) -> Radii:
-    sums, all_factors = None, []
-    for clean, counts, factors in scaled_slabs(part, setting, fit):
-        if factors is None and setting.options.nan_policy == "omit_features":
-            factors = np.ones(clean.x.shape[1])
-            factors[[] if clean.omitted_columns is None else clean.omitted_columns] = 0.0
-        sums = add(sums, (clean.row_squares(), counts))
-        all_factors += [] if factors is None else [factors]
-    assert sums is not None
-    own = [(part.features()[part.columns], np.concatenate(all_factors))] if all_factors else []
-    return Radii(sums[0], sums[1], own)
 
 
 def _start(job: Job, rows: Array, options: Options, first: Radii, fit: ByRows | None) -> _Known:

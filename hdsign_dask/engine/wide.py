@@ -1,4 +1,4 @@
-"""The wide route: each column block gives a partial Gram matrix, and a tree adds them."""
+"""The wide route: each column block gives a partial Gram matrix, and these add up."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,7 @@ from hdsign_dask.engine.findings import Findings, merge
 from hdsign_dask.engine.graph import Ref
 from hdsign_dask.engine.parts import Part, check_squares
 from hdsign_dask.engine.problem import Job
-from hdsign_dask.engine.scaling import Counts, annotate, fit_on_columns, scaled_slabs
+from hdsign_dask.engine.scaling import Counts, annotate, fit_on_columns, scaled, scaled_slabs
 from hdsign_dask.engine.sweeps import Setting, Stage, add, add_all
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.diagonal import ByRows
@@ -26,17 +26,18 @@ class Gram(NamedTuple):
     counts: Counts
 
 
-def lay_out(stage: Stage, busy: int) -> list[Ref]:
-    """Tasks that give the `Findings` of the streamed jobs; ``busy`` tasks can run at once."""
+def lay_out(stage: Stage) -> list[Ref]:
+    """Tasks that give the `Findings` of the streamed jobs."""
+    lanes = stage.plan.lanes
     options, graph = stage.problem.options, stage.graph
     by_pairs = options.scale == "leave_two_out"
-    shares = -(-busy // len(stage.sites)) if by_pairs else 1
+    shares = -(-lanes // len(stage.sites)) if by_pairs else 1
     fits = fit_on_columns(stage, shares)
     totals = stage.sweep(pair_products if by_pairs else gram, fits, shares=shares)
     findings = []
     for group, jobs in itertools.groupby(stage.jobs, key=lambda job: job.group):
         own, rows = list(jobs), stage.problem.groups[group]
-        step = min(-(-len(own) // busy), 256)
+        step = min(-(-len(own) // lanes), 256)
         findings += [
             graph.add(_finish, own[at : at + step], rows, stage.setting, totals, fits)
             for at in range(0, len(own), step)
@@ -48,15 +49,29 @@ def gram(part: Part, setting: Setting, fit: ByRows | None) -> Gram:
     # Each product ends in O(n²) work, which a slab twice as wide as it is high makes negligible.
     n, total = len(part.rows), None
     entries = setting.slab_entries // (1 if fit is None else 4)  # Scaling passes over it again.
-    for clean, counts, _ in scaled_slabs(part, setting, fit, max(entries, 2 * n * n)):
-        product = clean.x @ clean.x.T
-        clean.marked(product.reshape(-1)[:: n + 1])
+    for slab in part.column_slabs(max(entries, 2 * n * n)):
+        product, counts = _product(slab, setting, fit)
         if total is not None:
             product += total.matrix
             counts = add(total.counts, counts)
         total = Gram(product, counts)
     assert total is not None
     return total
+
+
+def _product(slab: Part, setting: Setting, fit: ByRows | None) -> Gram:
+    policy = setting.options.nan_policy
+    if fit is None and policy == "raise":  # The diagonal shows a bad value without another pass.
+        clean = slab.centred()
+        product = clean.x @ clean.x.T
+        counts = Counts(clean.n_features, 0, clean.has_negative)
+        if not np.isfinite(product.trace()):
+            slab.clean(policy)  # Raises, with the place of the value.
+    else:
+        clean, counts, _ = scaled(slab, policy, fit)
+        product = clean.x @ clean.x.T
+    clean.marked(product.reshape(-1)[:: len(product) + 1])
+    return Gram(product, counts)
 
 
 def pair_products(part: Part, setting: Setting, fits: PairFits) -> tuple[Products, Counts]:

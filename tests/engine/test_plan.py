@@ -9,6 +9,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import zarr
 
 import hdsign_dask as hd
 from hdsign_dask.engine.graph import Graph
@@ -189,6 +190,26 @@ def test_many_samples_stream_their_sets_in_the_tall_form():
     plan = plan_of(virtual((50_000, 5000), (1400, 1250)), scattered(500, 5000, 160))
     assert plan.routes == ["tall"]
     assert plan.peak <= 10**9
+
+
+@pytest.mark.parametrize("threads", [4, 16, 32, 128])
+@pytest.mark.parametrize("own_threads", [False, True])
+def test_many_threads_never_shred_the_chunks(threads, own_threads):
+    x = zarr.create_array({}, shape=(50_000, 5000), chunks=(1389, 1250), dtype="float32")
+    analysis = analysis_of(x, scattered(100, 5000, 160))
+    if threads > 16 and not own_threads:
+        with pytest.raises(hd.InputError, match="fewer threads a worker"):
+            analysis.plan(Resources(10**9, threads))
+        return
+    plan = analysis.plan(Resources(10**9, threads), own_threads=own_threads)
+    assert plan.bytes_read <= (30 if own_threads else 100) * x.nbytes
+    assert plan.peak <= 10**9
+
+
+def test_fewer_threads_that_read_once_are_preferred_to_many_that_need_tiles():
+    x = zarr.create_array({}, shape=(3000, 10**6), chunks=(3000, 666), dtype="float32")
+    plan = analysis_of(x).plan(Resources(3 * 10**9, 32), own_threads=True)
+    assert (plan.routes, plan.bytes_read) == (["wide"], x.nbytes)
 
 
 def test_a_cluster_deals_out_what_one_worker_cannot_hold_and_reads_once():
