@@ -59,7 +59,9 @@ def against_enumeration(kind, n, seed):
     else:
         noise = 0.5 * noise + rng.standard_normal((n, 1))
     # The shift is steered to a p-value drawn evenly in its logarithm, by a seed of its own.
-    wanted, low, high = 10 ** rng.uniform(max(-8, (2 - n) * np.log10(2)), -1), 0.0, 4.0
+    wanted = 10 ** rng.uniform(max(-8, (2 - n) * np.log10(2)), -1)
+    low = 0.0
+    high = 4.0
     for _ in range(7):
         middle = (low + high) / 2
         low, high = (
@@ -105,7 +107,9 @@ def pvalues_of(x, seed, **options):
 def influenza_nulls(seed, runs):
     """Real gene sets at a random hour, with each subject's sign drawn at random."""
     x = hd.open_cohort(REFERENCE / "flu_change.zarr").dropna("hour")
-    values, genes, rng = x.values, x.indexes["gene"], np.random.default_rng([17, seed])
+    values = x.values
+    genes = x.indexes["gene"]
+    rng = np.random.default_rng([17, seed])
     sets = [
         genes.get_indexer(members)
         for name in ("btm", "kegg")

@@ -9,7 +9,8 @@ N_SAMPLES, N_FEATURES = 1000, 270_000
 
 
 def table(features_in):
-    path, rng = DATA / f"features-in-{features_in}.csv", np.random.default_rng(0)
+    path = DATA / f"features-in-{features_in}.csv"
+    rng = np.random.default_rng(0)
     rows, columns = (N_FEATURES, N_SAMPLES)[:: 1 if features_in == "rows" else -1]
     if not path.exists():
         DATA.mkdir(exist_ok=True)
@@ -28,7 +29,8 @@ def with_pandas(path):
 
 def speed():
     for features_in in ("rows", "columns"):
-        path, flags = table(features_in), ("--features-in", features_in, "--overwrite")
+        path = table(features_in)
+        flags = ("--features-in", features_in, "--overwrite")
         ours = measure(command, "import", path, DATA / "imported.zarr", *flags)
         theirs = measure(with_pandas, path)
         print(

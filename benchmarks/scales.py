@@ -16,7 +16,9 @@ def ours(path, scale):
 
 def literal_scales(rest, tolerance):
     """The updates as the paper writes them. `reference.pair_scales` is the same, made fast."""
-    theta, scales, before = rest.mean(axis=0), rest.var(axis=0, ddof=1), 0.0
+    theta = rest.mean(axis=0)
+    scales = rest.var(axis=0, ddof=1)
+    before = 0.0
     while True:
         standard = (rest - theta) / np.sqrt(scales)
         rho = np.linalg.norm(standard, axis=1)
@@ -33,7 +35,8 @@ def pair_by_pair(path, fit):
 
 
 def speed():
-    path, fits = cohort(40, 4000), (literal_scales, reference.pair_scales)
+    path = cohort(40, 4000)
+    fits = (literal_scales, reference.pair_scales)
     stacked, literal, tuned = race(
         (ours, path, "leave_two_out"), *((pair_by_pair, path, fit) for fit in fits)
     )

@@ -57,7 +57,8 @@ def numpy_loop(path, by_label):
             label: at for at, label in enumerate(zarr.open_array(path / "feature")[:].tolist())
         }
         sets = [[place[label] for label in one] for one in labelled(5000, 200_000).values()]
-    columns, pvalues = np.ascontiguousarray(zarr.open_array(path / "data", mode="r")[:].T), []
+    columns = np.ascontiguousarray(zarr.open_array(path / "data", mode="r")[:].T)
+    pvalues = []
     n = columns.shape[1]
     for members in sets:
         x = columns[members].astype(np.float64)
@@ -141,10 +142,8 @@ def large():
         return found
 
     for calibration in ("normal", "auto"):
-        small, big = (
-            run(100, 200_000, 5000, calibration, 3),
-            run(100, 2_000_000, 50_000, calibration, 1),
-        )
+        small = run(100, 200_000, 5000, calibration, 3)
+        big = run(100, 2_000_000, 50_000, calibration, 1)
         verdict(
             "ten times the sets and features / the small screen",
             big.seconds / small.seconds,

@@ -24,7 +24,8 @@ def with_label_index(path):
 def thread_pool_loop(path):
     """Only reads each stored block, casts it, and adds b @ b.T."""
     array = zarr.open_array(path / "data", mode="r")
-    starts, width = range(0, array.shape[1], array.chunks[1]), array.chunks[1]
+    starts = range(0, array.shape[1], array.chunks[1])
+    width = array.chunks[1]
 
     def lane(first):
         gram = np.zeros((array.shape[0],) * 2)

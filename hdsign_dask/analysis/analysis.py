@@ -54,7 +54,8 @@ class Request:
         return Request(cohort, groups, location, options, weight_dim)
 
     def problem(self, subsets: Subsets | None = None) -> Problem:
-        source, absent = self.cohort.source(), self.cohort.missed_visits()
+        source = self.cohort.source()
+        absent = self.cohort.missed_visits()
         return Problem(source, self.groups.rows, self.mu, self.options, subsets, absent)
 
     def shape(self, n_sets: int) -> tuple[int, int, int, int]:
@@ -124,34 +125,33 @@ class Analysis:
     def run_plan(self, plan: Plan, compute: bool = True) -> xr.Dataset:
         options = self.request.options
         lazy = not compute and options.scale == "none" and bool(plan.passes)
-        graph, shape = (
-            Graph(lazy=lazy, threads=plan.resources.threads),
-            tuple(self.frame.sizes.values()),
-        )
+        graph = Graph(lazy=lazy, threads=plan.resources.threads)
         types = results.variables(options, screen=self.subsets is not None)
-        if lazy:
-            self._warn_if_few(np.array([len(rows) for rows in self.request.groups.rows]))
-            unwrap = Unwrap(Namer(self.request.cohort), self.tabulator)
-            table, whole = (
-                graph.last(unwrap.result, lay_out(graph, plan)),
-                [[size] for size in shape],
-            )
-            blocks = {
-                name: {(0,) * len(shape): graph.last(_column, table, name, shape)} for name in types
-            }
-            data: dict[str, Any] = {
-                name: graph.array(blocks[name], whole, types[name]) for name in types
-            }
-        else:
-            with self.request.naming_faults():
-                findings = graph.compute(lay_out(graph, plan)) if plan.passes else None
-            columns = self.tabulator(findings)
-            data = {name: _column(columns, name, shape) for name in types}
-            if findings is not None:
-                self._warn_about(findings.outcomes)
+        data = (self._lazy if lazy else self._computed)(graph, plan, types)
         attrs = self.request.attributes() | self.attrs | {"route": " + ".join(plan.routes)}
         result = self.frame.dataset(data | self.per_set, attrs)
-        return result.load() if compute else result if lazy else result.chunk()
+        if compute:
+            return result.load()
+        return result if lazy else result.chunk()
+
+    def _lazy(self, graph: Graph, plan: Plan, types: dict[str, Any]) -> dict[str, Any]:
+        self._warn_if_few(np.array([len(rows) for rows in self.request.groups.rows]))
+        unwrap = Unwrap(Namer(self.request.cohort), self.tabulator)
+        table = graph.last(unwrap.result, lay_out(graph, plan))
+        shape = tuple(self.frame.sizes.values())
+        first, whole = (0,) * len(shape), [[size] for size in shape]
+        return {
+            name: graph.array({first: graph.last(_column, table, name, shape)}, whole, dtype)
+            for name, dtype in types.items()
+        }
+
+    def _computed(self, graph: Graph, plan: Plan, types: dict[str, Any]) -> dict[str, Any]:
+        with self.request.naming_faults():
+            findings = graph.compute(lay_out(graph, plan)) if plan.passes else None
+        columns = self.tabulator(findings)
+        if findings is not None:
+            self._warn_about(findings.outcomes)
+        return {name: _column(columns, name, tuple(self.frame.sizes.values())) for name in types}
 
     def _warn_about(self, outcomes: Array) -> None:
         tested = outcomes[~np.isnan(outcomes["statistic"])]
@@ -167,8 +167,7 @@ class Analysis:
             warn(
                 "No value is negative and mu is 0, so these look like raw levels, which differ "
                 "from 0 trivially. You probably want differences from a baseline "
-                "(paired_differences, "
-                "or --subject, --visit and --baseline), or a mu."
+                "(paired_differences, or --subject, --visit and --baseline), or a mu."
             )
 
     def _warn_if_few(self, n_samples: Array) -> None:

@@ -70,7 +70,8 @@ def contributions_of(request: Request, memory: str | int | None) -> xr.Dataset:
         found = shares.lay_out(graph, plan, Unwrap(Namer(cohort)).result)
 
     frame = results.Frame.of(cohort, request.groups, _NAMES)
-    kept, grouped = list(frame.sizes)[: len(cohort.kept_dims)], request.groups.name is not None
+    kept = list(frame.sizes)[: len(cohort.kept_dims)]
+    grouped = request.groups.name is not None
     columns = [options.weights.index(members[0]) for members in options.members]
     weights: Any = columns if request.weight_dim else columns[0]
     everything = (slice(None),) * len(kept)

@@ -27,9 +27,11 @@ class Groups:
         if by is None:
             return Groups((np.arange(n),))
         if isinstance(by, str):
-            name, values = by, cohort.coordinate(by, [cohort.sample_dim], "by")
+            name = by
+            values = cohort.coordinate(by, [cohort.sample_dim], "by")
         else:
-            name, values = getattr(by, "name", None) or "group", _given(by, cohort)
+            name = getattr(by, "name", None) or "group"
+            values = _given(by, cohort)
             if values.shape != (n,):
                 raise InputError(
                     f"by must name a coordinate or give a label to each of {n} samples."

@@ -1,5 +1,6 @@
 """What drives chosen rows of a result: their leading features, and the radii of their samples."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -43,38 +44,31 @@ def explain(
     )
     chosen = problem.subsets and problem.subsets.take(np.searchsorted(analysis.tested, wanted))
     plan = plan_column_sweeps(replace(problem, options=options, subsets=chosen), resources)
-    jobs, graph = [Job(*map(int, job)) for job in zip(cells, groups, subsets, strict=True)], Graph()
+    jobs = [Job(*map(int, job)) for job in zip(cells, groups, subsets, strict=True)]
+    graph = Graph()
     with request.naming_faults():
         found = graph.compute(leading.lay_out(graph, plan, set(jobs), count))
 
     best = result["best_weight"].values.ravel() if "best_weight" in result else None
-    samples, tops = _labels(request.cohort, [request.cohort.sample_dim], None), []
+    tops = []
     for row, job, label in zip(rows, jobs, labels, strict=True):
-        members = options.members[label]
-        weight = (
-            members[0]
-            if len(members) == 1 or best is None
-            else next(w for w in members if w.name == best[row])
-        )
+        weight, *others = options.members[label]
+        if others and best is not None:
+            weight = next(one for one in options.members[label] if one.name == best[row])
         at, top = options.weights.index(weight), found[job].top
         sound = np.isfinite(top.shares[at])
         tops.append((top.features[at][sound], top.shares[at][sound]))
-    names = iter(
-        _labels(request.cohort, request.cohort.feature_dims, np.concatenate([f for f, _ in tops]))
-    )
-    return {
-        row: Explanation(
+    cohort = request.cohort
+    names = iter(_labels(cohort, cohort.feature_dims, np.concatenate([f for f, _ in tops])))
+    samples = _labels(cohort, [cohort.sample_dim], None)
+    explained = {}
+    for row, job, (_, shares) in zip(rows, jobs, tops, strict=True):
+        radii = zip(request.groups.rows[job.group], found[job].radii.tolist(), strict=True)
+        explained[row] = Explanation(
             [(next(names), share) for share in shares.tolist()],
-            {
-                samples[i]: r
-                for i, r in zip(
-                    request.groups.rows[job.group], found[job].radii.tolist(), strict=True
-                )
-                if r == r
-            },
+            {samples[at]: radius for at, radius in radii if not math.isnan(radius)},
         )
-        for row, job, (_, shares) in zip(rows, jobs, tops, strict=True)
-    }
+    return explained
 
 
 def _labels(cohort: Cohort, dims: Sequence[object], flat: Array | None) -> list[str]:

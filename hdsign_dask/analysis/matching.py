@@ -63,7 +63,11 @@ def match(lists: Sequence[Any], cohort: Cohort, ignore_case: bool) -> Matched:
 def _encode(lists: Sequence[Any]) -> tuple[Array, Any]:
     """A code for each member of each list, and the distinct members."""
     if all(isinstance(one, pa.StringArray) for one in lists):
-        encoded = pa.concat_arrays(lists).dictionary_encode()
+        texts = pa.concat_arrays(lists)
+    else:
+        texts = _as_texts(lists) if isinstance(next(iter(lists[0]), None), str) else None
+    if texts is not None:
+        encoded = texts.dictionary_encode()
         return encoded.indices.to_numpy(), encoded.dictionary
     if all(
         isinstance(one, np.ndarray) and one.dtype.kind == "i" and one.ndim == 1 for one in lists
@@ -78,13 +82,27 @@ def _encode(lists: Sequence[Any]) -> tuple[Array, Any]:
     return codes, ids
 
 
+def _as_texts(lists: Sequence[Any]) -> Any:
+    """All members in Arrow, which hashes them faster than pandas; None unless all are text."""
+    try:
+        nested = pa.array(lists)
+    except (pa.ArrowException, ValueError, TypeError, OverflowError):
+        return None
+    plain = isinstance(nested, pa.ListArray) and isinstance(nested.values, pa.StringArray)
+    return nested.values if plain and nested.values.null_count == 0 else None
+
+
 def _find_text(ids: Any, labels: Any) -> Array | None:
-    """`_find` for IDs from a file, without making strings of them; None where it cannot tell."""
+    """`_find` for IDs in Arrow, without making strings of them; None where it cannot tell."""
     if not isinstance(ids, pa.StringArray) or labels is None or labels.inferred_type != "string":
         return None
     give_back()
-    places = pc.index_in(pa.array(labels, pa.string()), ids).fill_null(-1).to_numpy()
-    matched, found = np.flatnonzero(places >= 0), np.full(len(ids), -1)
+    texts = _as_texts([labels.to_numpy()])
+    if texts is None:
+        return None
+    places = pc.index_in(texts, ids).fill_null(-1).to_numpy()
+    matched = np.flatnonzero(places >= 0)
+    found = np.full(len(ids), -1)
     found[places[matched]] = matched
     return found if np.count_nonzero(found >= 0) == len(matched) else None
 

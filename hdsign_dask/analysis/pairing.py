@@ -45,9 +45,8 @@ def paired_differences(x: Any, *, subject: str, visit: str, baseline: Any) -> xr
     [3.0, 7.0]
     """
     x = as_labelled(x)
-    subject, visit = (
-        _sample_coordinate(x, *given) for given in (("subject", subject), ("visit", visit))
-    )
+    subject = _sample_coordinate(x, "subject", subject)
+    visit = _sample_coordinate(x, "visit", visit)
     if subject == visit or x[subject].dims != x[visit].dims:
         raise InputError("subject and visit must be two different coordinates on the samples.")
     (dim,) = x[subject].dims
@@ -57,7 +56,9 @@ def paired_differences(x: Any, *, subject: str, visit: str, baseline: Any) -> xr
     when, visits = _visits(plain(x[visit].values))
     rows = _rows(x, dim, (who, when), (subjects, visits))
     first = _baseline(visits, baseline, visit)
-    before, after, later = rows[:, first], np.delete(rows, first, axis=1), np.delete(visits, first)
+    before = rows[:, first]
+    after = np.delete(rows, first, axis=1)
+    later = np.delete(visits, first)
     if not (after[before >= 0] >= 0).any():
         raise InputError(f"No subject has both {visit} {visits[first]} and another visit.")
     if (before < 0).any():
@@ -152,10 +153,8 @@ def _constant_within(x: xr.DataArray, dim: Dim, who: Array, count: int) -> dict[
             codes = categories(values)[0]
             chosen = np.zeros(count, int)
             # Sheets often fill such a column on one of a subject's rows only.
-            for rows in (
-                np.flatnonzero(who >= 0),
-                given := np.flatnonzero((who >= 0) & (codes >= 0)),
-            ):
+            given = np.flatnonzero((who >= 0) & (codes >= 0))
+            for rows in (np.flatnonzero(who >= 0), given):
                 chosen[who[rows]] = rows
             if np.array_equal(codes[given], codes[chosen[who[given]]]):
                 constant[name] = values[chosen]

@@ -45,11 +45,13 @@ def variables(options: Options, screen: bool) -> dict[str, np.dtype[Any]]:
         "n_listed": True,
         "n_matched": True,
     }
-    return {
-        name: np.dtype(object if name in _TEXT else int if name.startswith("n_") else float)
-        for name in MEANINGS
-        if not absent.get(name)
-    }
+    return {name: _dtype(name) for name in MEANINGS if not absent.get(name)}
+
+
+def _dtype(name: str) -> np.dtype[Any]:
+    if name in _TEXT:
+        return np.dtype(object)
+    return np.dtype(int if name.startswith("n_") else float)
 
 
 def columns(table: Array, options: Options) -> dict[str, Array]:

@@ -160,7 +160,8 @@ class _ScreenTabulator(Tabulator):
     rules: Rules
 
     def __call__(self, findings: Findings | None) -> dict[str, Array]:
-        table, statuses = blank(self.shape), self.rules.statuses(self.sizes)
+        table = blank(self.shape)
+        statuses = self.rules.statuses(self.sizes)
         table["status"], table["n_features"] = statuses[:, None], self.sizes[:, None]
         if findings is not None:
             cells, groups, subsets = findings.jobs.T
@@ -180,5 +181,6 @@ class _ScreenTabulator(Tabulator):
             return adjust_pvalues(family["pvalue"], self.rules.adjust)
         if not found:
             return np.full(len(family), np.nan)
-        union, flips = Exceedances.union(found), self.options.n_resamples
+        union = Exceedances.union(found)
+        flips = self.options.n_resamples
         return step_down_maximum(family["score"], family["pvalue"], union, flips)

@@ -55,13 +55,13 @@ def main(arguments: list[str] | None = None) -> None:
             expected = isinstance(error, InputError | RunError | OSError)
             kind = "" if expected else f"{type(error).__name__} (HDSIGN_DEBUG=1 shows where): "
             note(f"Error: {kind}{error}")
-            sys.exit(
-                BAD_INPUT
-                if isinstance(error, InputError)
-                else BUSY
-                if isinstance(error, Busy)
-                else FAILED
-            )
+            sys.exit(_exit_code(error))
+
+
+def _exit_code(error: Exception) -> int:
+    if isinstance(error, InputError):
+        return BAD_INPUT
+    return BUSY if isinstance(error, Busy) else FAILED
 
 
 @contextmanager

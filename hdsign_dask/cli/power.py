@@ -58,8 +58,6 @@ def command(
     """Which weight suits a cohort, and how many samples does it need?"""
     from hdsign_dask.analysis.pilot import pilot_of
     from hdsign_dask.cli import session
-    from hdsign_dask.io.results import jsonable
-    from hdsign_dask.stats import power as theory
 
     if pilot is None:
         population = _population(family, needs_size=shift is not None)
@@ -71,26 +69,10 @@ def command(
     shift = population.observed_shift if shift is None else shift
     if shift is None and n_samples is not None:
         raise InputError("Power depends on the size of the effect: give --shift and --n-features.")
-    rows = []
-    for name in session.listed(weight or ["optimal", "sign", "mean"]):
-        row: dict[str, Any] = {"weight": name}
-        row |= {
-            f"efficiency_vs_{other}": jsonable(theory.relative_efficiency(population, name, other))
-            for other in ("mean", "optimal")
-        }
-        if shift is not None:
-            asked: dict[str, Any] = {"shift": shift, "weight": name, "alpha": alpha}
-            possible = shift != 0 and population.efficacy(name) > 0
-            row |= {
-                "shift": shift,
-                "samples_needed": theory.sample_size(population, power, **asked)
-                if possible
-                else None,
-            }
-            row |= (
-                {} if n_samples is None else {"power": theory.power(population, n_samples, **asked)}
-            )
-        rows.append(row)
+    rows = [
+        _row(population, name, shift, n_samples, power, alpha)
+        for name in session.listed(weight or ["optimal", "sign", "mean"])
+    ]
     note(
         f"Population: {population.name}. Figures are asymptotic, and optimistic for small or "
         "strongly correlated data."
@@ -101,6 +83,32 @@ def command(
             f"{1 / population.cosine_variance:,.0f} independent ones."
         )
     (print_json if json else print_table)(rows)
+
+
+def _row(
+    population: Any,
+    weight: str,
+    shift: float | None,
+    n_samples: int | None,
+    power: float,
+    alpha: float,
+) -> dict[str, Any]:
+    from hdsign_dask.io.results import jsonable
+    from hdsign_dask.stats import power as theory
+
+    row: dict[str, Any] = {"weight": weight}
+    for other in ("mean", "optimal"):
+        efficiency = theory.relative_efficiency(population, weight, other)
+        row[f"efficiency_vs_{other}"] = jsonable(efficiency)
+    if shift is None:
+        return row
+    asked: dict[str, Any] = {"shift": shift, "weight": weight, "alpha": alpha}
+    possible = shift != 0 and population.efficacy(weight) > 0
+    row["shift"] = shift
+    row["samples_needed"] = theory.sample_size(population, power, **asked) if possible else None
+    if n_samples is not None:
+        row["power"] = theory.power(population, n_samples, **asked)
+    return row
 
 
 def _population(given: FamilyOptions, needs_size: bool) -> Any:

@@ -69,7 +69,8 @@ def requested(
 ) -> Iterator[Request]:
     weights = listed(method.weight or ["optimal"])
     parsed = Options.parse(**asdict(replace(method, weight=weights)), nan_policy=design.nan_policy)
-    selection, mu = _selection(design.sel or []), read_mu(design.mu, reading_of(files))
+    selection = _selection(design.sel or [])
+    mu = read_mu(design.mu, reading_of(files))
     if not known_features and hasattr(mu, "index"):
         known_features = list(mu.index)
     columns = [name for name in (design.subject, design.visit, design.by) if name]

@@ -35,21 +35,14 @@ def print_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None
     left = [any(isinstance(row[name], str) for row in rows) for name in columns]
     for line in cells:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        print(
-            "  ".join(
-                c + g if flush else g + c for c, g, flush in zip(line, gaps, left, strict=True)
-            ).rstrip()
-        )
+        padded = (c + g if flush else g + c for c, g, flush in zip(line, gaps, left, strict=True))
+        print("  ".join(padded).rstrip())
 
 
 def _cell(value: Any) -> str:
-    text = (
-        "-"
-        if value is None
-        else f"{value:.6g}"
-        if isinstance(value, float)
-        else printable(str(value))
-    )
+    if value is None:
+        return "-"
+    text = f"{value:.6g}" if isinstance(value, float) else printable(str(value))
     return text if len(text) <= _WIDEST_CELL else text[: _WIDEST_CELL - 3] + "..."
 
 

@@ -16,7 +16,8 @@ from hdsign_dask.io.stores import Location, local_path
 
 
 def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
-    io, path = need_extra("anndata.io", "anndata", "Reading AnnData"), local_path(source)
+    io = need_extra("anndata.io", "anndata", "Reading AnnData")
+    path = local_path(source)
     with reading_as(source, "AnnData"), ExitStack() as stack:
         if path.is_dir():
             root: Any = zarr.open_group(path, mode="r", use_consolidated=False)
@@ -28,9 +29,10 @@ def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
             name: f"layers/{name}" for name in root.get("layers", ())
         }
         places = {name: place for name, place in places.items() if _has(root, place)}
-        if (reading.var or "X") not in places:
-            raise unknown("layer", reading.var or "X", places)
-        element: Any = root[places[reading.var or "X"]]
+        layer = reading.var or "X"
+        if layer not in places:
+            raise unknown("layer", layer, places)
+        element: Any = root[places[layer]]
         if hasattr(element, "shape"):
             spill = spill_for(scratch, element.dtype, reading)
             edges = grid.regular_edges(element.shape, element.chunks or (1, element.shape[1]))
@@ -44,7 +46,7 @@ def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
                 spill,
                 reading,
             )
-        var = "raw/var" if places[reading.var or "X"] == "raw/X" else "var"
+        var = "raw/var" if places[layer] == "raw/X" else "var"
         rows, columns = (
             Axis(
                 storable(frame.index),

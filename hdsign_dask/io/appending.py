@@ -23,10 +23,8 @@ class Existing:
     """
 
     def __init__(self, path: Path) -> None:
-        self.x, group = (
-            open_cohort(path, VARIABLE),
-            zarr.open_group(path, mode="r", use_consolidated=False),
-        )
+        self.x = open_cohort(path, VARIABLE)
+        group = zarr.open_group(path, mode="r", use_consolidated=False)
         self.attrs, self.path = dict(group.attrs), path
         self.coords = {
             dim: {
@@ -46,7 +44,8 @@ class Existing:
             raise InputError(
                 "The file has no feature labels, so it cannot be aligned with the cohort."
             )
-        count, added = len(self.labels["sample"]), dict(new.coords["sample"])
+        count = len(self.labels["sample"])
+        added = dict(new.coords["sample"])
         if "sample" in new.unlabelled:
             added["sample"] = added["sample"] + count
         twice = pd.Index(added["sample"].astype(str)).intersection(
@@ -54,10 +53,8 @@ class Existing:
         )
         if len(twice):
             raise InputError(f"{self.path} already has the samples {listing(twice)}.")
-        columns, dtype = (
-            self._columns(new, reading.drop_unmatched),
-            np.result_type(self.x.dtype, new.dtype),
-        )
+        columns = self._columns(new, reading.drop_unmatched)
+        dtype = np.result_type(self.x.dtype, new.dtype)
         lacking = [name for name in self.coords["sample"] if name not in added]
         if lacking:
             warn(f"The new samples have no {listing(lacking)}; --samples gives them a sheet.")
@@ -69,10 +66,8 @@ class Existing:
         }
 
         def read(rows: range, features: range) -> Array:
-            before, after = (
-                rows[: max(0, count - rows.start)],
-                range(max(0, rows.start - count), max(0, rows.stop - count)),
-            )
+            before = rows[: max(0, count - rows.start)]
+            after = range(max(0, rows.start - count), max(0, rows.stop - count))
             kept = self.x.data[grid.slices((before, features))].compute(scheduler="synchronous")
             return np.concatenate([kept, new.read(after, columns[features.start : features.stop])])
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,8 @@ def arrange(
     flipped = _features_in(matrix, reading, sheet, source) == "rows"
     samples, features = (matrix.columns, matrix.rows) if flipped else (matrix.rows, matrix.columns)
     n_samples, n_features = matrix.values.shape[:: -1 if flipped else 1]
-    sample_labels, feature_labels = _labels(samples, n_samples), _labels(features, n_features)
+    sample_labels = _labels(samples, n_samples)
+    feature_labels = _labels(features, n_features)
     _refuse_repeats(samples, sample_labels, source, "samples", "Rename or remove one.")
     warn_of_dates(feature_labels, source)
     rows, from_sheet = np.arange(n_samples), dict[str, Array]()
@@ -41,42 +43,30 @@ def arrange(
     if sheet is not None:
         rows, from_sheet = sheet.join(sample_labels, reading.drop_unmatched, known_samples)
     if reading.duplicates == "error":
-        _refuse_repeats(
-            features,
-            feature_labels,
-            source,
-            "features",
-            "Pick a rule with --duplicates: first, mean or sum.",
-        )
+        remedy = "Pick a rule with --duplicates: first, mean or sum."
+        _refuse_repeats(features, feature_labels, source, "features", remedy)
     merger = _Merger(feature_labels, reading.duplicates)
 
     def take(some_rows: Array, columns: Array) -> Array:
-        return (
-            matrix.values.take(columns, some_rows).T
-            if flipped
-            else matrix.values.take(some_rows, columns)
-        )
+        if flipped:
+            return matrix.values.take(columns, some_rows).T
+        return matrix.values.take(some_rows, columns)
 
     def read(some_samples: Any, some_features: Any) -> Array:
-        return merger.read(
-            lambda columns: take(rows[_array(some_samples)], columns), _array(some_features)
-        )
+        return merger.read(partial(take, rows[_array(some_samples)]), _array(some_features))
 
     coords = {
-        "sample": {
-            name: values[rows]
-            for name, values in {"sample": sample_labels, **samples.coords}.items()
-        }
-        | from_sheet,
-        "feature": {
-            name: values[merger.firsts]
-            for name, values in {"feature": feature_labels, **features.coords}.items()
-        },
+        "sample": _at({"sample": sample_labels, **samples.coords}, rows) | from_sheet,
+        "feature": _at({"feature": feature_labels, **features.coords}, merger.firsts),
     }
     unlabelled = tuple(
         dim for dim, axis in (("sample", samples), ("feature", features)) if axis.labels is None
     )
     return Arranged(read, matrix.values.dtype, coords, unlabelled)
+
+
+def _at(coords: dict[str, Array], places: Array) -> dict[str, Array]:
+    return {name: values[places] for name, values in coords.items()}
 
 
 def _array(places: Any) -> Array:
@@ -142,11 +132,9 @@ class _Merger:
 
     def __init__(self, labels: Array, rule: str) -> None:
         codes = np.arange(len(labels)) if rule == "error" else pd.factorize(labels)[0]
-        self.rule, self.order, self.counts = (
-            rule,
-            np.argsort(codes, kind="stable"),
-            np.bincount(codes),
-        )
+        self.rule = rule
+        self.order = np.argsort(codes, kind="stable")
+        self.counts = np.bincount(codes)
         self.starts = np.cumsum(self.counts) - self.counts
         self.firsts = self.order[self.starts]
         if len(self.firsts) < len(labels):

@@ -46,7 +46,8 @@ class Numbers:
         """NaN for a missing value, and None for anything else that is not a number."""
         if is_missing(cell):
             return float("nan")
-        cell, other = cell.replace("−", "-"), "," if self.decimal == "." else "."
+        cell = cell.replace("−", "-")
+        other = "," if self.decimal == "." else "."
         groups = _GROUPED.fullmatch(cell)
         if groups and groups[1] != self.decimal:
             if groups[1] == other and not (self.grouped or groups[2] or cell.count(other) > 1):

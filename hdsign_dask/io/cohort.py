@@ -176,7 +176,9 @@ def _listed(group: Any) -> dict[str, Any]:
 
 def _dims(array: Any) -> tuple[str, ...] | None:
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    return tuple(names) if names and all(names) else None if array.ndim else ()
+    if names and all(names):
+        return tuple(names)
+    return None if array.ndim else ()
 
 
 def _keep_zeros(attrs: dict[Any, Any], array: Any) -> None:

@@ -56,12 +56,11 @@ def read_labelled(source: Location, reading: Reading, scratch: Path, *, is_zarr:
             features_in = "columns" if x.dims[0] == "sample" or x.dims[1] == "feature" else "rows"
     else:
         sample, across = find_dims(x, reading.sample_dim, reading.feature_dim)
-        down, features_in = (
-            (*(dim for dim in x.dims if dim != sample and dim not in across), sample),
-            "columns",
-        )
+        down = (*(dim for dim in x.dims if dim != sample and dim not in across), sample)
+        features_in = "columns"
     x = x.transpose(*down, *across)
-    spill, stride = spill_for(scratch, x.dtype, reading), math.prod(x.shape[len(down) + 1 :])
+    spill = spill_for(scratch, x.dtype, reading)
+    stride = math.prod(x.shape[len(down) + 1 :])
     if x.size == 0:
         raise InputError("The matrix is empty.")
     entries = max(1, BLOCK_BYTES // (spill.dtype.itemsize * stride))

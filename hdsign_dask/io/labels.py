@@ -52,10 +52,8 @@ def find_dims(
 ) -> tuple[Dim, tuple[Dim, ...]]:
     if x.ndim < 2:
         raise InputError(f"The data have {x.ndim} dim(s); the test needs samples by features.")
-    given: Any = (
-        [] if feature_dim is None else feature_dim if is_list(feature_dim) else [feature_dim]
-    )
-    features = tuple(_dim(x, "feature_dim", name) for name in given)
+    given: Any = feature_dim if is_list(feature_dim) else [feature_dim]
+    features = tuple(_dim(x, "feature_dim", name) for name in given if name is not None)
     sample = None if sample_dim is None else _dim(x, "sample_dim", sample_dim)
     usual = x.attrs.get(SAMPLE_DIM, "sample")
     if sample is None and usual in x.dims and usual not in features:

@@ -43,35 +43,17 @@ def find_layout(table: Delimited, reading: Reading, annotations: int | None = No
     ]
     if not rows:
         raise InputError(f"{table.lines.name} has a single row; a matrix needs more.")
-    lengths, names = [len(row.cells) for row in rows], first.cells
-    width = max(lengths) if table.lines.is_workbook else statistics.mode(lengths)
-    short = len(names) == width - 1 and any(
-        row.cells[-1] for row in rows if len(row.cells) == width
-    )
-    names = ["", *names] if short else names + [""] * (width - len(names))
-    width = max(width if not table.lines.is_workbook else 0, len(names))
-    rows = [Row(row.number, row.cells + [""] * (width - len(row.cells))) for row in rows]
-    blank = [
-        at for at, name in enumerate(names) if not name and not any(row.cells[at] for row in rows)
-    ]
-    used = sorted(set(range(width)) - set(blank))
-    if not (
-        reading.header
-        if reading.header is not None
-        else short or _is_header(table, first, names, rows, used)
-    ):
-        rows, header, used = (
-            [Row(first.number, names), *rows],
-            None,
-            list(range(used[0], used[-1] + 1)),
-        )
-    else:
-        header = names
-    label = (
-        used[0]
-        if annotations is not None or _has_labels(table, header, rows, used, reading)
-        else None
-    )
+    names, rows, short = _padded(first, rows, table.lines.is_workbook)
+    used = [at for at, name in enumerate(names) if name or any(row.cells[at] for row in rows)]
+    has_header = reading.header
+    if has_header is None:
+        has_header = short or _is_header(table, first, names, rows, used)
+    header = names if has_header else None
+    if not has_header:
+        rows = [Row(first.number, names), *rows]
+        used = list(range(used[0], used[-1] + 1))
+    labelled = annotations is not None or _has_labels(table, header, rows, used, reading)
+    label = used[0] if labelled else None
     columns = [at for at in used if at != label]
     extra = (
         columns[:annotations]
@@ -81,7 +63,8 @@ def find_layout(table: Delimited, reading: Reading, annotations: int | None = No
     if label is None and header is not None and reading.row_labels is None:
         named = (at for at in extra if header[at] not in reading.known_columns)
         label = next((at for at in named if ID_NAME.fullmatch(header[at])), None)
-    values, extra = sorted(set(columns) - set(extra)), [at for at in extra if at != label]
+    values = sorted(set(columns) - set(extra))
+    extra = [at for at in extra if at != label]
     if not values:
         raise table.lines.error("no column of numbers was found.", rows[0].number)
     for at in values if header is not None else ():
@@ -89,13 +72,27 @@ def find_layout(table: Delimited, reading: Reading, annotations: int | None = No
             raise table.lines.error(f"column {at + 1} has values but no name.", first.number)
     cells = (row.cells[at] for row in rows for at in values[:2000])
     numbers = table.numbers(cells, reading.decimal, rows)
-    return Layout(header, width, label, extra, values, numbers)
+    return Layout(header, len(names), label, extra, values, numbers)
+
+
+def _padded(first: Row, rows: list[Row], is_workbook: bool) -> tuple[list[str], list[Row], bool]:
+    """The first row's cells and the other rows, at one width; and whether the first row was a
+    cell short, as R writes a header above row names.
+    """
+    lengths, names = [len(row.cells) for row in rows], first.cells
+    width = max(lengths) if is_workbook else statistics.mode(lengths)
+    full = (row for row in rows if len(row.cells) == width)
+    short = len(names) == width - 1 and any(row.cells[-1] for row in full)
+    names = ["", *names] if short else names + [""] * (width - len(names))
+    rows = [Row(row.number, row.cells + [""] * (len(names) - len(row.cells))) for row in rows]
+    return names, rows, short
 
 
 def _is_header(
     table: Delimited, first: Row, names: list[str], rows: list[Row], used: list[int]
 ) -> bool:
-    corner, rest = names[used[0]], [names[at] for at in used[1:2000]]
+    corner = names[used[0]]
+    rest = [names[at] for at in used[1:2000]]
     below = [rows[0].cells[at] for at in used[1:2000]]
     numbers = [cell for cell in rest if is_number(cell)]
     words = [
@@ -103,37 +100,28 @@ def _is_header(
         for cell, under in zip(rest, below, strict=True)
         if not (is_number(cell) or is_missing(cell)) and (is_number(under) or is_missing(under))
     ]
-    if (
-        (not corner and not is_number(rows[0].cells[used[0]]))
-        or ID_NAME.fullmatch(corner)
-        or not numbers
-    ):
+    above_labels = not corner and not is_number(rows[0].cells[used[0]])
+    if above_labels or ID_NAME.fullmatch(corner) or not numbers or len(words) > len(numbers):
         return True
-    if len(words) > len(numbers):
-        return True
-    whole = all(map(is_integer, rest + [corner] * is_number(corner))) and len(set(rest)) == len(
-        rest
-    )
-    counting = (
-        whole
-        and len(rest) > 1
-        and [int(cell) - int(rest[0]) for cell in rest] == list(range(len(rest)))
-    )
-    if counting and (
-        not is_number(corner) or (corner in ("0", "1") and int(rest[0]) == int(corner) + 1)
-    ):
+    distinct = len(set(rest)) == len(rest)
+    whole = distinct and all(map(is_integer, rest + [corner] * is_number(corner)))
+    if whole and _counts_columns(corner, rest):
         return True
     fractions_below = any(is_number(cell) and not is_integer(cell) for cell in below)
-    if (
-        (is_number(corner) or (is_missing(corner) and not whole))
-        and not words
-        and not (whole and fractions_below)
-    ):
+    corner_is_value = is_number(corner) or (is_missing(corner) and not whole)
+    if corner_is_value and not words and not (whole and fractions_below):
         return False
     raise table.lines.error(
         "cannot tell whether this line is a header or values. Give --header or --no-header.",
         first.number,
     )
+
+
+def _counts_columns(corner: str, rest: list[str]) -> bool:
+    """Whether whole numbers go up by one, as the header of a table without names does."""
+    if len(rest) < 2 or [int(cell) - int(rest[0]) for cell in rest] != list(range(len(rest))):
+        return False
+    return not is_number(corner) or (corner in ("0", "1") and int(rest[0]) == int(corner) + 1)
 
 
 def _has_labels(
@@ -202,8 +190,7 @@ def _annotations(
     if between:
         raise table.lines.error(
             f"column {header[between[0]]!r} holds text such as {rows[0].cells[between[0]]!r}, "
-            "between "
-            "columns of numbers. Name every column that is not data with --annotation.",
+            "between columns of numbers. Name every column that is not data with --annotation.",
             rows[0].number,
         )
     guessed = [header[at] for at in sorted(found) if header[at] not in named]

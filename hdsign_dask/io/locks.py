@@ -25,7 +25,7 @@ def holder(path: Path) -> tuple[str, int] | None:
         expires = path.stat().st_mtime
     except (LockError, OSError, ValueError):
         return None
-    if host == _host():
+    if host == socket.getfqdn():
         with suppress(psutil.NoSuchProcess):
             if psutil.Process(pid).status() != psutil.STATUS_ZOMBIE and expires > time.time():
                 return host, pid
@@ -37,7 +37,8 @@ def holder(path: Path) -> tuple[str, int] | None:
 def locked(path: Path, what: str) -> Iterator[Callable[[], None]]:
     """Hold the lock or raise `Busy`. Gives a function that raises if it was lost since."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    lock, stop = Lock(str(path), LIFETIME, separator="|"), threading.Event()
+    lock = Lock(str(path), LIFETIME, separator="|")
+    stop = threading.Event()
     _expire_if_abandoned(path)
     try:
         lock.lock(timeout=timedelta(seconds=0.2))
@@ -70,7 +71,3 @@ def _expire_if_abandoned(path: Path) -> None:
         claim = path.read_text()
         if holder(path) is None and Path(claim).parent == path.parent:
             os.utime(claim, (0, 0))
-
-
-def _host() -> str:
-    return socket.getfqdn()

@@ -17,8 +17,8 @@ from hdsign_dask.io.stores import Location
 from hdsign_dask.io.text import Lines, parse_text
 
 _SET_HEADER = re.compile(
-    r"#? ?((gene|feature)?[ "
-    r"_.]?sets?|pathway|term|module|gs|group|region|signature|category|source|name)"
+    r"#? ?((gene|feature)?[ _.]?sets?"
+    r"|pathway|term|module|gs|group|region|signature|category|source|name)"
     r"([ _.]?(name|id))?",
     re.I,
 )

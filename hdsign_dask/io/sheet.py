@@ -77,8 +77,8 @@ class Sheet:
         if count == 0:
             raise InputError(
                 f"No column of {self.name} names the samples. They look like "
-                f"{listing(labels[:4])}, "
-                f"and its first column like {listing(next(iter(self.texts.values()))[:4])}."
+                f"{listing(labels[:4])}, and its first column like "
+                f"{listing(next(iter(self.texts.values()))[:4])}."
             )
         repeated = ids.duplicated() & (ids != "")
         if repeated.any():

@@ -90,7 +90,8 @@ def write_simulation(
     n_samples, n_features = model.n_samples, model.n_features
     with published(target) as draft:
         attrs = {"simulation": ", ".join(f"{key}={value}" for key, value in asdict(model).items())}
-        writer, graph = CohortWriter(draft, (n_samples, n_features), dtype, chunks, attrs), Graph()
+        writer = CohortWriter(draft, (n_samples, n_features), dtype, chunks, attrs)
+        graph = Graph()
         writer.coordinate("sample", "sample", _labels("sample", np.arange(n_samples), n_samples))
         writer.coordinate("group", "sample", np.resize(np.array(["a", "b"], object), n_samples))
         kinds = {"feature": object, "module": object, "shift": float}

@@ -41,7 +41,8 @@ def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
     about_columns: list[Row] = []
     if gct:
         reading = replace(reading, header=True)
-        about_columns, table.head[1 : 1 + gct[3]] = table.head[1 : 1 + gct[3]], []
+        about_columns = table.head[1 : 1 + gct[3]]
+        table.head[1 : 1 + gct[3]] = []
     layout = find_layout(table, reading, gct[2] if gct else None)
     for _ in range((layout.names is not None) + len(about_columns)):
         next(table.rows())
@@ -82,9 +83,8 @@ def _gct_preamble(lines: Lines) -> tuple[int, int, int, int] | None:
     ]
     if len(sizes) not in (2, 4):
         raise lines.error("a GCT file gives its numbers of rows and columns here.")
-    return (
-        (sizes[0], sizes[1], 1, 0) if len(sizes) == 2 else (sizes[0], sizes[1], sizes[2], sizes[3])
-    )
+    rows, columns, beside, above = [*sizes, 1, 0][:4]
+    return rows, columns, beside, above
 
 
 class _Reader:
@@ -137,7 +137,8 @@ class _Reader:
         """The values of some rows, each row with line ends between its cells."""
         batch, size, lines = list[str](), 0, self.table.lines
         for line in lines:
-            number, cut = lines.number, self._cut_quickly(line) or self._cut(line)
+            number = lines.number
+            cut = self._cut_quickly(line) or self._cut(line)
             if cut is None:
                 continue
             if self.layout.label is not None and not cut[0][0]:

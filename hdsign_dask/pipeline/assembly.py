@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 from ruamel.yaml import YAML
 
 from hdsign_dask.io.publish import remove
 from hdsign_dask.io.results import write_result, write_table
 from hdsign_dask.pipeline import hits, report
-from hdsign_dask.pipeline.config import Pipeline, Screen
+from hdsign_dask.pipeline.config import Pipeline, Screen, Test
 from hdsign_dask.pipeline.runs import read_manifest
 
 
@@ -25,10 +26,8 @@ def assemble(
     alpha, sections, changed = pipeline.output.alpha, [], []
     alpha_before = alpha if previous is None else read_manifest(previous)["alpha"]
     for entry in pipeline.analyses:
-        result, notes = (
-            hits.read_result(work, entry.name),
-            json.loads((work / "results" / f"{entry.name}.json").read_bytes()),
-        )
+        result = hits.read_result(work, entry.name)
+        notes = json.loads((work / "results" / f"{entry.name}.json").read_bytes())
         assert result is not None
         shutil.copytree(
             work / "results" / f"{entry.name}.zarr", draft / "results" / f"{entry.name}.zarr"
@@ -41,18 +40,7 @@ def assemble(
                 result, hits.read_result(previous, entry.name), alpha, alpha_before
             )
             changed.append(moves.assign(analysis=entry.name))
-        summary = {
-            "name": entry.name,
-            "kind": "screen" if isinstance(entry, Screen) else "test",
-            "rng": entry.rng,
-            "tests": int(result["pvalue"].notnull().sum()),
-            "hits": int((result[hits.deciding_pvalue(result)] <= alpha).sum()),
-            **{
-                kind: None if moves is None else int((moves["change"] == kind).sum())
-                for kind in ("gained", "lost")
-            },
-            "plan": notes["plan"],
-        }
+        summary = _summary(entry, result, moves, alpha) | {"plan": notes["plan"]}
         sections.append(report.Section(summary, result, notes, moves, alpha))
     columns = ["analysis", "test", "change", "pvalue_before", "pvalue_now"]
     write_table(
@@ -70,6 +58,21 @@ def assemble(
         report.render(manifest, resolved["pairing"], sections), encoding="utf-8"
     )
     return manifest
+
+
+def _summary(entry: Test, result: xr.Dataset, moves: Any, alpha: float) -> dict[str, Any]:
+    counts = {
+        kind: None if moves is None else int((moves["change"] == kind).sum())
+        for kind in ("gained", "lost")
+    }
+    return {
+        "name": entry.name,
+        "kind": "screen" if isinstance(entry, Screen) else "test",
+        "rng": entry.rng,
+        "tests": int(result["pvalue"].notnull().sum()),
+        "hits": int((result[hits.deciding_pvalue(result)] <= alpha).sum()),
+        **counts,
+    }
 
 
 def _without_secrets(config: dict[str, Any]) -> dict[str, Any]:

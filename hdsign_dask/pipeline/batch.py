@@ -113,7 +113,8 @@ def _script(config: Batch, size: Batch | Driver, name: str, command: list[str], 
 
 def _job_options(config: Batch, size: Batch | Driver, name: str) -> dict[str, Any]:
     """For dask-jobqueue, which words the directives."""
-    total, memory = seconds(size.walltime), parse_memory(size.memory)
+    total = seconds(size.walltime)
+    memory = parse_memory(size.memory)
     clock = f"{total // 3600:02}:{total // 60 % 60:02}:{total % 60:02}"
     options: dict[str, Any] = {
         "job_name": name,

@@ -110,8 +110,10 @@ def _analyse(
         journal.say(f"{name}: finished before the interruption.")
         return
     plan = analysis.plan(resources, own_threads=active_client() is None)
-    journal.say(f"{name}: " + "; ".join(f"{key} {value}" for key, value in plan.describe().items()))
-    saved = checkpoints.Folder(work / "checkpoints" / name / digest(asdict(plan.resources))[:16])
+    described = plan.describe()
+    journal.say(f"{name}: " + "; ".join(f"{key} {value}" for key, value in described.items()))
+    plan_key = digest([asdict(plan.resources), described])[:16]
+    saved = checkpoints.Folder(work / "checkpoints" / name / plan_key)
     if saved.count():
         journal.say(f"{name}: resuming from {saved.count()} checkpoints.")
     with checkpointed(saved if shared else None):
@@ -130,6 +132,6 @@ def _analyse(
     radii = {"row": rows[0], "values": found[rows[0]].radii} if rows[0] in found else None
     write_json(
         record,
-        {"plan": plan.describe(), "leading": leading, "radii": radii, "warnings": journal.warnings},
+        {"plan": described, "leading": leading, "radii": radii, "warnings": journal.warnings},
     )
     remove(saved.path.parent)

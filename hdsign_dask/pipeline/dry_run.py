@@ -9,25 +9,26 @@ from hdsign_dask.pipeline.cluster_config import Batch
 from hdsign_dask.pipeline.config import Pipeline
 from hdsign_dask.pipeline.runs import Runs
 
+_REPORT = {"report": "two more reads of the features of the leading rows"}
+
 
 def dry_run(pipeline: Pipeline) -> tuple[list[dict[str, str]], str | None]:
     """Each analysis's plan, and the job script of a worker.
 
     A table is imported into a temporary folder, since only reading it tells its shape.
     """
-    resources, cluster = (
-        clusters.planned_resources(pipeline.cluster, pipeline.memory),
-        pipeline.cluster,
-    )
+    resources = clusters.planned_resources(pipeline.cluster, pipeline.memory)
+    cluster = pipeline.cluster
     with tempfile.TemporaryDirectory(prefix="hdsign-") as scratch:
         analyses = steps.prepare(pipeline, Path(scratch), no_progress, values=False)
         plans = [
-            {"name": name} | one.plan(resources, own_threads=cluster is None).describe()
+            {"name": name} | one.plan(resources, own_threads=cluster is None).describe() | _REPORT
             for name, one in analyses.items()
         ]
     if not isinstance(cluster, Batch):
         return plans, None
-    runs, address = Runs(pipeline.output.path), f"{'tls' if cluster.tls else 'tcp'}://SCHEDULER"
+    runs = Runs(pipeline.output.path)
+    address = f"{'tls' if cluster.tls else 'tcp'}://SCHEDULER"
     return plans, batch.worker_script(
         cluster, address, "NAME", clusters.keys_file(cluster, runs), runs.job_logs
     )

@@ -41,14 +41,17 @@ class Fingerprints:
     """Remembers the hash of each file for as long as its size and times stay the same."""
 
     def __init__(self, memo: Path) -> None:
-        self._memo, self._known, self._used = memo, dict[str, str](), dict[str, str]()
+        self._memo = memo
+        self._known = dict[str, str]()
+        self._used = dict[str, str]()
         self._unlistable = uuid.uuid4().hex
         with suppress(OSError, ValueError):
             self._known = json.loads(memo.read_bytes())
 
     def of_pipeline(self, pipeline: Pipeline) -> dict[str, str]:
         """The fingerprints of the input, of the other files and of the options, and their key."""
-        source, options = pipeline.input, pipeline.model_dump(include={"input", "pairing"})
+        source = pipeline.input
+        options = pipeline.model_dump(include={"input", "pairing"})
         cohort = (
             digest(options["input"]["simulate"])
             if source.path is None

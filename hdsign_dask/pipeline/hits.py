@@ -25,22 +25,21 @@ def deciding_pvalue(result: xr.Dataset) -> str:
     return "pvalue_adjusted" if "pvalue_adjusted" in result else "pvalue"
 
 
+def label_dims(result: xr.Dataset) -> list[str]:
+    """The dims that tell one test from another, the set first."""
+    return sorted(map(str, result["status"].dims), key=lambda dim: dim != "set")
+
+
 def row_labels(result: xr.Dataset) -> Any:
     """A text for each row that names its test, and stays the same from run to run."""
-    frame, dims = (
-        as_frame(result),
-        sorted(map(str, result["status"].dims), key=lambda dim: dim != "set"),
-    )
+    frame = as_frame(result)
+    dims = label_dims(result)
     parts = [
         frame[dim].map(_text) if dim == "set" else f"{dim} " + frame[dim].map(_text) for dim in dims
     ]
-    return (
-        parts[0].str.cat(parts[1:], sep=", ")
-        if len(parts) > 1
-        else parts[0]
-        if parts
-        else pd.Series(["all features"])
-    )
+    if not parts:
+        return pd.Series(["all features"])
+    return parts[0].str.cat(parts[1:], sep=", ") if len(parts) > 1 else parts[0]
 
 
 def _text(label: Any) -> str:

@@ -36,7 +36,8 @@ def pictures(
     }
     with mpl.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # Names are written out in full in the table.
-        strength, made = result["pvalue"].copy(data=-np.log10(result["pvalue"].values)), []
+        strength = result["pvalue"].copy(data=-np.log10(result["pvalue"].values))
+        made = []
         if strength.count() > _FEWEST_TO_PLOT:
             made += [
                 _quantiles(strength.values.ravel()),
@@ -75,7 +76,8 @@ def _dots(axes: Any, x: Array, y: Array, colour: str) -> None:
 
 
 def _quantiles(strength: Array) -> Picture:
-    observed, axes = np.sort(strength[~np.isnan(strength)])[::-1], _axes()
+    observed = np.sort(strength[~np.isnan(strength)])[::-1]
+    axes = _axes()
     expected = -np.log10((np.arange(len(observed)) + 0.5) / len(observed))
     axes.plot([0, expected[0]], [0, expected[0]], color="black", linewidth=0.7)
     _dots(axes, expected, observed, OTHER)
@@ -85,7 +87,8 @@ def _quantiles(strength: Array) -> Picture:
 
 def _effects(result: xr.Dataset, strength: Array, is_hit: Array) -> Picture:
     # W has another unit for every set and weight. z grows as n, so z / n is a unitless effect.
-    effect, axes = (result["z"] / result["n_samples"].clip(1)).values.ravel(), _axes()
+    effect = (result["z"] / result["n_samples"].clip(1)).values.ravel()
+    axes = _axes()
     for chosen, colour in ((~is_hit, OTHER), (is_hit, HIT)):
         _dots(axes, effect[chosen], strength[chosen], colour)
     axes.set(xlabel="standardised effect, z / n", ylabel="-log10 p")
@@ -112,10 +115,8 @@ def _manhattan(result: xr.Dataset, strength: Array, is_hit: Array) -> Picture:
     names = (
         result["chromosome"].values if "chromosome" in result.coords else np.full(len(strength), "")
     )
-    middles, axes = (
-        (result["start"].values + result["end"].values) / 2,
-        _axes(wide=True, height=2.6),
-    )
+    middles = (result["start"].values + result["end"].values) / 2
+    axes = _axes(wide=True, height=2.6)
     codes, labels = pd.factorize(names)
     offset, ticks = 0.0, []
     for code in range(len(labels)):
@@ -132,7 +133,8 @@ def _manhattan(result: xr.Dataset, strength: Array, is_hit: Array) -> Picture:
 
 
 def _heat_map(by_set: xr.DataArray) -> Picture:
-    table, dims = by_set.values.reshape(len(by_set), -1), by_set.dims[1:]
+    table = by_set.values.reshape(len(by_set), -1)
+    dims = by_set.dims[1:]
     filled = np.nan_to_num(table, nan=-1)
     top = np.lexsort((-filled.mean(axis=1), -filled.max(axis=1)))[:_SETS_IN_HEAT_MAP]
     top = top[filled[top].max(axis=1) >= 0]
@@ -140,7 +142,8 @@ def _heat_map(by_set: xr.DataArray) -> Picture:
         " ".join(map(str, one))
         for one in pd.MultiIndex.from_product([by_set[d].values for d in dims])
     ]
-    axes, step = _axes(wide=True, height=1.4 + 0.16 * len(top)), len(columns) // 45 + 1
+    axes = _axes(wide=True, height=1.4 + 0.16 * len(top))
+    step = len(columns) // 45 + 1
     image = axes.imshow(
         table[top],
         aspect="auto",

@@ -30,7 +30,8 @@ def check(path: Path, overwrite: bool) -> Path:
 def draw(curves: xr.Dataset, target: Path) -> None:
     """A panel for each scenario, at the middle one of the numbers of features."""
     curves = curves.isel(n_features=curves.sizes["n_features"] // 2)
-    figure, count = Figure((12, 6), layout="constrained"), curves.sizes["scenario"]
+    figure = Figure((12, 6), layout="constrained")
+    count = curves.sizes["scenario"]
     for at, name in enumerate(curves["scenario"].values):
         axes = figure.add_subplot(-(-count // 4), min(count, 4), at + 1)
         for colour, weight in enumerate(curves["weight"].values):

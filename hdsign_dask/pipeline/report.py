@@ -24,6 +24,16 @@ _OPTIONS = (
     "adjust",
     "adjust_family",
 )
+_COLUMNS = (
+    "n_samples",
+    "n_features",
+    "z",
+    "pvalue",
+    "pvalue_adjusted",
+    "best_weight",
+    "note",
+    "leading features",
+)
 
 
 @dataclass(frozen=True)
@@ -85,19 +95,7 @@ def _table(frame: Any, result: xr.Dataset, leading: dict[str, Any]) -> dict[str,
         ", ".join(name for name, _ in leading.get(str(row), ())) for row in frame.index
     ]
     frame["note"] = frame["pvalue_method"].where(frame["status"] == "ok", frame["status"])
-    dims = sorted(map(str, result["status"].dims), key=lambda dim: dim != "set")
-    wanted = (
-        *dims,
-        "n_samples",
-        "n_features",
-        "z",
-        "pvalue",
-        "pvalue_adjusted",
-        "best_weight",
-        "note",
-        "leading features",
-    )
-    columns = [name for name in wanted if name in frame]
+    columns = [name for name in (*hits.label_dims(result), *_COLUMNS) if name in frame]
     for name in ("z", "pvalue", "pvalue_adjusted"):
         if name in frame:
             frame[name] = [float(f"{value:.3g}") for value in frame[name]]

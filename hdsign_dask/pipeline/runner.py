@@ -30,14 +30,9 @@ def run(
     runs = Runs(pipeline.output.path)
     try:
         with locked(runs.lock, f"The output {runs.folder}") as still_locked:
+            journal = Journal(runs, runs.private / "run.log", progress, show)
             try:
-                return _run_locked(
-                    pipeline,
-                    runs,
-                    force,
-                    Journal(runs, runs.private / "run.log", progress, show),
-                    still_locked,
-                )
+                return _run_locked(pipeline, runs, force, journal, still_locked)
             except Exception as error:
                 if not isinstance(error, Busy):
                     runs.note_state(error=str(error) or type(error).__name__)
@@ -66,19 +61,11 @@ def _run_locked(
 
     # Slow to import, and a run that is up to date should end at once.
     from hdsign_dask.pipeline.assembly import assemble
-    from hdsign_dask.pipeline.computing import compute
 
     versions = {"hdsign-dask": __version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in _LIBRARIES}
     work = runs.work(digest([inputs["key"], versions]))
-    journal.log = work / "run.log"
-    journal.say(f"{'Resuming' if journal.log.exists() else 'Starting'} {pipeline.name}.")
-    try:
-        with journal.recording_warnings():
-            compute(pipeline, runs, work, journal)
-    except BaseException as error:
-        journal.say(f"Stopped: {type(error).__name__}: {error}", aloud=False)
-        raise
+    _compute(pipeline, runs, work, journal)
     if fingerprints.of_pipeline(pipeline) != inputs:
         remove(work)
         raise RunError("The input changed while it was read, so nothing was published. Run again.")
@@ -89,8 +76,6 @@ def _run_locked(
         "pipeline": pipeline.name,
         "run": name,
         "started": started,
-    }
-    manifest |= {
         "previous": previous and previous.name,
         "fingerprints": inputs,
         "versions": versions,
@@ -108,3 +93,16 @@ def _run_locked(
     remove(work)
     runs.note_state()
     return folder, manifest, True
+
+
+def _compute(pipeline: Pipeline, runs: Runs, work: Path, journal: Journal) -> None:
+    from hdsign_dask.pipeline.computing import compute
+
+    journal.log = work / "run.log"
+    journal.say(f"{'Resuming' if journal.log.exists() else 'Starting'} {pipeline.name}.")
+    try:
+        with journal.recording_warnings():
+            compute(pipeline, runs, work, journal)
+    except BaseException as error:
+        journal.say(f"Stopped: {type(error).__name__}: {error}", aloud=False)
+        raise

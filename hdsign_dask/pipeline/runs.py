@@ -112,14 +112,19 @@ class Runs:
             write_json(self.folder / ".hdsign.state.json", state)
 
     def status(self) -> dict[str, Any]:
-        held, noted, runs = holder(self.lock), {}, [_summary(path) for path in self.finished()]
+        held = holder(self.lock)
+        noted = {}
+        runs = [_summary(path) for path in self.finished()]
         with suppress(OSError, ValueError):
             noted = json.loads((self.folder / ".hdsign.state.json").read_bytes())
-        unfinished = (
-            "failed" if noted.get("error") else "interrupted" if noted.get("progress") else None
-        )
+        states = {
+            "running": held,
+            "failed": noted.get("error"),
+            "interrupted": noted.get("progress"),
+            "finished": runs,
+        }
         return {
-            "state": "running" if held else unfinished or ("finished" if runs else "never run"),
+            "state": next((state for state, holds in states.items() if holds), "never run"),
             "holder": held and {"host": held[0], "pid": held[1]},
             "progress": noted.get("progress"),
             "error": noted.get("error"),

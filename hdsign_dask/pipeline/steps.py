@@ -36,10 +36,8 @@ def prepare(
         [pairing.subject, pairing.visit] if pairing else []
     )
     members = [member for one in sets.values() for member in members_of(one)]
-    reading, path = (
-        source.reading(known_features=members, known_columns=columns, progress=progress),
-        source.path,
-    )
+    reading = source.reading(known_features=members, known_columns=columns, progress=progress)
+    path = source.path
     if source.simulate is not None:
         path = str(work / "simulated.zarr")
         if not Path(path).exists():

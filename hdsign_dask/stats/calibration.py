@@ -81,7 +81,8 @@ def calibrate(null: Null, options: Options) -> tuple[float, Method, bool]:
         if spectrum is None:
             assert null.pairs is not None
             spectrum = of_pairs(null.pairs, null.squares)
-        pvalue, method = saddlepoint_pvalue(spectrum, null.total), Method.SADDLEPOINT
+        pvalue = saddlepoint_pvalue(spectrum, null.total)
+        method = Method.SADDLEPOINT
         bound = pvalue < SMALLEST_PVALUE
     return min(max(pvalue, 2.0 ** (1 - null.n), SMALLEST_PVALUE), 1.0), method, bound
 

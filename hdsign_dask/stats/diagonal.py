@@ -81,7 +81,8 @@ class ByRows(Fit):
         logs = np.log(self.inverse[away])
         step = -np.log(squares[away]) - logs
         step -= step.mean()
-        size, history = float(np.ptp(step)), (*self.history[-_MEMORY:], (logs - logs.mean(), step))
+        size = float(np.ptp(step))
+        history = (*self.history[-_MEMORY:], (logs - logs.mean(), step))
         shrinks = size / float(np.ptp(self.history[-1][1])) if self.history else np.inf
         history = history if size < 1 and shrinks < 1 else history[-1:]
         new = _extrapolate(history)

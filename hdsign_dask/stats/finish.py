@@ -92,7 +92,8 @@ def finish(
 def _paper_quantities(samples: Samples, sums: PairSums) -> Array:
     n = np.maximum(samples.n, MIN_SAMPLES)[:, None].astype(float)
     spread = np.where(np.abs(sums.spread) <= _noise(samples, sums), 0.0, sums.spread)
-    statistic, variance = sums.total / (n * (n - 1)), 2 * spread / n**4
+    statistic = sums.total / (n * (n - 1))
+    variance = 2 * spread / n**4
     positive = variance > 0
     outcomes = blank(statistic.shape)
     outcomes["statistic"] = _times_exp(statistic, 2 * samples.log_unit)
@@ -133,7 +134,8 @@ def _add_flip_results(outcome: Any, flipped: Array | None, null: Null, options: 
     if flipped is not None:
         assert null.shared is not None
         deviation = (2 * null.squares) ** 0.5 if null.squares > 0 else np.inf
-        outcome["score"], flipped[:] = null.total / deviation, null.shared / deviation
+        outcome["score"] = null.total / deviation
+        flipped[:] = null.shared / deviation
 
 
 def _combine_weights(plain: Verdicts, options: Options) -> Verdicts:
@@ -154,7 +156,8 @@ def _adaptive(outcomes: Array) -> Array:
     keys = (-outcomes["z"].astype(np.float32), outcomes["pvalue"])
     winner = np.lexsort(keys)[:, 0]
     best: Array = outcomes[np.arange(len(outcomes)), winner]
-    best["winner"], best["score"] = winner, outcomes["score"].max(axis=1)
+    best["winner"] = winner
+    best["score"] = outcomes["score"].max(axis=1)
     count = outcomes.shape[1]
     for name in ("pvalue", "pvalue_normal"):
         simes = np.sort(outcomes[name], axis=1) * count / np.arange(1, count + 1)

@@ -59,7 +59,8 @@ def flipped_totals(pairs: Array, seed: int, count: int, positions: Array) -> Ite
 def excesses(pairs: Array, threshold: float, seed: int, count: int) -> Iterator[Array]:
     """εᵀAε - threshold, in float32 where that is sure to give its sign. Twice as fast."""
     norm = float(np.linalg.norm(pairs))
-    rough, doubt = (pairs / norm).astype(np.float32), 2e-7 * len(pairs) ** 2
+    rough = (pairs / norm).astype(np.float32)
+    doubt = 2e-7 * len(pairs) ** 2
     for flips in batches(seed, count, np.arange(len(pairs))):
         excess = np.einsum("ib,ib->b", rough @ flips, flips, dtype=np.float32) - np.float64(
             threshold / norm

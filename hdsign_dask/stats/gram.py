@@ -22,8 +22,11 @@ def from_grams(grams: Array, n_features: Array, positions: Array, options: Optio
     samples = Samples.of(squares, options)
     omitted = np.isnan(squares)
     grams[omitted] = grams.transpose(0, 2, 1)[omitted] = grams[:, diagonal, diagonal] = 0.0
-    cosines, inverse, everyone = grams, samples.inverse_radii, slice(0, len(diagonal))
-    row_sums, (total, spread) = np.empty(squares.shape), np.empty((2, *samples.log_unit.shape))
+    cosines = grams
+    inverse = samples.inverse_radii
+    everyone = slice(0, len(diagonal))
+    row_sums = np.empty(squares.shape)
+    (total, spread) = np.empty((2, *samples.log_unit.shape))
     step = max(1, _PANEL // len(diagonal) ** 2)
     for some in (slice(start, start + step) for start in range(0, len(grams), step)):
         cosines[some] *= inverse[some, :, None]

@@ -160,7 +160,8 @@ def from_products(
     inverse = np.divide(1.0, radii, out=np.zeros(radii.shape), where=radii > 0)
     to_first = products.with_first * inverse * inverse[each, first, None]
     to_second = products.with_second * inverse * inverse[each, second, None]
-    cosines, others = to_first[each, second], fits.others(slice(None))
+    cosines = to_first[each, second]
+    others = fits.others(slice(None))
     terms = cosines - np.einsum("pl,pl->p", to_first, others) / (n - 2)
     terms *= cosines - np.einsum("pl,pl->p", to_second, others) / (n - 2)
 

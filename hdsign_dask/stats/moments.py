@@ -74,7 +74,8 @@ def block_moments(
     x: Array, start: int, first: FirstRead, positions: Array, options: Options
 ) -> tuple[Moments, ...]:
     """The moments of the rows from ``start`` on, for each weight. ``x`` is overwritten."""
-    rows, radii = slice(start, start + len(x)), first.samples.radii[0]
+    rows = slice(start, start + len(x))
+    radii = first.samples.radii[0]
     away = radii[rows] > 0
     signs = x
     signs *= 1 / np.where(away, radii[rows], np.inf)[:, None]
@@ -224,7 +225,9 @@ def _times_j(matrix: Array, first: FirstRead) -> Array:
     """J @ matrix."""
     a = 1 + 1 / first.samples.divisor[0]
     product: Array = a * matrix
-    product[-3], product[-2], product[-1] = 0.0, matrix[-1], a * matrix[-3]
+    product[-3] = 0.0
+    product[-2] = matrix[-1]
+    product[-1] = a * matrix[-3]
     return product
 
 

@@ -18,7 +18,8 @@ def from_gram(gram: Array, n_features: int) -> Population:
     n, squares = len(gram), gram.diagonal()
     if n < MIN_SAMPLES:
         raise InputError(f"A pilot needs at least {MIN_SAMPLES} samples, and there are {n}.")
-    distances, off = squares[:, None] + squares - 2 * gram, 1 - np.eye(n)
+    distances = squares[:, None] + squares - 2 * gram
+    off = 1 - np.eye(n)
     nearest = np.min(distances, axis=1, where=off > 0, initial=np.inf)
     if nearest.min() <= 1e-12 * np.median(squares):
         raise InputError(

@@ -60,7 +60,8 @@ class Population:
             raise InputError(
                 f"kappa must be from 0 to 1 and sigma positive, not {kappa} and {sigma}."
             )
-        scales, shares = np.array([1, sigma]), np.array([1 - kappa, kappa])
+        scales = np.array([1, sigma])
+        shares = np.array([1 - kappa, kappa])
         return _family(f"MN({kappa:g}, {sigma:g})", n_features, correlation, scales, shares)
 
     def efficacy(self, weight: WeightLike) -> float:

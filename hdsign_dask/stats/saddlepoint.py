@@ -12,7 +12,9 @@ def saddlepoint_pvalue(spectrum: Spectrum, observed: float) -> float:
 
     counts = spectrum.multiplicities
     unit = np.sqrt(2 * counts @ spectrum.values**2 + spectrum.normal_variance)
-    values, normal, x = spectrum.values / unit, spectrum.normal_variance / unit**2, observed / unit
+    values = spectrum.values / unit
+    normal = spectrum.normal_variance / unit**2
+    x = observed / unit
     if abs(x) < 1e-4:
         # At the mean the formula is 0/0; this is its limit, with the slope there.
         return float(ndtr(-(x + 8 * (counts @ values**3) / 6)))

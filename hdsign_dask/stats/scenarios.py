@@ -56,7 +56,8 @@ def noise(scenario: str, p: int, runs: int, rng: np.random.Generator) -> Array:
 
 def rejections(scenario: str, centres: Sequence[Array], runs: int, seed: Sequence[int]) -> Array:
     """How often the normal p-value rejects, (centres, `WEIGHTS`). The centres share their noise."""
-    p, options = len(centres[0]), Options.parse(weight=WEIGHTS, calibration="normal")
+    p = len(centres[0])
+    options = Options.parse(weight=WEIGHTS, calibration="normal")
     values = noise(scenario, p, runs, np.random.default_rng(seed))
     plain, counts = values @ values.transpose(0, 2, 1), []
     for theta in centres:
