@@ -23,7 +23,7 @@ _COMPONENT_VARIANCE = {"VI": 3.0, "VII": 0.8 + 0.2 * 100}
 
 def centre(scenario: str, p: int, pattern: str) -> Array:
     """θ with θᵀθ / sqrt(tr Σ²) fixed. The paper prints tr Σ, but its table follows tr Σ²."""
-    signal = 0.0 if pattern == "size" else 1.0 if scenario in ("V", "VII") else 0.1
+    signal = (1.0 if scenario in ("V", "VII") else 0.1) * (pattern != "size")
     theta, count = np.zeros(p), round(p * _SHIFTED[pattern])
     theta[p - count :] = (signal * autoregressive_trace(p, CORRELATION) ** 0.5 / count) ** 0.5
     return theta

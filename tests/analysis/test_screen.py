@@ -282,3 +282,14 @@ def test_error_rates_hold_and_planted_sets_are_found(adjust):
     errors = false / np.maximum(found.sum(axis=1), 1) if adjust in ("bh", "by") else false > 0
     assert errors.mean() <= 0.05 + 2 * errors.std() / np.sqrt(runs)
     assert found[:, 0].mean() > 0.9
+
+
+@pytest.mark.parametrize("stray", [None, 7, b"h", float("nan"), ("g9",), "\udcff"])
+@pytest.mark.parametrize("last_label", ["g9", "\udcfe"])
+def test_a_stray_member_of_another_type_leaves_the_rest_matched(stray, last_label):
+    labels = np.array([*(f"g{at}" for at in range(9)), last_label], object)
+    x = xr.DataArray(heavy(8, 10), dims=("sample", "feature"))
+    x = x.assign_coords(feature=pd.Index(labels, dtype=object))
+    result = hd.screen(x, {"plain": list(labels[:6]), "mixed": [*labels[:6], stray]})
+    assert (result.n_matched.values.tolist(), result.n_listed.values.tolist()) == ([6, 6], [6, 7])
+    assert_same(result.sel(set="mixed"), hd.sign_test(x[:, :6]))

@@ -8,7 +8,8 @@ import pytest
 from distributed import Client
 
 import hdsign_dask as hd
-from tests.helpers import ROUTES, assert_same, heavy, on_route
+from hdsign_dask.engine.resources import Resources
+from tests.helpers import ROUTES, analysis_of, assert_same, heavy, on_route
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +34,16 @@ def test_same_numbers_as_on_threads(cluster, store, call):
     with Client(cluster) as client:
         assert_same(call(x), on_threads)
         assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 0
+
+
+def test_columns_that_are_dealt_out_travel_between_workers(cluster, store):
+    rng = np.random.default_rng(0)
+    x, sets = hd.open_cohort(store).data, {at: rng.choice(3000, 30) for at in range(200)}
+    expected, analysis = hd.screen(x, sets), analysis_of(x, sets)
+    plan = analysis.plan(Resources(600_000, 1, workers=12))
+    assert all(one.shard_columns for one in plan.passes)
+    with Client(cluster):
+        assert_same(analysis.run_plan(plan), expected)
 
 
 def test_a_zip_store_travels_to_the_workers(cluster, store):
