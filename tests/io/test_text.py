@@ -219,7 +219,7 @@ def test_what_is_ambiguous_is_asked(imported, content, words, remedy):
         ("", "is empty"),
         ("id,a,b\n", "single row"),
         (bytes(range(256)), "neither text nor"),
-        (gzip.compress(b"id,a,b\n" + b"g,1,2\n" * 999)[:-12], "cut short"),
+        (gzip.compress(b"id,a,b\n" + b"g,1,2\n" * 999, mtime=0)[:-12], "cut short"),
     ],
 )
 def test_bad_tables(imported, tmp_path, content, words):
