@@ -25,6 +25,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 bench: $(READY)
+	-$(BIN)/python -m pip install --quiet zarrs
 	$(BIN)/python -m benchmarks $(CASES)
 
 clean:

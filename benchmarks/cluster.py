@@ -13,18 +13,16 @@ from benchmarks.harness import cohort, verdict
 from benchmarks.screens import labelled
 
 
-def median_seconds(call, workers):
+def with_workers(count):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, **loopback) as cluster,
-        Client(cluster),
-    ):
-        times = []
-        for _ in range(4):
-            start = time.perf_counter()
-            call()
-            times.append(time.perf_counter() - start)
-    return np.median(times[1:])
+    return LocalCluster(n_workers=count, threads_per_worker=1, **loopback)
+
+
+def seconds_on(cluster, call):
+    with Client(cluster):
+        start = time.perf_counter()
+        call()
+        return time.perf_counter() - start
 
 
 def control(workers):
@@ -54,6 +52,8 @@ def scaling():
         "wide test, 2,000 x 100,000": lambda: hd.sign_test(square),
         "screen, 5,000 sets": lambda: hd.screen(small, labelled(5000, 200_000)),
     }
-    for name, call in cases.items():
-        one, two = median_seconds(call, 1), median_seconds(call, 2)
-        verdict(f"{name}: one worker ({one:.2f} s) / two ({two:.2f} s)", one / two, least=1.7)
+    with with_workers(1) as single, with_workers(2) as double:
+        for name, call in cases.items():
+            rounds = [[seconds_on(cluster, call) for cluster in (single, double)] for _ in range(6)]
+            one, two = np.median(rounds[1:], axis=0)
+            verdict(f"{name}: one worker ({one:.2f} s) / two ({two:.2f} s)", one / two, least=1.7)

@@ -8,10 +8,13 @@ import resource
 import statistics
 import sys
 import time
+import timeit
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 DATA = Path(os.environ.get("HDSIGN_BENCH_DATA", "bench-data")).resolve()
 REFERENCE = Path(os.environ.get("HDSIGN_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -49,6 +52,21 @@ def race(*contenders, repeats=3):
 
 def measure(function, *args):
     return race((function, *args), repeats=1)[0]
+
+
+def measure_within(seconds, function, *args):
+    """Like `measure`, but None if it was stopped unfinished."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(_peak)  # The clock starts once the process is up.
+        with contextlib.suppress(multiprocessing.TimeoutError):
+            return pool.apply_async(_timed, (function, *args)).get(seconds)
+    return None
+
+
+def blas_seconds(flops):
+    """The least time for this much float64 arithmetic, at the rate of large products now."""
+    left, right = np.ones((2, 3000, 3000))
+    return flops / (2 * 3000**3) * min(timeit.repeat(lambda: left @ right, number=1, repeat=5))
 
 
 def _timed(function, *args):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import DATA, command, measure, verdict
+from benchmarks.harness import DATA, command, measure, measure_within, verdict
 
 N_SAMPLES, N_FEATURES = 1000, 270_000
 
@@ -32,10 +32,11 @@ def speed():
         path = table(features_in)
         flags = ("--features-in", features_in, "--overwrite")
         ours = measure(command, "import", path, DATA / "imported.zarr", *flags)
-        theirs = measure(with_pandas, path)
-        print(
-            f"{path.stat().st_size / 1e9:.2f} GB, features in {features_in}: import {ours}; "
-            f"pandas {theirs}"
-        )
-        verdict("import / pandas.read_csv", ours.seconds / theirs.seconds, most=1.5)
+        patience = 3 * ours.seconds  # On 270,000 columns pandas takes over 20 minutes.
+        theirs = measure_within(patience, with_pandas, path)
+        print(f"{path.stat().st_size / 1e9:.2f} GB, features in {features_in}: import {ours}")
+        if theirs is None:
+            print(f"  pandas was stopped after {patience:.0f} s, so the ratio is below 1/3")
+        else:
+            verdict(f"import / pandas.read_csv ({theirs})", ours.seconds / theirs.seconds, most=1.5)
         verdict("peak", ours.peak / 1e9, most=1, unit=" GB")

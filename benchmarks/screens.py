@@ -11,7 +11,7 @@ import zarr
 from scipy.special import ndtr
 
 import hdsign_dask as hd
-from benchmarks.harness import DATA, cohort, command, measure, race, verdict
+from benchmarks.harness import DATA, blas_seconds, cohort, command, measure, race, verdict
 
 FRY = """
 suppressMessages(library(limma))
@@ -126,15 +126,7 @@ def large():
     """Whole commands, so reading the GMT file and writing the result are included."""
 
     def run(n, p, n_sets, calibration, repeats):
-        flags = (
-            "--memory",
-            "1GB",
-            "--calibration",
-            calibration,
-            "-o",
-            DATA / "hits.parquet",
-            "--overwrite",
-        )
+        flags = ("--memory", "1GB", "--calibration", calibration, "-o", DATA / "hits.parquet")
         (found,) = race(
             (command, "screen", cohort(n, p), "--sets", gmt(n_sets, p), *flags), repeats=repeats
         )
@@ -150,6 +142,7 @@ def large():
             most=12,
         )
         verdict("peak with --memory 1GB", big.peak / 1e9, most=1.3, unit=" GB")
-    verdict(
-        "peak with --memory 1GB", run(50_000, 5000, 500, "auto", 1).peak / 1e9, most=1.3, unit=" GB"
-    )
+    tall = run(50_000, 5000, 500, "auto", 1)
+    floor = blas_seconds(sum(2 * 50_000 * len(one) ** 2 for one in positions(500, 5000)))
+    print(f"  {tall.seconds / floor:.2f} times each set's two moment matrices in BLAS")
+    verdict("peak with --memory 1GB", tall.peak / 1e9, most=1.3, unit=" GB")

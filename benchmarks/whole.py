@@ -10,7 +10,7 @@ import zarr
 from threadpoolctl import threadpool_limits
 
 import hdsign_dask as hd
-from benchmarks.harness import CORES, cohort, command, measure, race, verdict
+from benchmarks.harness import CORES, blas_seconds, cohort, command, measure, race, verdict
 
 
 def ours(path):
@@ -66,21 +66,23 @@ def memory():
     for shape in ((200, 10_000_000), (500_000, 500), (20_000, 20_000)):
         run = measure(command, "test", cohort(*shape), "--memory", "1GB", "--json")
         print(f"{shape}: {run}, z = {json.loads(run.value)[0]['z']:.3f}")
+        floor = blas_seconds(min(shape) ** 2 * max(shape))
+        print(f"  {run.seconds / floor:.2f} times one product of the data with itself in BLAS")
         verdict("peak with --memory 1GB", run.peak / 1e9, most=1.3, unit=" GB")
 
 
-def with_zarrs(path):
-    with zarr.config.set({"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"}):
-        return thread_pool_loop(path)
+def of_bare_array(path, config):
+    """Without the check for lost chunks, which wraps the store: zarrs would not take it."""
+    with zarr.config.set(config):
+        return ours(zarr.open_array(path / "data", mode="r"))
 
 
 def codec_pipeline():
-    """The bare loop shows the most that another codec pipeline could save."""
     if importlib.util.find_spec("zarrs") is None:
         print("zarrs is not installed: pip install zarrs")
         return
-    for shape in ((200, 1_000_000), (2000, 100_000)):
-        usual, other = race(*((f, cohort(*shape)) for f in (thread_pool_loop, with_zarrs)))
-        print(
-            f"{shape}: loop {usual}; with zarrs {other}; ratio {other.seconds / usual.seconds:.2f}"
-        )
+    configs = ({}, {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"})
+    for shape, repeats in (((200, 1_000_000), 11), ((2000, 100_000), 3)):
+        usual, other = race(*((of_bare_array, cohort(*shape), c) for c in configs), repeats=repeats)
+        np.testing.assert_allclose(other.value, usual.value, rtol=1e-12)
+        print(f"{shape}: {usual}; with zarrs {other}; ratio {other.seconds / usual.seconds:.2f}")

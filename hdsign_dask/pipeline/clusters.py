@@ -54,11 +54,7 @@ def connected(config: AnyCluster, runs: Runs | None = None) -> Iterator[Callable
         if isinstance(config, Existing):
             client = stack.enter_context(_join(config))
         else:
-            cluster = (
-                _local(config)
-                if isinstance(config, Local)
-                else _batch(config, runs, stack, failures.append)
-            )
+            cluster = _start(config, runs, stack, failures.append)
             client = stack.enter_context(Client(stack.enter_context(cluster)))
         watch = _Watch(client, config, failures, runs)
         try:
@@ -101,6 +97,23 @@ class _Watch:
     def check(self) -> None:
         if time.monotonic() - self.last_asked > 0.5:
             self.has_workers()
+
+
+def _start(
+    config: Local | Batch,
+    runs: Runs | None,
+    stack: ExitStack,
+    on_failure: Callable[[RunError], None],
+) -> Any:
+    try:
+        return (
+            _local(config) if isinstance(config, Local) else _batch(config, runs, stack, on_failure)
+        )
+    except RuntimeError as error:
+        cause: BaseException = error
+        while cause.__cause__ is not None:  # Dask wraps the reason in errors that do not tell it.
+            cause = cause.__cause__
+        raise RunError(f"The {config.kind} cluster did not start: {str(cause) or error}") from error
 
 
 def _local(config: Local) -> LocalCluster:

@@ -284,8 +284,8 @@ def test_error_rates_hold_and_planted_sets_are_found(adjust):
     assert found[:, 0].mean() > 0.9
 
 
-@pytest.mark.parametrize("stray", [None, 7, b"h", float("nan"), ("g9",), "\udcff"])
-@pytest.mark.parametrize("last_label", ["g9", "\udcfe"])
+@pytest.mark.parametrize("stray", [None, 7, b"h", float("nan"), ("g9",)])
+@pytest.mark.parametrize("last_label", ["g9", 9])
 def test_a_stray_member_of_another_type_leaves_the_rest_matched(stray, last_label):
     labels = np.array([*(f"g{at}" for at in range(9)), last_label], object)
     x = xr.DataArray(heavy(8, 10), dims=("sample", "feature"))

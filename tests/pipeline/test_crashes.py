@@ -184,3 +184,9 @@ def test_a_failing_sbatch_and_workers_that_never_come(
         if refused
         else (submitted.out, (tmp_path / "cancelled").read_text()) == ("7\n", "7\n")
     )
+
+
+def test_a_cluster_that_cannot_start_names_the_reason(tmp_path):
+    cluster = {"kind": "slurm", "cores": 1, "memory": "1GB", "interface": "nonesuch"}
+    err = finish(process("run", write_pipeline(tmp_path / "p.yaml", cluster=cluster)), code=1)
+    assert "The slurm cluster did not start: 'nonesuch' is not a valid network interface" in err
