@@ -37,8 +37,9 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 def unknown(kind: str, given: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among the ``known`` ones, with the nearest of them."""
     names = [str(name) for name in known]
-    near = difflib.get_close_matches(str(given), names[:1000], n=1)
-    hint = f" Did you mean {near[0]!r}?" if near else ""
+    folded = {name.casefold(): name for name in names[:1000]}
+    near = difflib.get_close_matches(str(given).casefold(), folded, n=1)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
     return InputError(f"Unknown {kind} {given!r}; choose from {listing(names, 20)}.{hint}")
 
 

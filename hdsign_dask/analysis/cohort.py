@@ -21,6 +21,8 @@ from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import MIN_SAMPLES
 
 MISSED = "missed_visit"
+VARYING = "hdsign_varying_"
+"""Followed by a coordinate that pairing dropped: the attribute with a subject that it varies in."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ class Cohort:
         known = [key for key, c in self.x.coords.items() if c.dims and set(c.dims) <= set(dims)]
         name = name if name in known else coordinate_name(str(name))
         if name not in known:
+            refuse_varying(self.x, name)
             raise unknown(f"coordinate on {listing(dims)} for {role}:", name, known)
         sizes = {dim: self.x.sizes[dim] for dim in dims}
         return plain(self.x.coords[name].variable.set_dims(sizes).values)
@@ -125,6 +128,15 @@ class Namer:
             return f"{dim} {at}"
         label = self._labels[dim][at : at + 1].values[0]
         return f"{dim} {str(label)!r}" if isinstance(label, str) else f"{dim} {label}"
+
+
+def refuse_varying(x: xr.DataArray, name: object) -> None:
+    subject = x.attrs.get(f"{VARYING}{name}")
+    if subject is not None:
+        raise InputError(
+            f"{name!r} differs between the samples of subject {subject!r}, so paired differences "
+            "have no one value of it. Mend the sample sheet, or select samples before pairing."
+        )
 
 
 def as_labelled(x: Any) -> xr.DataArray:

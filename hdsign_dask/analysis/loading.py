@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hdsign_dask.analysis.cohort import refuse_varying
 from hdsign_dask.analysis.pairing import find_label, paired_differences
 from hdsign_dask.errors import InputError, unknown
 from hdsign_dask.io.cohort import FEW_LABELS, open_store
@@ -71,6 +72,7 @@ def select(x: xr.DataArray, selection: Mapping[str, Any]) -> xr.DataArray:
         name = given if given in x.coords or given in x.dims else coordinate_name(given)
         known = dict.fromkeys([*x.dims, *(key for key, c in x.coords.items() if c.ndim == 1)])
         if name not in known:
+            refuse_varying(x, name)
             raise unknown("dim or coordinate to select on:", given, known)
         values, (dim,) = plain(x[name].values), x[name].dims
         if isinstance(wanted, str) and "," in wanted and not len(find_label(values, wanted)):

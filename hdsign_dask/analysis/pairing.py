@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hdsign_dask.analysis.cohort import MISSED, as_labelled
+from hdsign_dask.analysis.cohort import MISSED, VARYING, as_labelled
 from hdsign_dask.analysis.groups import categories
 from hdsign_dask.errors import InputError, listing, unknown, warn
 from hdsign_dask.io.labels import SAMPLE_DIM, Dim, coordinate_name, plain
@@ -63,7 +63,8 @@ def paired_differences(x: Any, *, subject: str, visit: str, baseline: Any) -> xr
         raise InputError(f"No subject has both {visit} {visits[first]} and another visit.")
     if (before < 0).any():
         warn(f"Left out, for want of a baseline sample: {subject} {listing(subjects[before < 0])}.")
-    constant = _constant_within(x, dim, who, len(subjects))
+    constant, varying = _within_subjects(x.drop_vars(visit), dim, who, subjects)
+    attrs = {SAMPLE_DIM: dim} | {f"{VARYING}{name}": one for name, one in varying.items()}
     subjects, after, kept = subjects[before >= 0], after[before >= 0], before >= 0
     if (after < 0).any():
         missed = [f"{subjects[i]} at {visit} {later[j]}" for i, j in np.argwhere(after < 0)]
@@ -76,10 +77,10 @@ def paired_differences(x: Any, *, subject: str, visit: str, baseline: Any) -> xr
     coords: dict[Hashable, Any] = {
         name: c.variable for name, c in x.coords.items() if dim not in c.dims
     }
-    coords |= {name: (dim, values[kept]) for name, values in constant.items() if name != visit}
+    coords |= {name: (dim, values[kept]) for name, values in constant.items()}
     coords |= {dim: (dim, subjects), visit: (visit, later), MISSED: ((dim, visit), after < 0)}
     data = _differences(x, before[kept], after)
-    return xr.DataArray(data, coords, (dim, visit, *x.dims[1:]), x.name, {SAMPLE_DIM: dim})
+    return xr.DataArray(data, coords, (dim, visit, *x.dims[1:]), x.name, attrs)
 
 
 def _sample_coordinate(x: xr.DataArray, role: str, name: str) -> str:
@@ -144,21 +145,28 @@ def _rows(
     return rows
 
 
-def _constant_within(x: xr.DataArray, dim: Dim, who: Array, count: int) -> dict[Hashable, Array]:
-    """For each coordinate that no subject has two values of, each subject's value."""
-    constant = {}
+def _within_subjects(
+    x: xr.DataArray, dim: Dim, who: Array, subjects: Array
+) -> tuple[dict[Hashable, Array], dict[Hashable, str]]:
+    """Each subject's value of the coordinates that none has two values of; and for each of the
+    others, a subject that has two.
+    """
+    constant, varying = {}, {}
     for name, coord in x.coords.items():
         if coord.dims == (dim,) and name != dim:
             values = plain(coord.values)
             codes = categories(values)[0]
-            chosen = np.zeros(count, int)
+            chosen = np.zeros(len(subjects), int)
             # Sheets often fill such a column on one of a subject's rows only.
             given = np.flatnonzero((who >= 0) & (codes >= 0))
             for rows in (np.flatnonzero(who >= 0), given):
                 chosen[who[rows]] = rows
-            if np.array_equal(codes[given], codes[chosen[who[given]]]):
+            differing = given[codes[given] != codes[chosen[who[given]]]]
+            if len(differing):
+                varying[name] = str(subjects[who[differing[0]]])
+            else:
                 constant[name] = values[chosen]
-    return constant
+    return constant, varying
 
 
 def _differences(x: xr.DataArray, before: Array, after: Array) -> da.Array:

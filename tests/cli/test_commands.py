@@ -328,3 +328,23 @@ def test_progress_shows_on_a_terminal_only(hdsign, store):
             shown += more
     assert b"Testing" in shown
     assert len(read_json(done.stdout)) == 1
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "flags", "words"),
+    [
+        (
+            "vaccine",
+            "Vaccine",
+            ["--by", "arm"],
+            "'arm' differs between the samples of subject 'P01'",
+        ),
+        ("vaccine", "Vaccine", ["--sel", "arm=placebo"], "'arm' differs between the samples"),
+        ("subject", "SUBJECT", [], "Did you mean 'SUBJECT'?"),
+    ],
+)
+def test_a_slip_in_the_sample_sheet_is_named(hdsign, tmp_path, old, new, flags, words):
+    example = ROOT / "pipelines" / "example"
+    (tmp_path / "sheet.csv").write_text((example / "samples.csv").read_text().replace(old, new, 1))
+    design = ["--samples", "sheet.csv", "--subject", "subject", "--visit", "day", "--baseline", 0]
+    assert words in hdsign("test", example / "expression.csv", *design, *flags, code=2).err
