@@ -25,7 +25,6 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 bench: $(READY)
-	-$(BIN)/python -m pip install --quiet zarrs
 	$(BIN)/python -m benchmarks $(CASES)
 
 clean:

@@ -32,7 +32,8 @@ class Measured(NamedTuple):
 
 def race(*contenders, repeats=3):
     """Time each (function, *args): the median of ``repeats`` calls, after one to warm up if
-    there are several. Contenders take turns, so that a busy spell of the machine hits them all.
+    there are several, and the peak of the first. Contenders take turns, so that a busy spell of
+    the machine hits them all.
     """
     with contextlib.ExitStack() as stack:
         spawn = multiprocessing.get_context("spawn")
@@ -45,7 +46,7 @@ def race(*contenders, repeats=3):
             for _ in range(repeats + (repeats > 1))
         ]
     return [
-        runs[-1]._replace(seconds=statistics.median(run.seconds for run in runs[-repeats:]))
+        runs[0]._replace(seconds=statistics.median(run.seconds for run in runs[-repeats:]))
         for runs in zip(*rounds, strict=True)
     ]
 

@@ -125,24 +125,23 @@ def speed():
 def large():
     """Whole commands, so reading the GMT file and writing the result are included."""
 
-    def run(n, p, n_sets, calibration, repeats):
+    def screen(n, p, n_sets, calibration):
         flags = ("--memory", "1GB", "--calibration", calibration, "-o", DATA / "hits.parquet")
-        (found,) = race(
-            (command, "screen", cohort(n, p), "--sets", gmt(n_sets, p), *flags), repeats=repeats
-        )
-        print(f"{n_sets:,} sets on {n:,} x {p:,}, {calibration}: {found}")
-        return found
+        return command, "screen", cohort(n, p), "--sets", gmt(n_sets, p), *flags
 
     for calibration in ("normal", "auto"):
-        small = run(100, 200_000, 5000, calibration, 3)
-        big = run(100, 2_000_000, 50_000, calibration, 1)
+        small, big = race(
+            screen(100, 200_000, 5000, calibration), screen(100, 2_000_000, 50_000, calibration)
+        )
+        print(f"{calibration}: 5,000 sets {small}; 50,000 sets on ten times the features {big}")
         verdict(
             "ten times the sets and features / the small screen",
             big.seconds / small.seconds,
             most=12,
         )
         verdict("peak with --memory 1GB", big.peak / 1e9, most=1.3, unit=" GB")
-    tall = run(50_000, 5000, 500, "auto", 1)
+    tall = measure(*screen(50_000, 5000, 500, "auto"))
+    print(f"500 sets on 50,000 x 5,000: {tall}")
     floor = blas_seconds(sum(2 * 50_000 * len(one) ** 2 for one in positions(500, 5000)))
     print(f"  {tall.seconds / floor:.2f} times each set's two moment matrices in BLAS")
     verdict("peak with --memory 1GB", tall.peak / 1e9, most=1.3, unit=" GB")

@@ -1,6 +1,5 @@
 """One test of all features: speed and memory."""
 
-import importlib.util
 import json
 from concurrent.futures import ThreadPoolExecutor
 
@@ -71,18 +70,14 @@ def memory():
         verdict("peak with --memory 1GB", run.peak / 1e9, most=1.3, unit=" GB")
 
 
-def of_bare_array(path, config):
-    """Without the check for lost chunks, which wraps the store: zarrs would not take it."""
+def configured(path, config):
     with zarr.config.set(config):
-        return ours(zarr.open_array(path / "data", mode="r"))
+        return ours(path)
 
 
 def codec_pipeline():
-    if importlib.util.find_spec("zarrs") is None:
-        print("zarrs is not installed: pip install zarrs")
-        return
     configs = ({}, {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"})
     for shape, repeats in (((200, 1_000_000), 11), ((2000, 100_000), 3)):
-        usual, other = race(*((of_bare_array, cohort(*shape), c) for c in configs), repeats=repeats)
+        usual, other = race(*((configured, cohort(*shape), c) for c in configs), repeats=repeats)
         np.testing.assert_allclose(other.value, usual.value, rtol=1e-12)
         print(f"{shape}: {usual}; with zarrs {other}; ratio {other.seconds / usual.seconds:.2f}")

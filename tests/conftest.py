@@ -4,6 +4,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import zarr
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
@@ -65,3 +66,11 @@ def cluster():
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as running:
         yield running
+
+
+@pytest.fixture(params=["zarr", "zarrs"])
+def codecs(request):
+    """Zarr's own codec pipeline, and the one of the extra."""
+    config = {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"}
+    with zarr.config.set(config if request.param == "zarrs" else {}):
+        yield request.param

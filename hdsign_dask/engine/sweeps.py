@@ -21,6 +21,8 @@ from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options
 
 _CHECKPOINTS_A_SWEEP = 32
+_TASK_BYTES = 100_000_000
+_MOST_STEPS_A_TASK = 8
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class Stage:
         ]
         step = partial(self.graph.add, _apply, kernel, self.setting, states, name=kernel.__name__)
         if shares > 1 or not (self._inlines and self.problem.source.reads_alone):
-            return self.total([step(*block) for block in blocks])
+            return self.total([step(None, *block) for block in blocks])
         return self._in_lanes(step, blocks)
 
     def _in_lanes(self, step: Callable[..., Ref], blocks: list[tuple[Any, Site]]) -> Ref:
@@ -104,14 +106,21 @@ class Stage:
 
         Only for reads inside the tasks: reads of their own would be run far ahead of the lanes.
         """
-        lanes = []
         stride = len(blocks) // max(_CHECKPOINTS_A_SWEEP, 4 * self.plan.lanes) + 1
+        # A thread is idle between two tasks of its lane, so a task takes several short steps.
+        source, fused = self.problem.source, 1
+        if len(self.jobs) == 1 and self.problem.options.scale != "leave_two_out":
+            fused = min(_MOST_STEPS_A_TASK, 1 + _TASK_BYTES * len(blocks) // source.cell_bytes)
+        lanes = []
         for lane in np.array_split(np.arange(len(blocks)), min(self.plan.lanes, len(blocks))):
-            so_far = None
+            so_far: Any = None
             for count, at in enumerate(lane.tolist(), start=1):
-                so_far = step(*blocks[at], so_far)
-                so_far = self.graph.keep(so_far) if count % stride == 0 else so_far
-            lanes += [so_far] if so_far else []
+                so_far = step(so_far, *blocks[at])
+                if count % stride == 0 and self.graph.checkpoints is not None:
+                    so_far = self.graph.keep(so_far)
+                elif count % fused and count < len(lane):
+                    so_far = self.graph.inlined(so_far)
+            lanes.append(so_far)
         return self.graph.tree(lanes, add)
 
     def sole_use(self, read: Ref) -> Any:
@@ -156,11 +165,14 @@ def _apply(
     kernel: Kernel,
     setting: Setting,
     states: dict[Job, Any] | None,
+    so_far: ByJob | None,
     raw: Array,
     site: Site,
-    so_far: ByJob | None = None,
 ) -> ByJob:
-    """Add a block to the sums ``so_far``. Tests that ``states`` leaves out are skipped."""
+    """Add a block to the sums ``so_far``. Tests that ``states`` leaves out are skipped.
+
+    Inlined arguments are computed in order, so ``so_far`` is done before ``raw`` is read.
+    """
     sums = ByJob(so_far or {})
     for job, part in site.parts(raw):
         if states is None or job in states:

@@ -1,6 +1,7 @@
 """Open a Zarr store as a lazy, labelled array."""
 
 import uuid
+import warnings
 from typing import Any
 
 import xarray as xr
@@ -10,7 +11,8 @@ from zarr.abc.store import Store
 from hdsign_dask.engine.stored import StoredArray, zarr_edges
 from hdsign_dask.errors import InputError, listing, unknown
 from hdsign_dask.io.labels import plain
-from hdsign_dask.io.stores import Location, WholeStore, find_store
+from hdsign_dask.io.stores import Location, find_store
+from hdsign_dask.io.whole import WholeStore
 
 FORMAT_KEY = "hdsign_cohort_format"
 FORMAT_VERSION = 1
@@ -67,14 +69,7 @@ def open_store(
     """`open_cohort`, with the labels of longer dims left on disk until they are needed."""
     store, path = find_store(location, storage_options)
     try:
-        node = _open_node(store, path)
-        if _check_format(node.attrs.get(FORMAT_KEY), location):
-            store = WholeStore(store)
-        if isinstance(node, zarr.Array):
-            array = zarr.open_array(store, path=path, mode="r")
-            x = pick_variable(_from_bare(array), var)
-        else:
-            x, array = _from_group(store, path, node, var)
+        x, array, values = _open_variable(store, path, var, location)
         for dim in x.dims:
             if dim in x.coords and x.sizes[dim] <= most_labels:
                 x = _indexed(x, dim)
@@ -85,9 +80,7 @@ def open_store(
     if x.dtype.kind not in "biuf" or x.ndim == 0:
         return x
     title = str(location) if x.name is None else f"{x.name!r} in {location}"
-    stored = StoredArray(
-        x.variable, zarr_edges(array), uuid.uuid4().hex, title, list(map(str, x.dims))
-    )
+    stored = StoredArray(values, zarr_edges(array), uuid.uuid4().hex, title, list(map(str, x.dims)))
     x = x.copy(deep=False, data=stored.as_dask()).drop_encoding()
     x.attrs.pop(FORMAT_KEY, None)
     return x
@@ -114,6 +107,25 @@ def _choose(ndims: dict[str, int], var: str | None) -> str:
     if not matrices:
         raise InputError(f"No variable is a matrix. The variables are {listing(ndims, 20)}.")
     return matrices[0]
+
+
+def _open_variable(
+    store: Store, path: str, var: str | None, location: object
+) -> tuple[xr.DataArray, Any, Any]:
+    """The variable, its Zarr array, and what to read its values from."""
+    node = _open_node(store, path)
+    if _check_format(node.attrs.get(FORMAT_KEY), location):
+        store = WholeStore(store)
+    with warnings.catch_warnings():
+        # Labels come through the wrapped store, for which zarrs hands over to Zarr's own codecs.
+        warnings.filterwarnings("ignore", "Array is unsupported by ZarrsCodecPipeline")
+        if isinstance(node, zarr.Array):
+            array = zarr.open_array(store, path=path, mode="r")
+            x = pick_variable(_from_bare(array), var)
+        else:
+            x, array = _from_group(store, path, node, var)
+    direct = store.direct(array.path) if isinstance(store, WholeStore) and array.path else None
+    return x, array, direct or x.variable
 
 
 def _open_node(store: Store, path: str) -> Any:

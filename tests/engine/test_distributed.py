@@ -46,6 +46,13 @@ def test_columns_that_are_dealt_out_travel_between_workers(cluster, store):
         assert_same(analysis.run_plan(plan), expected)
 
 
+@pytest.mark.usefixtures("codecs")
+def test_workers_read_our_store_with_either_codecs(cluster, store):
+    expected = hd.sign_test(hd.open_cohort(store).values)
+    with Client(cluster):
+        assert_same(hd.sign_test(store), expected)
+
+
 def test_a_zip_store_travels_to_the_workers(cluster, store):
     packed, expected = shutil.make_archive(store, "zip", store), hd.sign_test(store)
     with Client(cluster):

@@ -2,6 +2,7 @@
 
 import functools
 import http.server
+import pickle
 import shutil
 import threading
 
@@ -137,6 +138,7 @@ def test_a_read_only_store_is_left_untouched(store):
 
 @pytest.mark.parametrize("policy", ["raise", "omit", "omit_features"])
 @pytest.mark.parametrize("damage", ["lost", "cut", "flipped"])
+@pytest.mark.usefixtures("codecs")
 def test_a_lost_or_broken_chunk_is_named(store, policy, damage):
     chunk = store / "data/c/0/1"
     content = bytearray(chunk.read_bytes())
@@ -160,11 +162,46 @@ def test_a_broken_chunk_is_named_in_arrays_that_others_opened(store):
             hd.sign_test(x)
 
 
+@pytest.mark.usefixtures("codecs")
 def test_a_store_that_was_replaced_under_an_open_cohort_is_not_misread(store):
     x = hd.open_cohort(store)
     hd.simulate(store, n_samples=18, n_features=120, chunks=(18, 25), overwrite=True)
     with pytest.raises(hd.InputError, match="changed since it was opened"):
         hd.sign_test(x)
+
+
+def test_the_chosen_codecs_read_our_own_stores(store, codecs, monkeypatch):
+    from zarrs import ZarrsCodecPipeline
+
+    x, read, pipelines = hd.open_cohort(store), ZarrsCodecPipeline.read, []
+
+    def spy(self, *args, **options):
+        pipelines.append(self.impl)
+        return read(self, *args, **options)
+
+    monkeypatch.setattr(ZarrsCodecPipeline, "read", spy)
+    result = hd.sign_test(pickle.loads(pickle.dumps(x)))
+    assert any(pipelines) == (codecs == "zarrs")
+    assert_same(result, hd.sign_test(xr.open_zarr(store).data.values))
+
+
+@pytest.mark.usefixtures("codecs")
+def test_only_slices_that_touch_a_lost_chunk_fail(store):
+    values = xr.open_zarr(store).data.values
+    (store / "data/c/0/1").unlink()
+    x = hd.open_cohort(store)
+    array = x.data.dask[f"original-{x.data.name}"]
+    for key in np.s_[:, :50], np.s_[3, 100:], np.s_[::2, 49], np.s_[-1, -1], np.s_[:, 60:60]:
+        np.testing.assert_array_equal(array[key], values[key])
+    for key in np.s_[:, :51], np.s_[3, 99:], np.s_[::2, 50], np.s_[0]:
+        with pytest.raises(hd.InputError, match="c/0/1 is missing"):
+            array[key]
+
+
+def test_our_store_is_decoded_once_it_has_a_scale_factor(store):
+    before = hd.open_cohort(store).values
+    zarr.open_array(store / "data").attrs["scale_factor"] = 2.0
+    np.testing.assert_array_equal(hd.open_cohort(store), 2 * before)
 
 
 def test_a_later_format_is_refused(store):
