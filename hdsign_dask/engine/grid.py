@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -72,6 +73,16 @@ def slices(box: Box, origin: Box | None = None) -> tuple[slice, ...]:
     """``box`` as an index into the whole array, or into the array that holds ``origin``."""
     starts = [0] * len(box) if origin is None else [span.start for span in origin]
     return tuple(slice(s.start - at, s.stop - at) for s, at in zip(box, starts, strict=True))
+
+
+def box_around(key: Any, shape: Sequence[int]) -> Box:
+    """The smallest box that holds what an index of integers and slices picks."""
+    spans = []
+    for size, at in itertools.zip_longest(shape, key if isinstance(key, tuple) else (key,)):
+        asked = range(size)[slice(None) if at is None else at]
+        ends = [asked] if isinstance(asked, int) else [*asked[:1], *asked[-1:]]
+        spans.append(range(min(ends), max(ends) + 1) if ends else range(0))
+    return tuple(spans)
 
 
 def positions(box: Box, shape: Sequence[int]) -> Array:

@@ -68,10 +68,7 @@ class StoredArray:
 
     def _unreadable(self, key: Any) -> InputError | None:
         """Read the chunks under ``key`` one by one, to find the one at fault."""
-        key = key if isinstance(key, tuple) else (key,)
-        key = (*key, *[slice(None)] * (self.ndim - len(key)))
-        asked = [np.arange(size)[at] for size, at in zip(self.shape, key, strict=False)]
-        box = tuple(range(int(np.min(at)), int(np.max(at)) + 1) for at in asked)
+        box = grid.box_around(key, self.shape)
         for chunk in grid.boxes(grid.cover(box, self.edges)):
             try:
                 np.asarray(self.array[grid.slices(chunk)])

@@ -37,8 +37,8 @@ class Spill:
         for top, bottom, left, right, offset in self._blocks:
             if not (down.may_have(top, bottom) and across.may_have(left, right)):
                 continue
-            (to_rows, from_rows) = down.within(top, bottom)
-            (to_columns, from_columns) = across.within(left, right)
+            to_rows, from_rows = down.within(top, bottom)
+            to_columns, from_columns = across.within(left, right)
             # One block is mapped at a time, so the pages that were touched do not pile up.
             block = np.memmap(self.path, self.dtype, "r", offset, (bottom - top, right - left))
             taken[_outer(to_rows, to_columns)] = block[_outer(from_rows, from_columns)]

@@ -9,6 +9,7 @@ from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import LocalStore, WrapperStore
 
+from hdsign_dask.engine import grid
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.stores import METADATA
 
@@ -86,12 +87,8 @@ class WholeArray:
                 self.store.check(chunk, exists=(self.array.store.root / chunk).exists())
 
     def _chunks_under(self, key: Any) -> list[range]:
-        given, spans = key if isinstance(key, tuple) else (key,), []
-        for size, chunk, at in itertools.zip_longest(self.shape, self.array.chunks, given):
-            asked = range(size)[slice(None) if at is None else at]
-            ends = [asked] if isinstance(asked, int) else [*asked[:1], *asked[-1:]]
-            spans.append(range(min(ends) // chunk, max(ends) // chunk + 1) if ends else range(0))
-        return spans
+        spans = zip(grid.box_around(key, self.shape), self.array.chunks, strict=True)
+        return [range(span.start // size, -(-span.stop // size)) for span, size in spans]
 
 
 class LostChunk(InputError):

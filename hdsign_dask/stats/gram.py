@@ -26,7 +26,7 @@ def from_grams(grams: Array, n_features: Array, positions: Array, options: Optio
     inverse = samples.inverse_radii
     everyone = slice(0, len(diagonal))
     row_sums = np.empty(squares.shape)
-    (total, spread) = np.empty((2, *samples.log_unit.shape))
+    total, spread = np.empty((2, *samples.log_unit.shape))
     step = max(1, _PANEL // len(diagonal) ** 2)
     for some in (slice(start, start + step) for start in range(0, len(grams), step)):
         cosines[some] *= inverse[some, :, None]
