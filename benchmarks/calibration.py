@@ -9,10 +9,10 @@ from threadpoolctl import threadpool_limits
 
 import hdsign_dask as hd
 from benchmarks.harness import CORES, REFERENCE, measure, verdict
-from hdsign_dask.stats import flips
-from hdsign_dask.stats.calibration import calibrate, of_pair_matrix
-from hdsign_dask.stats.gram import from_grams
+from hdsign_dask.stats.one_sample.gram import from_grams
 from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.pvalues import flips
+from hdsign_dask.stats.pvalues.calibration import calibrate, of_pair_matrix
 from tests.helpers import heavy
 from tests.reference import pair_matrix
 

@@ -8,11 +8,11 @@ import zarr
 
 from benchmarks.harness import measure
 from benchmarks.screens import positions
-from hdsign_dask.engine.graph import Graph
-from hdsign_dask.engine.planner import make_plan
-from hdsign_dask.engine.resources import Resources
-from hdsign_dask.engine.run import lay_out
-from hdsign_dask.io.writer import chunks_for
+from hdsign_dask.engine.planning.planner import make_plan
+from hdsign_dask.engine.routes.run import lay_out
+from hdsign_dask.engine.runtime.graph import Graph
+from hdsign_dask.engine.runtime.resources import Resources
+from hdsign_dask.io.store.writer import chunks_for
 from tests.helpers import analysis_of
 
 CLUSTER = Resources(memory=16 * 10**9, threads=4, workers=100)

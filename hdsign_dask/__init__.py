@@ -14,25 +14,25 @@ if TYPE_CHECKING:
     from hdsign_dask.analysis.screen import screen
     from hdsign_dask.analysis.sign_test import sign_test
     from hdsign_dask.analysis.windows import Windows
-    from hdsign_dask.io.cohort import open_cohort
-    from hdsign_dask.io.importing import import_cohort
+    from hdsign_dask.io.importer.importing import import_cohort
     from hdsign_dask.io.sets import read_sets
     from hdsign_dask.io.simulate import simulate
-    from hdsign_dask.stats.power import Population, power, relative_efficiency, sample_size
+    from hdsign_dask.io.store.cohort import open_cohort
+    from hdsign_dask.stats.theory.power import Population, power, relative_efficiency, sample_size
 
 # Imported on first use, so that `hdsign --help` does not wait for Dask.
 _HOMES = {
-    "Population": "stats.power",
+    "Population": "stats.theory.power",
     "Windows": "analysis.windows",
     "contributions": "analysis.contributions",
-    "import_cohort": "io.importing",
-    "open_cohort": "io.cohort",
+    "import_cohort": "io.importer.importing",
+    "open_cohort": "io.store.cohort",
     "paired_differences": "analysis.pairing",
     "pilot": "analysis.pilot",
-    "power": "stats.power",
+    "power": "stats.theory.power",
     "read_sets": "io.sets",
-    "relative_efficiency": "stats.power",
-    "sample_size": "stats.power",
+    "relative_efficiency": "stats.theory.power",
+    "sample_size": "stats.theory.power",
     "screen": "analysis.screen",
     "sign_test": "analysis.sign_test",
     "simulate": "io.simulate",

@@ -14,8 +14,8 @@ from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.analysis.screen import Rules, prepare_screen
 from hdsign_dask.analysis.sets import FeatureSets
 from hdsign_dask.analysis.sign_test import prepare_test
-from hdsign_dask.engine.planner import make_plan
-from hdsign_dask.engine.resources import Resources
+from hdsign_dask.engine.planning.planner import make_plan
+from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.stats.options import Options
 
 ROOT = Path(__file__).parents[1]

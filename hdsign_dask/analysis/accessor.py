@@ -76,7 +76,7 @@ class Accessor:
         return screen(self._matrix(given[0] if len(given) == 2 else None), given[-1], **options)
 
     def _matrix(self, var: str | None) -> xr.DataArray:
-        from hdsign_dask.io.cohort import pick_variable
+        from hdsign_dask.io.store.cohort import pick_variable
 
         return pick_variable(self._data, var)
 

@@ -11,19 +11,20 @@ import numpy as np
 import xarray as xr
 
 from hdsign_dask.analysis import results
+from hdsign_dask.analysis.alignment import null_location
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.analysis.groups import Groups
-from hdsign_dask.analysis.location import null_location
-from hdsign_dask.engine.faults import Fault
-from hdsign_dask.engine.findings import Findings
-from hdsign_dask.engine.graph import Graph
-from hdsign_dask.engine.plan import Plan
-from hdsign_dask.engine.planner import make_plan
-from hdsign_dask.engine.problem import Problem, Subsets
-from hdsign_dask.engine.resources import Resources, active_client
-from hdsign_dask.engine.run import lay_out
+from hdsign_dask.engine.planning.plan import Plan
+from hdsign_dask.engine.planning.planner import make_plan
+from hdsign_dask.engine.planning.problem import Problem, Subsets
+from hdsign_dask.engine.routes.findings import Findings
+from hdsign_dask.engine.routes.run import lay_out
+from hdsign_dask.engine.runtime.faults import Fault
+from hdsign_dask.engine.runtime.graph import Graph
+from hdsign_dask.engine.runtime.resources import Resources, active_client
 from hdsign_dask.errors import InputError, warn
-from hdsign_dask.stats import Array, leave_two_out
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.one_sample import leave_two_out
 from hdsign_dask.stats.options import MIN_SAMPLES, Options
 from hdsign_dask.stats.outcome import Status
 

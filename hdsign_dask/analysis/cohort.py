@@ -11,12 +11,12 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from hdsign_dask.engine.readers import unmasked
-from hdsign_dask.engine.source import Axes, Source
-from hdsign_dask.engine.stored import from_zarr
+from hdsign_dask.engine.blocks.readers import unmasked
+from hdsign_dask.engine.blocks.source import Axes, Source
+from hdsign_dask.engine.blocks.stored_array import from_zarr
 from hdsign_dask.errors import InputError, listing, unknown, warn
-from hdsign_dask.io.cohort import FEW_LABELS, open_store, pick_variable
 from hdsign_dask.io.labels import Dim, Dims, coordinate_name, find_dims, plain
+from hdsign_dask.io.store.cohort import FEW_LABELS, open_store, pick_variable
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import MIN_SAMPLES
 

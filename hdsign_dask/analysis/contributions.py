@@ -9,10 +9,10 @@ import xarray as xr
 from hdsign_dask.analysis import results
 from hdsign_dask.analysis.analysis import Request, Unwrap
 from hdsign_dask.analysis.cohort import Cohort, Namer
-from hdsign_dask.engine import shares
-from hdsign_dask.engine.graph import Graph
-from hdsign_dask.engine.planner import plan_column_sweeps
-from hdsign_dask.engine.resources import Resources
+from hdsign_dask.engine.planning.planner import plan_column_sweeps
+from hdsign_dask.engine.routes.contributions import lay_out
+from hdsign_dask.engine.runtime.graph import Graph
+from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats.options import Options, is_list
@@ -67,7 +67,7 @@ def contributions_of(request: Request, memory: str | int | None) -> xr.Dataset:
     plan = plan_column_sweeps(request.problem(), Resources.find(memory))
     with request.naming_faults():
         graph = Graph(lazy=options.scale == "none")
-        found = shares.lay_out(graph, plan, Unwrap(Namer(cohort)).result)
+        found = lay_out(graph, plan, Unwrap(Namer(cohort)).result)
 
     frame = results.Frame.of(cohort, request.groups, _NAMES)
     kept = list(frame.sizes)[: len(cohort.kept_dims)]

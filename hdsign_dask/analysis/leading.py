@@ -10,11 +10,11 @@ import xarray as xr
 
 from hdsign_dask.analysis.analysis import Analysis
 from hdsign_dask.analysis.cohort import Cohort
-from hdsign_dask.engine import leading
-from hdsign_dask.engine.graph import Graph
-from hdsign_dask.engine.planner import plan_column_sweeps
-from hdsign_dask.engine.problem import Job
-from hdsign_dask.engine.resources import Resources
+from hdsign_dask.engine.planning.planner import plan_column_sweeps
+from hdsign_dask.engine.planning.problem import Job
+from hdsign_dask.engine.routes import leading
+from hdsign_dask.engine.runtime.graph import Graph
+from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array
 

@@ -10,14 +10,14 @@ import xarray as xr
 from hdsign_dask.analysis.cohort import refuse_varying
 from hdsign_dask.analysis.pairing import find_label, paired_differences
 from hdsign_dask.errors import InputError, unknown
-from hdsign_dask.io.cohort import FEW_LABELS, open_store
-from hdsign_dask.io.formats import detect_format
-from hdsign_dask.io.importing import convert
-from hdsign_dask.io.labelled import open_netcdf
+from hdsign_dask.io.files.formats import detect_format
+from hdsign_dask.io.files.locations import Location
+from hdsign_dask.io.importer.importing import convert
 from hdsign_dask.io.labels import coordinate_name, plain
-from hdsign_dask.io.reading import Reading
-from hdsign_dask.io.sheet import attach_sheet
-from hdsign_dask.io.stores import Location
+from hdsign_dask.io.matrices.xarray_matrix import open_netcdf
+from hdsign_dask.io.read_options import Reading
+from hdsign_dask.io.store.cohort import FEW_LABELS, open_store
+from hdsign_dask.io.text.sample_sheet import attach_sheet
 
 
 def is_converted(source: Location) -> bool:

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hdsign_dask.analysis.cohort import Cohort
-from hdsign_dask.engine.heap import give_back
-from hdsign_dask.engine.problem import Subsets
+from hdsign_dask.engine.planning.problem import Subsets
+from hdsign_dask.engine.runtime.heap import give_back
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.stats import Array
 

@@ -6,17 +6,17 @@ import numpy as np
 
 from hdsign_dask.analysis.analysis import Request
 from hdsign_dask.analysis.cohort import Cohort
-from hdsign_dask.engine import wide
-from hdsign_dask.engine.graph import Graph
-from hdsign_dask.engine.parts import check_squares
-from hdsign_dask.engine.planner import make_plan
-from hdsign_dask.engine.resources import Resources
-from hdsign_dask.engine.sweeps import Stage
+from hdsign_dask.engine.blocks.cleaning import check_squares
+from hdsign_dask.engine.planning.planner import make_plan
+from hdsign_dask.engine.routes import wide
+from hdsign_dask.engine.routes.sweeps import Stage
+from hdsign_dask.engine.runtime.graph import Graph
+from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.errors import InputError, listing
 from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.pilot import MAX_SAMPLES, from_gram
-from hdsign_dask.stats.power import Population
+from hdsign_dask.stats.theory.pilot import MAX_SAMPLES, from_gram
+from hdsign_dask.stats.theory.power import Population
 
 
 def pilot(

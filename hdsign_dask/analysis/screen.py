@@ -11,13 +11,18 @@ from hdsign_dask.analysis import results
 from hdsign_dask.analysis.analysis import Analysis, Request, Tabulator
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.analysis.sets import FeatureSets
-from hdsign_dask.engine.findings import Findings
+from hdsign_dask.engine.routes.findings import Findings
 from hdsign_dask.errors import InputError, one_of, warn
 from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.adjust import ADJUSTMENTS, Exceedances, adjust_pvalues, step_down_maximum
 from hdsign_dask.stats.options import Options, RandomState, is_list, whole_number
 from hdsign_dask.stats.outcome import Status, blank
+from hdsign_dask.stats.pvalues.adjust import (
+    ADJUSTMENTS,
+    Exceedances,
+    adjust_pvalues,
+    step_down_maximum,
+)
 from hdsign_dask.stats.weights import WeightLike
 
 FAMILIES = ("set", "all")

@@ -12,16 +12,16 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
+from hdsign_dask.analysis.alignment import along_features
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.analysis.groups import categories
-from hdsign_dask.analysis.location import along_features
 from hdsign_dask.analysis.matching import match
 from hdsign_dask.analysis.windows import Windows, lay_windows
-from hdsign_dask.engine.problem import Subsets
+from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.errors import InputError, listing
+from hdsign_dask.io.files.locations import Location
 from hdsign_dask.io.labels import plain
 from hdsign_dask.io.sets import read_compact_sets
-from hdsign_dask.io.stores import Location
 from hdsign_dask.stats import Array
 
 

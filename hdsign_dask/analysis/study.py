@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from hdsign_dask.engine.graph import Graph
+from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.errors import InputError, one_of
-from hdsign_dask.stats import Array, published, scenarios
+from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import whole_number
-from hdsign_dask.stats.power import power, relative_efficiency
-from hdsign_dask.stats.scenarios import PATTERNS, SCENARIOS, WEIGHTS
+from hdsign_dask.stats.theory import paper_tables, scenarios
+from hdsign_dask.stats.theory.power import power, relative_efficiency
+from hdsign_dask.stats.theory.scenarios import PATTERNS, SCENARIOS, WEIGHTS
 
 SIGNALS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0)
 """Multiples of the paper's θᵀθ along a power curve."""
@@ -20,14 +21,14 @@ _RUNS_A_TASK = 50
 
 def efficiency_table() -> xr.Dataset:
     """Table 1: ``computed`` and ``published``, by population and pair of weights."""
-    populations, printed = zip(*published.TABLE_1, strict=True)
+    populations, printed = zip(*paper_tables.TABLE_1, strict=True)
     computed = [
-        [relative_efficiency(one, *pair) for pair in published.EFFICIENCY_PAIRS]
+        [relative_efficiency(one, *pair) for pair in paper_tables.EFFICIENCY_PAIRS]
         for one in populations
     ]
     coords = {
         "population": [one.name for one in populations],
-        "pair": ["/".join(p) for p in published.EFFICIENCY_PAIRS],
+        "pair": ["/".join(p) for p in paper_tables.EFFICIENCY_PAIRS],
     }
     return xr.Dataset(
         {"computed": (tuple(coords), computed), "published": (tuple(coords), list(printed))}, coords
@@ -48,7 +49,7 @@ def power_tables(
     whole_number("rng", rng, least=0)
     chosen = [one_of("scenario", name, SCENARIOS) for name in dict.fromkeys(chosen)]
     n_features = list(dict.fromkeys(n_features))
-    if not set(n_features) <= set(published.TABLE_2):
+    if not set(n_features) <= set(paper_tables.TABLE_2):
         raise InputError("The paper has 200, 400 and 800 features; choose among those.")
     graph, totals, predicted = Graph(), [], []
     for p in n_features:
@@ -85,7 +86,9 @@ def power_tables(
         return xr.Dataset(data, coords, {"runs": runs, "rng": rng})
 
     table = labelled("pattern", PATTERNS, slice(len(PATTERNS)))
-    printed = [[published.TABLE_2[p][SCENARIOS.index(name)] for name in chosen] for p in n_features]
+    printed = [
+        [paper_tables.TABLE_2[p][SCENARIOS.index(name)] for name in chosen] for p in n_features
+    ]
     table["published"] = table["simulated"].dims, np.reshape(printed, shape)
     return table, labelled("signal", SIGNALS, slice(len(PATTERNS), None))
 

@@ -27,9 +27,9 @@ def command(
     """Turn a table, with its sample sheet, into a cohort store."""
     from hdsign_dask.analysis.sets import members_of
     from hdsign_dask.cli.session import reading_of
-    from hdsign_dask.io.cohort import open_store
-    from hdsign_dask.io.importing import convert
+    from hdsign_dask.io.importer.importing import convert
     from hdsign_dask.io.sets import read_compact_sets
+    from hdsign_dask.io.store.cohort import open_store
 
     known = () if sets is None else members_of(read_compact_sets(sets, files.encoding))
     with progress_bar() as report:

@@ -94,7 +94,7 @@ def _row(
     alpha: float,
 ) -> dict[str, Any]:
     from hdsign_dask.io.results import jsonable
-    from hdsign_dask.stats import power as theory
+    from hdsign_dask.stats.theory import power as theory
 
     row: dict[str, Any] = {"weight": weight}
     for other in ("mean", "optimal"):
@@ -112,7 +112,7 @@ def _row(
 
 
 def _population(given: FamilyOptions, needs_size: bool) -> Any:
-    from hdsign_dask.stats.power import Population
+    from hdsign_dask.stats.theory.power import Population
 
     wanted = {"normal": (), "t": ("df",), "mixture": ("kappa", "sigma")}
     named = tuple(name for name in ("df", "kappa", "sigma") if getattr(given, name) is not None)

@@ -14,12 +14,12 @@ from hdsign_dask.analysis.analysis import Request
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.cli import options
 from hdsign_dask.cli.terminal import note, progress_bar
-from hdsign_dask.engine.progress import reporting
-from hdsign_dask.engine.resources import parse_memory
+from hdsign_dask.engine.runtime.progress import reporting
+from hdsign_dask.engine.runtime.resources import parse_memory
 from hdsign_dask.errors import InputError
 from hdsign_dask.io import results
 from hdsign_dask.io.mu import read_mu
-from hdsign_dask.io.reading import Reading
+from hdsign_dask.io.read_options import Reading
 from hdsign_dask.stats.options import Options, whole_number
 
 
@@ -39,7 +39,8 @@ def computing(compute: options.ComputeOptions, step: str) -> Iterator[Any]:
     with ExitStack() as stack:
         check: Callable[[], None] = lambda: None  # noqa: E731
         if compute.workers is not None or compute.scheduler is not None:
-            from hdsign_dask.pipeline import cluster_config, clusters
+            from hdsign_dask.pipeline import cluster_config
+            from hdsign_dask.pipeline.clusters import connection
 
             if compute.scheduler is not None:
                 cluster: Any = cluster_config.Existing(kind="scheduler", address=compute.scheduler)
@@ -47,7 +48,7 @@ def computing(compute: options.ComputeOptions, step: str) -> Iterator[Any]:
                 cluster = cluster_config.Local(
                     kind="local", workers=whole_number("workers", compute.workers, 1)
                 )
-            check = stack.enter_context(clusters.connected(cluster))
+            check = stack.enter_context(connection.connected(cluster))
         report = stack.enter_context(progress_bar())
 
         def watch(done: int, total: int) -> None:

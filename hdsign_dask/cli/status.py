@@ -18,7 +18,7 @@ def command(
 ) -> None:
     """Show a pipeline's finished runs, and the progress of the current one."""
     from hdsign_dask.pipeline import config
-    from hdsign_dask.pipeline.runs import Runs
+    from hdsign_dask.pipeline.runs.folder import Runs
 
     given = Path(pipeline)
     runs = Runs(

@@ -29,9 +29,9 @@ def command(
 ) -> None:
     """Repeat the paper's simulation, and print its tables beside the published values."""
     from hdsign_dask.analysis import study
+    from hdsign_dask.analysis.report import power_curves
     from hdsign_dask.cli.session import computing, listed
-    from hdsign_dask.pipeline import power_curves
-    from hdsign_dask.stats.scenarios import SCENARIOS
+    from hdsign_dask.stats.theory.scenarios import SCENARIOS
 
     target = power_curves.check(plot, overwrite)
     with computing(compute, "Simulating"):

@@ -15,9 +15,10 @@ def command(
     force: run.Force = False,
 ) -> None:
     """Send a pipeline's driver to the batch system, and print the id of its job."""
-    from hdsign_dask.pipeline import batch, config
+    from hdsign_dask.pipeline import config
     from hdsign_dask.pipeline.cluster_config import Batch
-    from hdsign_dask.pipeline.runs import Runs
+    from hdsign_dask.pipeline.clusters import batch
+    from hdsign_dask.pipeline.runs.folder import Runs
 
     parsed = config.load(pipeline, cluster, output)
     if not isinstance(parsed.cluster, Batch):

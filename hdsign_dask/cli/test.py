@@ -37,7 +37,7 @@ def command(
     from hdsign_dask.analysis.leading import explain
     from hdsign_dask.analysis.sign_test import prepare_test
     from hdsign_dask.cli import session
-    from hdsign_dask.engine.resources import Resources
+    from hdsign_dask.engine.runtime.resources import Resources
     from hdsign_dask.io.results import as_records, jsonable
 
     path = session.check_output(out, source, files.samples, design.mu)

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from hdsign_dask.errors import InputError
-from hdsign_dask.io.cells import is_missing, is_number
-from hdsign_dask.io.delimited import Delimited
-from hdsign_dask.io.formats import detect_format
-from hdsign_dask.io.npy import load_npy
-from hdsign_dask.io.reading import Reading
-from hdsign_dask.io.text import Lines, parse_text
+from hdsign_dask.io.files.formats import detect_format
+from hdsign_dask.io.matrices.npy import load_npy
+from hdsign_dask.io.read_options import Reading
+from hdsign_dask.io.text.cells import is_missing, is_number
+from hdsign_dask.io.text.delimited import Delimited
+from hdsign_dask.io.text.lines import Lines, parse_text
 
 
 def read_mu(given: Any, reading: Reading) -> Any:

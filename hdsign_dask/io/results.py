@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from hdsign_dask.errors import InputError, listing, need_extra
-from hdsign_dask.io.publish import check_target, published
-from hdsign_dask.io.stores import Location
-from hdsign_dask.io.writer import has_attribute, quiet_consolidation
+from hdsign_dask.io.files.locations import Location
+from hdsign_dask.io.files.publish import check_target, published
+from hdsign_dask.io.store.writer import has_attribute, quiet_consolidation
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 

@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hdsign_dask.errors import InputError, warn
-from hdsign_dask.io.delimited import Delimited, Row
+from hdsign_dask.io.files.locations import Location
 from hdsign_dask.io.labels import warn_of_dates
-from hdsign_dask.io.stores import Location
-from hdsign_dask.io.text import Lines, parse_text
+from hdsign_dask.io.text.delimited import Delimited, Row
+from hdsign_dask.io.text.lines import Lines, parse_text
 
 _SET_HEADER = re.compile(
     r"#? ?((gene|feature)?[ _.]?sets?"

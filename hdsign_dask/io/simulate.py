@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from hdsign_dask.engine import grid
-from hdsign_dask.engine.graph import Graph
+from hdsign_dask.engine.blocks import grid
+from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.errors import InputError, one_of
-from hdsign_dask.io.publish import check_target, published
-from hdsign_dask.io.stores import Location
-from hdsign_dask.io.writer import LABEL_CHUNK, CohortWriter, is_cohort
+from hdsign_dask.io.files.locations import Location
+from hdsign_dask.io.files.publish import check_target, published
+from hdsign_dask.io.store.writer import LABEL_CHUNK, CohortWriter, is_cohort
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import RandomState, seed_of, whole_number
 

@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 from ruamel.yaml import YAML
 
-from hdsign_dask.io.publish import remove
+from hdsign_dask.analysis.report import hits, page
+from hdsign_dask.io.files.publish import remove
 from hdsign_dask.io.results import write_result, write_table
-from hdsign_dask.pipeline import hits, report
 from hdsign_dask.pipeline.config import Pipeline, Screen, Test
-from hdsign_dask.pipeline.runs import read_manifest
+from hdsign_dask.pipeline.runs.folder import read_manifest
 
 
 def assemble(
@@ -41,7 +41,7 @@ def assemble(
             )
             changed.append(moves.assign(analysis=entry.name))
         summary = _summary(entry, result, moves, alpha) | {"plan": notes["plan"]}
-        sections.append(report.Section(summary, result, notes, moves, alpha))
+        sections.append(page.Section(summary, result, notes, moves, alpha))
     columns = ["analysis", "test", "change", "pvalue_before", "pvalue_now"]
     write_table(
         pd.concat(changed)[columns] if changed else pd.DataFrame(columns=columns),
@@ -55,7 +55,7 @@ def assemble(
         "analyses": [s.summary for s in sections],
     }
     (draft / "report.html").write_text(
-        report.render(manifest, resolved["pairing"], sections), encoding="utf-8"
+        page.render(manifest, resolved["pairing"], sections), encoding="utf-8"
     )
     return manifest
 

@@ -10,17 +10,20 @@ import numpy as np
 
 from hdsign_dask.analysis.analysis import Analysis
 from hdsign_dask.analysis.leading import explain
-from hdsign_dask.engine.graph import checkpointed
-from hdsign_dask.engine.progress import reporting
-from hdsign_dask.engine.resources import Resources, active_client
+from hdsign_dask.analysis.report import hits
+from hdsign_dask.engine.runtime.graph import checkpointed
+from hdsign_dask.engine.runtime.progress import reporting
+from hdsign_dask.engine.runtime.resources import Resources, active_client
 from hdsign_dask.errors import InputError, RunError
-from hdsign_dask.io.publish import remove
+from hdsign_dask.io.files.publish import remove
 from hdsign_dask.io.results import write_result
-from hdsign_dask.pipeline import checkpoints, clusters, hits, steps
+from hdsign_dask.pipeline import steps
+from hdsign_dask.pipeline.clusters import connection
 from hdsign_dask.pipeline.config import Pipeline
-from hdsign_dask.pipeline.fingerprints import digest
-from hdsign_dask.pipeline.journal import Journal
-from hdsign_dask.pipeline.runs import Runs, write_json
+from hdsign_dask.pipeline.runs import checkpoints
+from hdsign_dask.pipeline.runs.fingerprints import digest
+from hdsign_dask.pipeline.runs.folder import Runs, write_json
+from hdsign_dask.pipeline.runs.journal import Journal
 
 _ROWS_EXPLAINED, _LEADING_FEATURES = 200, 4
 
@@ -28,7 +31,7 @@ _ROWS_EXPLAINED, _LEADING_FEATURES = 200, 4
 def compute(pipeline: Pipeline, runs: Runs, work: Path, journal: Journal) -> None:
     """Leave each analysis's result in ``work``, but for those that are there already."""
     cluster = pipeline.cluster
-    resources = clusters.planned_resources(cluster, pipeline.memory)
+    resources = connection.planned_resources(cluster, pipeline.memory)
     with (
         journal.timed("input"),
         reporting(lambda done, total: journal.progress("input", done, total)),
@@ -43,8 +46,8 @@ def compute(pipeline: Pipeline, runs: Runs, work: Path, journal: Journal) -> Non
         check, shared = None, True
         if cluster is not None:
             with journal.timed("cluster"):
-                check = stack.enter_context(clusters.connected(cluster, runs))
-            resources = clusters.planned_resources(cluster, pipeline.memory)
+                check = stack.enter_context(connection.connected(cluster, runs))
+            resources = connection.planned_resources(cluster, pipeline.memory)
             shared = _workers_see(work, pipeline, journal)
 
         def watch(done: int, total: int) -> None:

@@ -19,9 +19,9 @@ from pydantic import (
 from hdsign_dask.analysis.screen import Rules
 from hdsign_dask.analysis.sets import SetChoice
 from hdsign_dask.errors import listing
-from hdsign_dask.io.reading import Reading
+from hdsign_dask.io.files.locations import is_url
+from hdsign_dask.io.read_options import Reading
 from hdsign_dask.io.simulate import Model
-from hdsign_dask.io.stores import is_url
 from hdsign_dask.pipeline.cluster_config import Cluster
 from hdsign_dask.pipeline.schema import (
     ExistingPath,

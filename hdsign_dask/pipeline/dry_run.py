@@ -3,11 +3,12 @@
 import tempfile
 from pathlib import Path
 
-from hdsign_dask.io.reading import no_progress
-from hdsign_dask.pipeline import batch, clusters, steps
+from hdsign_dask.io.read_options import no_progress
+from hdsign_dask.pipeline import steps
 from hdsign_dask.pipeline.cluster_config import Batch
+from hdsign_dask.pipeline.clusters import batch, connection
 from hdsign_dask.pipeline.config import Pipeline
-from hdsign_dask.pipeline.runs import Runs
+from hdsign_dask.pipeline.runs.folder import Runs
 
 _REPORT = {"report": "two more reads of the features of the leading rows"}
 
@@ -17,7 +18,7 @@ def dry_run(pipeline: Pipeline) -> tuple[list[dict[str, str]], str | None]:
 
     A table is imported into a temporary folder, since only reading it tells its shape.
     """
-    resources = clusters.planned_resources(pipeline.cluster, pipeline.memory)
+    resources = connection.planned_resources(pipeline.cluster, pipeline.memory)
     cluster = pipeline.cluster
     with tempfile.TemporaryDirectory(prefix="hdsign-") as scratch:
         analyses = steps.prepare(pipeline, Path(scratch), no_progress, values=False)
@@ -30,5 +31,5 @@ def dry_run(pipeline: Pipeline) -> tuple[list[dict[str, str]], str | None]:
     runs = Runs(pipeline.output.path)
     address = f"{'tls' if cluster.tls else 'tcp'}://SCHEDULER"
     return plans, batch.worker_script(
-        cluster, address, "NAME", clusters.keys_file(cluster, runs), runs.job_logs
+        cluster, address, "NAME", connection.keys_file(cluster, runs), runs.job_logs
     )

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from hdsign_dask.errors import Busy, RunError
-from hdsign_dask.io.locks import locked
-from hdsign_dask.io.publish import remove
-from hdsign_dask.io.reading import Progress
+from hdsign_dask.io.files.locks import locked
+from hdsign_dask.io.files.publish import remove
+from hdsign_dask.io.read_options import Progress
 from hdsign_dask.pipeline.config import Pipeline
-from hdsign_dask.pipeline.fingerprints import Fingerprints, digest
-from hdsign_dask.pipeline.journal import Journal, now
-from hdsign_dask.pipeline.runs import FORMAT_VERSION, Runs, read_manifest, write_json
+from hdsign_dask.pipeline.runs.fingerprints import Fingerprints, digest
+from hdsign_dask.pipeline.runs.folder import FORMAT_VERSION, Runs, read_manifest, write_json
+from hdsign_dask.pipeline.runs.journal import Journal, now
 from hdsign_dask.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "dask", "distributed", "xarray", "zarr", "numba")

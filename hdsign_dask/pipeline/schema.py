@@ -19,9 +19,9 @@ from pydantic import (
 from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 
-from hdsign_dask.engine.resources import parse_memory
+from hdsign_dask.engine.runtime.resources import parse_memory
 from hdsign_dask.errors import InputError, listing
-from hdsign_dask.io.text import Lines, parse_text
+from hdsign_dask.io.text.lines import Lines, parse_text
 
 _LARGEST_YAML = 1_000_000
 

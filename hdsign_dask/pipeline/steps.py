@@ -13,7 +13,7 @@ from hdsign_dask.analysis.sets import FeatureSets, members_of
 from hdsign_dask.analysis.sign_test import prepare_test
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.mu import read_mu
-from hdsign_dask.io.reading import Progress
+from hdsign_dask.io.read_options import Progress
 from hdsign_dask.io.simulate import Model, write_simulation
 from hdsign_dask.pipeline.config import Pipeline, Screen, Test
 

@@ -8,7 +8,8 @@ import pytest
 from ruamel.yaml import YAML
 
 from hdsign_dask import InputError
-from hdsign_dask.pipeline import batch, config
+from hdsign_dask.pipeline import config
+from hdsign_dask.pipeline.clusters import batch
 from tests.helpers import ROOT
 from tests.pipeline.support import write_pipeline
 

@@ -1,0 +1,1 @@
+"""Read boxes of the matrix, and turn them into checked float64."""

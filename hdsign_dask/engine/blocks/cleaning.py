@@ -1,0 +1,159 @@
+"""One test's share of a block: centred, cast to float64, and checked."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hdsign_dask.engine.runtime.faults import Fault
+from hdsign_dask.stats import Array
+
+TINY = 1e-290
+"""A sum of squares below this has lost digits to underflow."""
+
+
+class Clean(NamedTuple):
+    x: Array
+    """Finite; an omitted row or column is all zeros."""
+    omitted_rows: Array | None = None
+    omitted_columns: Array | None = None
+
+    @property
+    def n_features(self) -> int:
+        return int(self.x.shape[1]) - (
+            0 if self.omitted_columns is None else len(self.omitted_columns)
+        )
+
+    @property
+    def has_negative(self) -> bool:
+        return bool(self.x[0, 0] < 0 or self.x[:8, :8].min() < 0 or self.x.min() < 0)
+
+    def marked(self, squares: Array) -> Array:
+        """Mark row sums of squares, so that the marks survive adding: NaN for an omitted row,
+        and the least float64 for a row that is off ``mu`` although its squares vanished.
+        """
+        if not squares.min(initial=np.inf) > 0:
+            zero = np.flatnonzero(squares == 0)
+            squares[zero[self.x[zero].any(axis=1)]] = 5e-324
+        if self.omitted_rows is not None:
+            squares[self.omitted_rows] = np.nan
+        return squares
+
+    def row_squares(self) -> Array:
+        return self.marked(np.einsum("ij,ij->i", self.x, self.x))
+
+
+@dataclass(frozen=True)
+class Part:
+    raw: Array
+    """The block of one cell as it was stored, (rows, columns)."""
+    rows: Array
+    """The test's rows in ``raw``."""
+    columns: range | Array
+    mu: float | Array
+    """A number, or one for each column of ``raw``."""
+    cell: int
+    first_row: int
+    """The position in the cohort of the first row of ``raw``."""
+    features: Callable[[], Array]
+    """Gives the flat feature position of each column of ``raw``."""
+    absent: Array | None = None
+    """For each row of ``raw``, whether it is left out whatever it holds."""
+    row_start: int = 0
+    """How many of the test's rows come before this part; likewise its columns."""
+    column_start: int = 0
+
+    def column_slabs(self, entries: int) -> Iterator["Part"]:
+        """Cut into parts of about ``entries``, so that the float64 copy stays small."""
+        step = _even_step(len(self.columns), entries // max(len(self.rows), 1))
+        if step >= len(self.columns):
+            yield self
+            return
+        for at in range(0, len(self.columns), step):
+            columns = self.columns[at : at + step]
+            yield replace(self, columns=columns, column_start=self.column_start + at)
+
+    def row_slabs(self, entries: int) -> Iterator["Part"]:
+        step = _even_step(len(self.rows), entries // len(self.columns))
+        for at in range(0, len(self.rows), step):
+            yield replace(self, rows=self.rows[at : at + step], row_start=self.row_start + at)
+
+    def centred(self) -> Clean:
+        """The values less ``mu``, not yet checked."""
+        x = self._stored().astype(np.float64)
+        if isinstance(self.mu, np.ndarray):
+            x -= self.mu[_index(self.columns)]
+        elif self.mu != 0:
+            x -= self.mu
+        absent = None if self.absent is None else np.flatnonzero(self.absent[self.rows])
+        if absent is not None:
+            x[absent] = 0.0
+        return Clean(x, absent)
+
+    def clean(self, nan_policy: str, factors: Array | None = None) -> Clean:
+        """The values less ``mu``, times the ``factors`` of the whole test's columns if given.
+
+        Without factors, ``omit_features`` is right only for a part that holds whole columns.
+        """
+        x, absent, _ = self.centred()
+        if factors is not None:
+            factors = factors[self.column_start : self.column_start + x.shape[1]]
+            if nan_policy == "omit_features":
+                x[:, factors == 0] = 0.0
+            x *= factors
+        flat = x.ravel("K")
+        return Clean(x, absent) if np.isfinite(flat @ flat) else self._repair(x, absent, nan_policy)
+
+    def fault(self, kind: str, row: int | None, column: int | None) -> Fault:
+        position = None if row is None else self.first_row + int(self.rows[row])
+        feature = None if column is None else int(self.features()[self.columns[column]])
+        return Fault(kind, self.cell, position, feature)
+
+    def _stored(self) -> Array:
+        first, last = int(self.rows[0]), int(self.rows[-1])
+        columns = _index(self.columns)
+        if last - first + 1 == len(self.rows):
+            return self.raw[first : last + 1, columns]
+        if isinstance(columns, slice):
+            return self.raw[self.rows, columns]
+        return np.asarray(self.raw[np.ix_(self.rows, columns)])
+
+    def _repair(self, x: Array, rows: Array | None, nan_policy: str) -> Clean:
+        self._refuse("inf", np.isinf(self._stored()))
+        missing, columns = np.isnan(x), None
+        if nan_policy == "raise":
+            self._refuse("nan", missing)
+        elif nan_policy == "omit":
+            found = np.flatnonzero(missing.any(axis=1))
+            rows = found if rows is None else np.union1d(rows, found)
+            x[rows] = 0.0
+        else:
+            columns = np.flatnonzero(missing.any(axis=0))
+            x[:, columns] = 0.0
+        self._refuse("overflow", np.isinf(x * x))
+        return Clean(x, rows, columns)
+
+    def _refuse(self, kind: str, bad: Array) -> None:
+        if bad.any():
+            row, column = np.unravel_index(np.argmax(bad), bad.shape)
+            raise self.fault(kind, int(row), int(column))
+
+
+def check_squares(squares: Array, cells: Array | list[int], rows: Array) -> None:
+    """Refuse squared radii, (tests, rows), that float64 could not hold."""
+    for kind, bad in (
+        ("overflow", squares > 1e307),
+        ("underflow", (squares > 0) & (squares < TINY)),
+    ):
+        if bad.any():
+            test, row = np.argwhere(bad)[0]
+            raise Fault(kind, int(cells[test]), int(rows[row]), None)
+
+
+def _index(span: range | Array) -> slice | Array:
+    return slice(span.start, span.stop) if isinstance(span, range) else span
+
+
+def _even_step(length: int, longest: int) -> int:
+    return max(1, -(-length // max(1, -(-length // max(longest, 1)))))

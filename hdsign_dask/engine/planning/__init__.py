@@ -1,0 +1,1 @@
+"""Choose routes, passes and block sizes that fit the budget, without reading."""

@@ -1,0 +1,126 @@
+"""The plan of a job: its passes over the store, each with a route and blocks that fit memory."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from hdsign_dask.engine.blocks import grid
+from hdsign_dask.engine.blocks.grid import Box
+from hdsign_dask.engine.planning.problem import Problem
+from hdsign_dask.engine.planning.selection import Selection
+from hdsign_dask.engine.runtime.resources import Resources, format_bytes
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.pvalues.spectrum import PRODUCTS
+
+Route = Literal["wide", "tall", "tiled"]
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Tests that share their reads. The pass is made once for each slab of cells."""
+
+    route: Route
+    groups: tuple[int, ...]
+    streamed: Array
+    """The subsets whose partial sums are added up over blocks."""
+    gathered: Array
+    """The subsets whose columns are collected and tested in memory; wide route only."""
+    slabs: list[Box]
+    selection: Selection
+    rows: list[range]
+    """Row blocks on the tall route, the sides of tiles on the tiled one, else all rows."""
+    slab_entries: int
+    """The size in which a block is cast to float64."""
+    batch_bytes: int
+    held: int
+    """Bytes alive between the tasks of one slab."""
+    per_thread: int
+    lanes: int
+    """The tasks that can run at once, on all workers together."""
+    keep: bool = False
+    """Whether an iterated fit holds the blocks in memory, rather than reading them each round."""
+    tile_selection: Selection | None = None
+    shard_columns: int | None = None
+    """Set where the gathered columns are spread over a cluster: the most that lie together."""
+
+    def bytes_moved(self, problem: Problem, workers: int) -> int:
+        """Roughly what crosses between workers, if no two tasks that meet ran on the same one."""
+        source, sizes = problem.source, problem.sizes
+        column = source.n_rows * source.itemsize
+        rows = [len(problem.groups[g]) for g in self.groups]
+        blocks, moved = len(self.selection.boxes), 0.0
+        if self.route == "tall":
+            moved += len(self.rows) * len(rows) * 16 * float(np.sum(sizes[self.streamed] ** 2.0))
+        else:
+            each = sum(8 * n * (n if self.route == "wide" else 200) for n in rows)
+            moved += each * float(np.minimum(sizes[self.streamed], blocks).sum())
+        members = float(sizes[self.gathered].sum())
+        if self.shard_columns is not None:
+            moved += (
+                column * members * (1 + math.ceil(math.log10(max(members / self.shard_columns, 1))))
+            )
+        elif members:
+            moved += column * min(members, self.selection.offsets[-1]) * (workers - 1)
+        return int(moved * source.n_cells) * (workers > 1)
+
+    def bytes_read(self, problem: Problem) -> int:
+        """Decoded bytes, without the rounds of an iterated fit."""
+        source = problem.source
+
+        def covered(boxes: list[Box], edges: grid.Edges) -> int:
+            if source.in_memory:
+                return sum(map(grid.volume, boxes))
+            return sum(grid.covered_volume(box, edges) for box in boxes)
+
+        rows = covered([(span,) for span in self.rows], source.row_edges)
+        columns = covered(self.selection.boxes, source.feature_edges)
+        if self.tile_selection is not None:
+            sketched = problem.options.calibration in ("auto", "saddlepoint")
+            entries = source.n_rows * columns * (1 + (PRODUCTS if sketched else 1))
+            entries += (
+                rows * len(self.rows) * covered(self.tile_selection.boxes, source.feature_edges)
+            )
+        elif self.route == "tall" and not self.keep:
+            entries = rows * columns * (2 + (problem.options.nan_policy == "omit_features"))
+        else:
+            entries = rows * columns
+        return entries * covered(self.slabs, source.kept_edges) * source.itemsize
+
+
+@dataclass(frozen=True)
+class Plan:
+    problem: Problem
+    resources: Resources
+    passes: list[Pass]
+
+    @property
+    def bytes_read(self) -> int:
+        return sum(one.bytes_read(self.problem) for one in self.passes)
+
+    @property
+    def peak(self) -> int:
+        """The planned bytes of one worker, for the pass that needs most."""
+        threads = self.resources.threads
+        return max((one.held + threads * one.per_thread for one in self.passes), default=0)
+
+    @property
+    def routes(self) -> list[str]:
+        names = [one.route for one in self.passes if len(one.streamed)]
+        return sorted({*names, *("gather" for one in self.passes if len(one.gathered))})
+
+    def describe(self) -> dict[str, str]:
+        source, read = self.problem.source, self.bytes_read
+        size = source.n_cells * source.cell_bytes
+        moved = sum(one.bytes_moved(self.problem, self.resources.workers) for one in self.passes)
+        more = "" if self.problem.options.scale == "none" else ", before the rounds of the fit"
+        return {
+            "tests": f"{math.prod(self.problem.shape):,}",
+            "route": " + ".join(self.routes) or "none",
+            "passes": str(len(self.passes)),
+            "reads": f"{format_bytes(read)}, {read / size:.3g} times the data{more}",
+            **({"moved": f"up to about {format_bytes(moved)} between workers"} if moved else {}),
+            "memory": f"{format_bytes(self.peak)} of {format_bytes(self.resources.memory)} "
+            f"a worker, on {self.resources.threads} thread(s)",
+        }

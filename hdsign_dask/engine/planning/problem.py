@@ -1,0 +1,74 @@
+"""What to test: a matrix, its groups of samples, its subsets of features, and the options."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hdsign_dask.engine.blocks.source import Source
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.options import Options
+
+
+class Job(NamedTuple):
+    """One test: a flat position in the kept axes, a group and a subset."""
+
+    cell: int
+    group: int
+    subset: int
+
+
+@dataclass(frozen=True)
+class Subsets:
+    """Subset s is ``members[starts[s]:starts[s + 1]]``: flat feature positions, in order."""
+
+    starts: Array
+    members: Array
+
+    @staticmethod
+    def of_sizes(sizes: Array, members: Array) -> "Subsets":
+        return Subsets(np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)]), members)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.diff(self.starts)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def __getitem__(self, subset: int) -> Array:
+        return self.members[self.starts[subset] : self.starts[subset + 1]]
+
+    def take(self, chosen: Array) -> "Subsets":
+        pieces = [self.members[:0], *(self[subset] for subset in chosen.tolist())]
+        return Subsets.of_sizes(self.sizes[chosen], np.concatenate(pieces))
+
+
+@dataclass(frozen=True)
+class Problem:
+    source: Source
+    groups: tuple[Array, ...]
+    """The rows of each group, in order."""
+    mu: float | Array
+    """A number, or an array in the shape of the feature axes."""
+    options: Options
+    subsets: Subsets | None = None
+    """None for one test of all features."""
+    absent: Array | None = None
+    """(cells, rows): true for a row that is left out of a cell under any ``nan_policy``."""
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.array([self.source.n_features]) if self.subsets is None else self.subsets.sizes
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """Cells, groups, subsets and weights."""
+        return self.source.n_cells, len(self.groups), len(self.sizes), len(self.options.labels)
+
+    def absent_in(self, cells: Array, rows: range) -> Array | None:
+        return None if self.absent is None else self.absent[cells, rows.start : rows.stop]
+
+    def mu_at(self, features: Array) -> float | Array:
+        return self.mu.reshape(-1)[features] if isinstance(self.mu, np.ndarray) else self.mu

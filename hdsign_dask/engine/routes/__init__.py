@@ -1,0 +1,1 @@
+"""Lay a plan into a graph, as sweeps over its blocks."""

@@ -1,0 +1,165 @@
+"""Small subsets: keep the columns that a pass needs, and test batches of subsets in memory."""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hdsign_dask.engine.blocks.cleaning import Part
+from hdsign_dask.engine.kinds.scaling import Counts, columns_in_memory, fit_in_memory
+from hdsign_dask.engine.planning.memory import is_wide
+from hdsign_dask.engine.planning.problem import Job, Subsets
+from hdsign_dask.engine.planning.selection import distinct
+from hdsign_dask.engine.planning.shuffle import Shard, spans
+from hdsign_dask.engine.routes import tall, wide
+from hdsign_dask.engine.routes.findings import Findings, merge
+from hdsign_dask.engine.routes.sweeps import Setting, Stage
+from hdsign_dask.engine.runtime.graph import Ref
+from hdsign_dask.stats import Array
+
+_MOST_TESTS_A_BATCH = 256
+
+
+@dataclass(frozen=True)
+class _Batch:
+    ids: Array
+    subsets: Subsets
+    """Members as rows of the pass's pieces, end to end."""
+    features: Array
+    """The flat feature position of each member."""
+    mu: float | Array
+    piece_starts: Array
+    cells: Array
+    groups: dict[int, Array]
+    absent: Array | None
+
+
+def lay_out(stage: Stage) -> list[Ref]:
+    """Tasks that give the `Findings` of the gathered subsets."""
+    lanes = stage.plan.lanes
+    problem, plan, source = stage.problem, stage.plan, stage.problem.source
+    groups = {group: problem.groups[group] for group in plan.groups}
+    findings = []
+    absent = problem.absent_in(stage.cells, range(source.n_rows))
+    width = plan.batch_bytes // (len(stage.cells) * source.n_rows * source.itemsize)
+    count = min(
+        _MOST_TESTS_A_BATCH // (len(stage.cells) * len(groups)),
+        -(-len(plan.gathered) * len(plan.slabs) // (4 * lanes)),
+    )
+    for shard in _gathered(stage).dealt(stage.graph, plan.shard_columns):
+        subsets, starts = shard.subsets, shard.starts
+        for span in spans(subsets.sizes, width, count):
+            members = subsets.members[subsets.starts[span.start] : subsets.starts[span.stop]]
+            touched = distinct(np.searchsorted(starts, members, "right") - 1, len(starts))
+            own = Subsets.of_sizes(subsets.sizes[span], members)
+            features = shard.features[members]
+            where = (problem.mu_at(features), starts[touched], stage.cells, groups, absent)
+            batch = _Batch(shard.ids[span], own, features, *where)
+            pieces = [shard.pieces[at] for at in touched.tolist()]
+            findings.append(stage.graph.add(_test_batch, batch, stage.setting, *pieces))
+    return findings
+
+
+def _gathered(stage: Stage) -> Shard:
+    """All the gathered subsets, with a piece for each block that they touch."""
+    problem, selection, ids = stage.problem, stage.plan.selection, stage.plan.gathered
+    assert problem.subsets is not None
+    assert selection.features is not None
+    ids = ids[np.argsort(problem.subsets.members[problem.subsets.starts[ids]], kind="stable")]
+    subsets = selection.columns(problem.subsets.take(ids))
+    needed = distinct(subsets.members, int(selection.offsets[-1]))
+    starts, pieces = np.searchsorted(needed, selection.offsets), []
+    if len(needed) < selection.offsets[-1]:  # The pass has columns for large subsets too.
+        subsets = Subsets(subsets.starts, np.searchsorted(needed, subsets.members))
+    for at in np.flatnonzero(np.diff(starts)).tolist():
+        columns = needed[starts[at] : starts[at + 1]] - int(selection.offsets[at])
+        take = selection.takes[at]
+        pieces.append(
+            stage.graph.add(
+                _piece, stage.sole_use(stage.reads[at]), columns if take is None else take[columns]
+            )
+        )
+    features = selection.features[needed]
+    return Shard(ids, subsets, features, pieces, np.unique(starts))
+
+
+def _piece(raw: Array, columns: Array) -> Array:
+    """The needed columns of a block as (cells, columns, rows), so that each is contiguous."""
+    return np.ascontiguousarray(raw.transpose(0, 2, 1)[:, columns])
+
+
+def _test_batch(batch: _Batch, setting: Setting, *pieces: Array) -> Findings:
+    table, findings = _collect(batch, pieces), []
+    sizes = batch.subsets.sizes
+    features = partial(np.asarray, batch.features)
+    for (at, cell), (group, rows) in itertools.product(
+        enumerate(batch.cells.tolist()), batch.groups.items()
+    ):
+        absent = None if batch.absent is None else batch.absent[at]
+        whole = Part(table[at].T, rows, range(table.shape[1]), batch.mu, cell, 0, features, absent)
+        jobs = [Job(cell, group, subset) for subset in batch.ids.tolist()]
+        for span in spans(sizes, table.shape[1], wide.stack_size(len(rows), setting)):
+            edges = batch.subsets.starts[span.start : span.stop + 1].tolist()
+            findings += _test_stack(jobs[span], whole, edges, setting)
+    return merge(*findings)
+
+
+def _test_stack(jobs: list[Job], whole: Part, edges: list[int], setting: Setting) -> list[Findings]:
+    """Test neighbouring subsets, which have the columns between ``edges``."""
+    options, rows = setting.options, whole.rows
+    by_gram = is_wide(len(rows), np.diff(edges), options)
+    if options.scale == "none" and by_gram.all():
+        plain = _plain_grams(whole, edges, setting.slab_entries // 4)
+        if plain is not None:
+            return [wide.finish_grams(jobs, *plain, None, rows, options)]
+    parts = [replace(whole, columns=range(*ends)) for ends in itertools.pairwise(edges)]
+    totals = (_total(jobs[at], parts[at], setting) for at in np.flatnonzero(by_gram))
+    return [
+        *wide.finish_all(totals, rows, setting),
+        *(
+            tall.in_memory(jobs[at], parts[at], setting, columns_in_memory(parts[at], setting))
+            for at in np.flatnonzero(~by_gram)
+        ),
+    ]
+
+
+def _plain_grams(whole: Part, edges: list[int], entries: int) -> tuple[Array, list[Counts]] | None:
+    """With few casts and one check for all, or None if some value or radius needs a closer look.
+
+    Threads queue for the interpreter between NumPy calls, so there must be few for each subset.
+    """
+    n, sizes, negative = len(whole.rows), np.diff(edges), False
+    grams = np.empty((len(sizes), n, n))
+    for span in spans(sizes, entries // n, len(sizes)):
+        first = edges[span.start]
+        clean = replace(whole, columns=range(first, edges[span.stop])).centred()
+        negative = negative or clean.has_negative
+        for at in range(span.start, span.stop):
+            x = clean.x[:, edges[at] - first : edges[at + 1] - first]
+            np.matmul(x, x.T, out=grams[at])
+    squares = grams.reshape(len(grams), -1)[:, :: n + 1]
+    sound = (squares > 0) & (squares < np.inf)
+    if clean.omitted_rows is not None:
+        squares[:, clean.omitted_rows], sound[:, clean.omitted_rows] = np.nan, True
+    return (grams, [Counts(size, 0, negative) for size in sizes.tolist()]) if sound.all() else None
+
+
+def _collect(batch: _Batch, pieces: tuple[Array, ...]) -> Array:
+    """(cells, members, rows), with each subset's members together."""
+    members = batch.subsets.members
+    order = np.argsort(members)
+    cuts = [*np.searchsorted(members, batch.piece_starts, sorter=order), len(order)]
+    dtype = np.result_type(*{piece.dtype for piece in pieces})
+    table = np.empty((len(batch.cells), len(members), pieces[0].shape[2]), dtype)
+    for at, piece in enumerate(pieces):
+        places = order[cuts[at] : cuts[at + 1]]
+        table[:, places] = piece.take(members[places] - batch.piece_starts[at], axis=1)
+    return table
+
+
+def _total(job: Job, part: Part, setting: Setting) -> tuple[Job, Any, Any]:
+    fit = fit_in_memory(part, setting)
+    kernel = wide.pair_products if setting.options.scale == "leave_two_out" else wide.gram
+    return job, kernel(part, setting, fit), fit

@@ -1,0 +1,1 @@
+"""Build and run a Dask graph: threads, memory, progress and faults."""

@@ -1,0 +1,1 @@
+"""Where a file is, what format it has, and how it is written safely."""

@@ -1,0 +1,100 @@
+"""Write beside the target, then rename: an output appears whole or not at all."""
+
+import ctypes
+import glob
+import os
+import shutil
+import sys
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from hdsign_dask.errors import InputError
+from hdsign_dask.io.files.locations import Location, is_url
+
+
+def check_target(
+    target: Location,
+    overwrite: bool,
+    is_ours: Callable[[Path], bool],
+    inputs: Iterable[Location | None] = (),
+) -> Path:
+    """The absolute path, if writing there can lose nothing that the user did not give up."""
+    if is_url(target):
+        raise InputError(f"Cannot write to {target}: output goes to a path on disk.")
+    path = Path(target).expanduser().resolve()
+    for given in inputs:
+        source = None if given is None or is_url(given) else Path(given).expanduser().resolve()
+        if source is not None and (path.is_relative_to(source) or source.is_relative_to(path)):
+            raise InputError(
+                f"The output {target} overlaps the input {given}. Choose another path."
+            )
+    if path.exists() and not (path.is_dir() and not any(path.iterdir())):
+        if not is_ours(path):
+            raise InputError(
+                f"{target} exists and is not an output of this kind. Choose another path."
+            )
+        if not overwrite:
+            raise InputError(f"{target} exists. Give --overwrite (overwrite=True) to replace it.")
+    nearest = next(folder for folder in path.parents if folder.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"Cannot write {target}: {nearest} is not a folder that you may write to.")
+    return path
+
+
+@contextmanager
+def scratch_beside(target: Path) -> Iterator[Path]:
+    """An unused path on the disk of ``target``. Whatever is there afterwards is removed."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    path = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield path
+    finally:
+        remove(path)
+
+
+@contextmanager
+def published(target: Path) -> Iterator[Path]:
+    """Give a path to write a file or folder at, which takes the place of ``target`` on success."""
+    with scratch_beside(target) as draft:
+        yield draft
+        if draft.is_file():
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+        _swap(draft, target)
+
+
+def _swap(draft: Path, target: Path) -> None:
+    if not target.is_dir():
+        draft.replace(target)
+        return
+    if _exchange(draft, target):
+        return
+    old = draft.with_suffix(".replaced")
+    target.rename(old)
+    try:
+        draft.rename(target)
+    except BaseException:
+        old.rename(target)
+        raise
+    remove(old)
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two folders in one step, where the system and the disk can."""
+    here, exchange = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
+    rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+    return rename is not None and rename(here, bytes(first), here, bytes(second), exchange) == 0
+
+
+def drafts_of(target: Path) -> list[Path]:
+    """What killed writers of ``target`` left. Remove them only under a lock on it."""
+    return list(target.parent.glob(f".{glob.escape(target.name)}.????????.partial"))
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)

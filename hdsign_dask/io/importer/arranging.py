@@ -1,0 +1,156 @@
+"""Orient a matrix as samples by features, join its sheet, and settle repeated labels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdsign_dask.errors import InputError, listing, warn
+from hdsign_dask.io.labels import warn_of_dates
+from hdsign_dask.io.matrices.spill import Axis, Matrix
+from hdsign_dask.io.read_options import Reading, orientation_question
+from hdsign_dask.io.text.sample_sheet import Sheet
+from hdsign_dask.stats import Array
+
+
+@dataclass(frozen=True)
+class Arranged:
+    read: Callable[[Any, Any], Array]
+    """Gives the values of some samples and features; feature -1 is all missing."""
+    dtype: np.dtype[Any]
+    coords: dict[str, dict[str, Array]]
+    """By dim and name, the dim's own labels first."""
+    unlabelled: tuple[str, ...] = ()
+    """The dims that were given positions for labels."""
+
+
+def arrange(
+    matrix: Matrix, reading: Reading, sheet: Sheet | None, source: object, known_samples: Any
+) -> Arranged:
+    flipped = _features_in(matrix, reading, sheet, source) == "rows"
+    samples, features = (matrix.columns, matrix.rows) if flipped else (matrix.rows, matrix.columns)
+    n_samples, n_features = matrix.values.shape[:: -1 if flipped else 1]
+    sample_labels = _labels(samples, n_samples)
+    feature_labels = _labels(features, n_features)
+    _refuse_repeats(samples, sample_labels, source, "samples", "Rename or remove one.")
+    warn_of_dates(feature_labels, source)
+    rows, from_sheet = np.arange(n_samples), dict[str, Array]()
+    if sheet is not None and samples.labels is None:
+        raise InputError(f"{source} has no sample labels, so the sheet cannot be joined by ID.")
+    if sheet is not None:
+        rows, from_sheet = sheet.join(sample_labels, reading.drop_unmatched, known_samples)
+    if reading.duplicates == "error":
+        remedy = "Pick a rule with --duplicates: first, mean or sum."
+        _refuse_repeats(features, feature_labels, source, "features", remedy)
+    merger = _Merger(feature_labels, reading.duplicates)
+
+    def take(some_rows: Array, columns: Array) -> Array:
+        if flipped:
+            return matrix.values.take(columns, some_rows).T
+        return matrix.values.take(some_rows, columns)
+
+    def read(some_samples: Any, some_features: Any) -> Array:
+        return merger.read(partial(take, rows[_array(some_samples)]), _array(some_features))
+
+    coords = {
+        "sample": _at({"sample": sample_labels, **samples.coords}, rows) | from_sheet,
+        "feature": _at({"feature": feature_labels, **features.coords}, merger.firsts),
+    }
+    unlabelled = tuple(
+        dim for dim, axis in (("sample", samples), ("feature", features)) if axis.labels is None
+    )
+    return Arranged(read, matrix.values.dtype, coords, unlabelled)
+
+
+def _at(coords: dict[str, Array], places: Array) -> dict[str, Array]:
+    return {name: values[places] for name, values in coords.items()}
+
+
+def _array(places: Any) -> Array:
+    return np.arange(places.start, places.stop) if isinstance(places, range) else np.asarray(places)
+
+
+def _labels(axis: Axis, count: int) -> Array:
+    return np.arange(count) if axis.labels is None else axis.labels
+
+
+def _features_in(matrix: Matrix, reading: Reading, sheet: Sheet | None, source: object) -> str:
+    if matrix.features_in is not None and reading.features_in not in (None, matrix.features_in):
+        raise InputError(
+            f"{source} has its features in {matrix.features_in}; leave out --features-in."
+        )
+    given = matrix.features_in or reading.features_in
+    if given is not None:
+        return given
+    labels = {"rows": matrix.rows.labels, "columns": matrix.columns.labels}
+    clues: list[dict[str, float]] = []
+    if sheet is not None:  # The axis that the sheet names holds the samples, so the other wins.
+        named = {
+            axis: 0.0 if own is None else sheet.best_match(own)[0] / len(own)
+            for axis, own in labels.items()
+        }
+        clues.append({"rows": named["columns"], "columns": named["rows"]})
+    known = pd.Index(list(reading.known_features)).astype(str).str.casefold()
+    clues.append(
+        {
+            axis: 0 if own is None else pd.Index(own).astype(str).str.casefold().isin(known).mean()
+            for axis, own in labels.items()
+        }
+    )
+    for clue in clues:
+        if max(clue.values()) > 2 * min(clue.values()):
+            return max(clue, key=clue.__getitem__)
+    shown = {
+        axis: "have no labels" if own is None else f"look like {listing(own[:3])}"
+        for axis, own in labels.items()
+    }
+    against = "the sets or the cohort" if sheet is None else f"the IDs of {sheet.name}"
+    raise orientation_question(
+        source,
+        f"Rows {shown['rows']} and columns {shown['columns']}; matching them with {against} does "
+        "not tell. ",
+    )
+
+
+def _refuse_repeats(axis: Axis, labels: Array, source: object, what: str, remedy: str) -> None:
+    index = pd.Index(labels)
+    if index.is_unique:
+        return
+    repeated = index[index.duplicated()].unique()
+    lines = [] if axis.lines is None else list(map(str, axis.lines[index == repeated[0]][:5]))
+    where = f" ({repeated[0]} is on lines {' and '.join(lines)})" if lines else ""
+    raise InputError(
+        f"{source}: several {what} have the label {listing(repeated)}{where}. {remedy}"
+    )
+
+
+class _Merger:
+    """Reads the columns that share a label as one feature."""
+
+    def __init__(self, labels: Array, rule: str) -> None:
+        codes = np.arange(len(labels)) if rule == "error" else pd.factorize(labels)[0]
+        self.rule = rule
+        self.order = np.argsort(codes, kind="stable")
+        self.counts = np.bincount(codes)
+        self.starts = np.cumsum(self.counts) - self.counts
+        self.firsts = self.order[self.starts]
+        if len(self.firsts) < len(labels):
+            warn(
+                f"Took the {rule} of the features that share the label "
+                f"{listing(labels[self.firsts[self.counts > 1]])}."
+            )
+
+    def read(self, take: Callable[[Array], Array], features: Array) -> Array:
+        values = take(np.where(features < 0, -1, self.firsts[features]))
+        counts = np.where(features < 0, 1, self.counts[features])
+        if self.rule not in ("mean", "sum") or counts.max(initial=1) == 1:
+            return values
+        totals = values.astype(np.float64)
+        for rank in range(1, counts.max()):
+            more = np.flatnonzero(counts > rank)
+            totals[:, more] += take(self.order[self.starts[features[more]] + rank])
+        merged: Array = totals / counts if self.rule == "mean" else totals
+        return merged

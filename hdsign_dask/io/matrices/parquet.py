@@ -1,0 +1,92 @@
+"""Stream a matrix from Parquet."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
+
+from hdsign_dask.errors import InputError, listing, unknown, warn
+from hdsign_dask.io.files.locations import Location, local_path
+from hdsign_dask.io.matrices.binary import reading_as, spill_for
+from hdsign_dask.io.matrices.spill import BLOCK_BYTES, Axis, Matrix
+from hdsign_dask.io.read_options import Reading, require_orientation
+from hdsign_dask.io.text.headers import ID_NAME
+from hdsign_dask.io.text.sample_sheet import as_coordinates, storable
+
+
+def read_parquet(source: Location, reading: Reading, scratch: Path) -> Matrix:
+    require_orientation(reading, source)
+    with (
+        reading_as(source, "Parquet"),
+        parquet.ParquetFile(local_path(source), pre_buffer=False) as file,
+    ):
+        schema, n_rows = file.schema_arrow, file.metadata.num_rows
+        label, others, values = _parquet_columns(schema, reading, source)
+        spill = spill_for(
+            scratch,
+            np.result_type(*{_numpy_type(schema.field(name).type) for name in values}),
+            reading,
+        )
+        if n_rows == 0:
+            raise InputError(f"{os.fspath(source)} has no rows.")
+        # Each open column holds a page and a dictionary, so few are read side by side.
+        width = max(32, BLOCK_BYTES // (8 * n_rows))
+        for start in range(0, len(values), width):
+            row = 0
+            for batch in file.iter_batches(
+                BLOCK_BYTES // (8 * width) + 1, columns=values[start : start + width]
+            ):
+                columns = [
+                    c.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+                    for c in batch.columns
+                ]
+                spill.write(np.array(columns).T, row, start)
+                row += batch.num_rows
+            reading.progress("Reading", min(start + width, len(values)), len(values))
+        texts = {
+            name: storable(file.read([name])[name].to_pandas()) for name in (label, *others) if name
+        }
+    rows = Axis(texts.pop(label) if label else None, as_coordinates(texts))
+    return Matrix(spill, rows, Axis(np.array(values, object)))
+
+
+def _numpy_type(kind: Any) -> Any:
+    """The NumPy type of a Parquet column of numbers, or None."""
+    if pa.types.is_decimal(kind) or pa.types.is_null(kind):
+        return np.float64
+    numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
+    return kind.to_pandas_dtype() if numeric else None
+
+
+def _parquet_columns(
+    schema: Any, reading: Reading, source: Location
+) -> tuple[str | None, list[str], list[str]]:
+    """The column of labels, the annotations and the values."""
+    names = schema.names
+    if len(set(names)) < len(names):
+        raise InputError(f"{os.fspath(source)} has several columns of one name.")
+    for name in reading.annotations:
+        if name not in names:
+            raise unknown("annotation column", name, names)
+    index = [
+        name
+        for name in (schema.pandas_metadata or {}).get("index_columns", [])
+        if isinstance(name, str)
+    ]
+    texts = [field.name for field in schema if _numpy_type(field.type) is None]
+    first = names[:1] if reading.row_labels or ID_NAME.fullmatch(names[0]) else []
+    label = None if reading.row_labels is False else next(iter([*index, *first, *texts]), None)
+    named = {*reading.annotations, *reading.known_columns, *index}
+    guessed = [name for name in texts if name != label and name not in named]
+    if guessed:
+        warn(
+            f"{os.fspath(source)}: columns {listing(guessed)} are kept as annotations, not as data."
+        )
+    others = {*named, *guessed} - {label}
+    values = [name for name in names if name != label and name not in others]
+    if not values:
+        raise InputError(f"{os.fspath(source)} has no column of numbers.")
+    return label, [name for name in names if name in others], values

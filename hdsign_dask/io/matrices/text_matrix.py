@@ -1,0 +1,230 @@
+"""Stream a matrix from CSV, TSV, GCT or xlsx."""
+
+import re
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from hdsign_dask.errors import InputError, warn
+from hdsign_dask.io.files.locations import Location
+from hdsign_dask.io.matrices.spill import Axis, Matrix, Spill
+from hdsign_dask.io.read_options import Reading, require_orientation
+from hdsign_dask.io.text.cells import MISSING, tidy
+from hdsign_dask.io.text.delimited import Delimited, Row
+from hdsign_dask.io.text.headers import Layout, find_layout
+from hdsign_dask.io.text.lines import Lines, parse_text
+from hdsign_dask.io.text.sample_sheet import as_coordinates, typed
+from hdsign_dask.stats import Array
+
+_BATCH_CHARACTERS = 4_000_000
+_SPELLINGS = sorted(
+    {form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"}
+)
+
+
+def read_text_matrix(source: Location, reading: Reading, scratch: Path) -> Matrix:
+    return parse_text(
+        source, partial(_parse, reading, scratch), encoding=reading.encoding, sheet=reading.var
+    )
+
+
+def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
+    gct = _gct_preamble(lines)
+    table = Delimited.find(lines, "\t" if gct and lines.is_workbook else None, titles=not gct)
+    about_columns: list[Row] = []
+    if gct:
+        reading = replace(reading, header=True)
+        about_columns = table.head[1 : 1 + gct[3]]
+        table.head[1 : 1 + gct[3]] = []
+    layout = find_layout(table, reading, gct[2] if gct else None)
+    for _ in range((layout.names is not None) + len(about_columns)):
+        next(table.rows())
+    if not gct:
+        require_orientation(reading, lines.name)
+    scratch.unlink(missing_ok=True)
+    reader = _Reader(table, layout, Spill(scratch, np.dtype(reading.dtype or float)))
+    reader.read(reading)
+    if gct and reader.spill.shape != gct[:2]:
+        rows, columns = reader.spill.shape
+        raise lines.error(
+            f"it announces {gct[0]} by {gct[1]} values, but there are {rows} by {columns}.", 2
+        )
+
+    names = (
+        None
+        if layout.names is None
+        else np.array([layout.names[at] for at in layout.values], object)
+    )
+    about = {
+        row.cells[0]: typed([row.cells[at] for at in layout.values], table, None, [row])
+        for row in about_columns
+    }
+    return Matrix(
+        reader.spill, reader.row_axis(), Axis(names, as_coordinates(about)), "rows" if gct else None
+    )
+
+
+def _gct_preamble(lines: Lines) -> tuple[int, int, int, int] | None:
+    """Rows, columns, annotation columns and annotation rows."""
+    first = next(lines, "")
+    if not re.fullmatch(r"#1\.[23][\s,;]*", tidy(first)):
+        lines.put_back([first] * lines.number)
+        return None
+    sizes = [
+        int(size)
+        for size in re.findall(r"\d+", next((line for line in lines if line.strip("\t,; ")), ""))
+    ]
+    if len(sizes) not in (2, 4):
+        raise lines.error("a GCT file gives its numbers of rows and columns here.")
+    rows, columns, beside, above = [*sizes, 1, 0][:4]
+    return rows, columns, beside, above
+
+
+class _Reader:
+    """Cuts the labels off each line, and has Arrow parse the rest as one long column.
+
+    That is as fast for a million columns as for ten. Whatever Arrow refuses is read cell by cell.
+    """
+
+    def __init__(self, table: Delimited, layout: Layout, spill: Spill) -> None:
+        self.table, self.layout, self.spill = table, layout, spill
+        self.text_columns = [at for at in (layout.label, *layout.annotations) if at is not None]
+        self.texts: list[list[str]] = [[] for _ in self.text_columns]
+        self.line_numbers: list[int] = []
+        self.lead = layout.values[0]
+        self.unnamed = sorted(set(range(layout.width)) - {*self.text_columns, *layout.values})
+        mark = re.escape(table.delimiter)
+        self.leading_cells = re.compile(f'(?:"([^"]*)"|([^"{mark}]*)){mark}' * self.lead)
+        self.simple = table.delimiter != " " and self.text_columns == list(range(self.lead))
+        self.simple &= layout.values == list(range(self.lead, layout.width))
+
+    def read(self, reading: Reading) -> None:
+        pending: deque[Future[Array]] = deque()
+        with ThreadPoolExecutor(2) as pool:
+            for batch in self._batches():
+                pending.append(pool.submit(self._values, batch, self.line_numbers[-len(batch) :]))
+                if len(pending) > 2:
+                    self.spill.write(pending.popleft().result(), self.spill.shape[0], 0)
+                reading.progress("Reading", self.table.lines.share_read(), 1.0)
+            for parsed in pending:
+                self.spill.write(parsed.result(), self.spill.shape[0], 0)
+
+    def row_axis(self) -> Axis:
+        columns = dict(zip(self.text_columns, self.texts, strict=True))
+        labels = (
+            None if self.layout.label is None else np.array(columns.pop(self.layout.label), object)
+        )
+        if labels is not None and labels[-1].lower() in ("total", "totals", "sum", "grand total"):
+            warn(
+                f"{self.table.lines.name}: the last row, {labels[-1]!r}, is read as data. Delete "
+                "it if it is a sum."
+            )
+        names, decimal = self.layout.names or [], self.layout.numbers.decimal
+        coords = {
+            names[at] or f"column{at + 1}": typed(cells, self.table, decimal, [])
+            for at, cells in columns.items()
+        }
+        return Axis(labels, as_coordinates(coords), np.array(self.line_numbers))
+
+    def _batches(self) -> Iterator[list[str]]:
+        """The values of some rows, each row with line ends between its cells."""
+        batch, size, lines = list[str](), 0, self.table.lines
+        for line in lines:
+            number = lines.number
+            cut = self._cut_quickly(line) or self._cut(line)
+            if cut is None:
+                continue
+            if self.layout.label is not None and not cut[0][0]:
+                raise lines.error("the row has values but no label.", number)
+            for column, cell in zip(self.texts, cut[0], strict=True):
+                column.append(cell)
+            self.line_numbers.append(number)
+            batch.append(cut[1])
+            size += len(line)
+            if size > _BATCH_CHARACTERS:
+                yield batch
+                batch, size = [], 0
+        if batch:
+            yield batch
+
+    def _cut_quickly(self, line: str) -> tuple[list[str], str] | None:
+        found = self.leading_cells.match(line) if self.simple else None
+        if found is None:
+            return None
+        rest, delimiter = line[found.end() :], self.table.delimiter
+        if '"' in rest or rest.count(delimiter) != len(self.layout.values) - 1:
+            return None
+        groups = found.groups("")
+        cells = [tidy(groups[at] or groups[at + 1]) for at in range(0, len(groups), 2)]
+        start = cells[0] if cells else tidy(rest[:40].partition(delimiter)[0])
+        return (cells, rest.replace(delimiter, "\n")) if start and start[0] not in "#!/" else None
+
+    def _cut(self, line: str) -> tuple[list[str], str] | None:
+        layout, lines = self.layout, self.table.lines
+        row = Row(lines.number, self.table.split(line))
+        if not any(row.cells) or self.table.is_comment(row, layout.width):
+            return None
+        cells = row.cells + [""] * (layout.width - len(row.cells))
+        short = len(row.cells) <= layout.values[-1] and not lines.is_workbook
+        if short or any(cells[layout.width :]) or any(cells[at] for at in self.unnamed):
+            expected = layout.width - len([at for at in self.unnamed if at > layout.values[-1]])
+            raise lines.error(
+                f"{len(row.cells)} cells, where the table has {expected} named columns.", row.number
+            )
+        return [cells[at] for at in self.text_columns], "\n".join(
+            [cells[at] for at in layout.values]
+        )
+
+    def _values(self, batch: list[str], numbers: list[int]) -> Array:
+        shape = len(batch), len(self.layout.values)
+        try:
+            values = _parse_column("\n".join([*batch, ""]), self.layout.numbers.decimal).reshape(
+                shape
+            )
+        except ValueError:
+            values = np.array([self._row(*row) for row in zip(batch, numbers, strict=True)])
+        with np.errstate(over="ignore"):
+            values = values.astype(self.spill.dtype, copy=False)
+        if np.isinf(values).any():
+            row, column = np.argwhere(np.isinf(values))[0]
+            cause = f"is infinite or too large for {self.spill.dtype}."
+            raise self._refusal(batch[row].split("\n")[column], column, numbers[row], cause)
+        return values
+
+    def _row(self, text: str, number: int) -> list[float | None]:
+        cells = [tidy(cell) for cell in text.split("\n")]
+        values = list(map(self.layout.numbers.parse, cells))
+        if None in values:
+            at, mark = values.index(None), self.layout.numbers.decimal
+            cause = (
+                f"is not a number (the decimal mark is {mark!r}; see --decimal). Mend it, or "
+                "write NA for a missing value."
+            )
+            raise self._refusal(cells[at], at, number, cause)
+        return values
+
+    def _refusal(self, cell: str, value: int, number: int, cause: str) -> InputError:
+        at = self.layout.values[value]
+        column = at + 1 if self.layout.names is None else repr(self.layout.names[at])
+        return self.table.lines.error(f"{cell[:60]!r} in column {column} {cause}", number)
+
+
+def _parse_column(text: str, decimal: str) -> Array:
+    data = text.encode()
+    table = arrow_csv.read_csv(
+        pa.py_buffer(data),
+        arrow_csv.ReadOptions(column_names=["x"], use_threads=False, block_size=len(data) + 1),
+        arrow_csv.ParseOptions(delimiter="\x1f", quote_char=False, ignore_empty_lines=False),
+        arrow_csv.ConvertOptions(
+            column_types={"x": pa.float64()}, null_values=_SPELLINGS, decimal_point=decimal
+        ),
+    )
+    values: Array = table["x"].to_numpy()
+    return values

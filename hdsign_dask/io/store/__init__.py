@@ -1,0 +1,1 @@
+"""Open and create cohort stores."""

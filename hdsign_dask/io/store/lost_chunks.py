@@ -1,0 +1,95 @@
+"""Notice lost chunks in a store that was written with every chunk. Zarr takes them for empty."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import zarr
+from zarr.abc.store import ByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.storage import LocalStore, WrapperStore
+
+from hdsign_dask.engine.blocks import grid
+from hdsign_dask.errors import InputError
+from hdsign_dask.io.files.locations import METADATA
+
+
+class WholeStore(WrapperStore[Store]):
+    """Raises for a chunk that is missing.
+
+    Appending swaps in other chunks, which may have as many bytes as the old ones in another
+    shape. So on disk, the array's metadata must still be what it was at the first look.
+    """
+
+    def __init__(self, store: Store, layouts: dict[str, bytes] | None = None) -> None:
+        super().__init__(store)
+        self._layouts = {} if layouts is None else layouts
+
+    def _with_store(self, store: Store) -> "WholeStore":
+        return WholeStore(store, self._layouts)
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        return self._checked(key, await self._store.get(key, prototype, byte_range))
+
+    def get_sync(self, key: str, **options: Any) -> Buffer | None:
+        """Newer versions of Zarr can read this way."""
+        store: Any = self._store
+        return self._checked(key, store.get_sync(key, **options))
+
+    def _checked(self, key: str, found: Buffer | None) -> Buffer | None:
+        if not key.endswith(METADATA):
+            self.check(key, exists=found is not None)
+        elif found is not None:
+            self._layouts.setdefault(key, found.to_bytes())
+        return found
+
+    def check(self, key: str, *, exists: bool) -> None:
+        metadata = f"{key.rpartition('/c/')[0]}/zarr.json"
+        if isinstance(self._store, LocalStore) and metadata in self._layouts:
+            path = self._store.root / metadata
+            if path.exists() and path.read_bytes() != self._layouts[metadata]:
+                raise LostChunk("the store has changed since it was opened, so open it again")
+        if not exists:
+            raise LostChunk(f"{key} is missing, although the store was written with every chunk")
+
+    def direct(self, path: str) -> "WholeArray | None":
+        """The array at ``path``, if it is on disk and its values need no decoding by xarray."""
+        if not isinstance(self._store, LocalStore):
+            return None
+        array = zarr.open_array(self._store, path=path, mode="r")
+        plain = array.dtype.kind == "f" and set(array.attrs) <= {"coordinates"}
+        return WholeArray(array, self) if plain and array.shards is None else None
+
+
+@dataclass(frozen=True)
+class WholeArray:
+    """Makes the same checks after each read, since zarrs cannot read through a wrapped store."""
+
+    array: Any
+    store: WholeStore
+
+    @property
+    def shape(self) -> Any:
+        return self.array.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.array.dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        try:
+            return self.array[key]
+        finally:
+            for numbers in itertools.product(*self._chunks_under(key)):
+                chunk = f"{self.array.path}/{self.array.metadata.encode_chunk_key(numbers)}"
+                self.store.check(chunk, exists=(self.array.store.root / chunk).exists())
+
+    def _chunks_under(self, key: Any) -> list[range]:
+        spans = zip(grid.box_around(key, self.shape), self.array.chunks, strict=True)
+        return [range(span.start // size, -(-span.stop // size)) for span, size in spans]
+
+
+class LostChunk(InputError):
+    """Not a `FileNotFoundError`, which Zarr would take for an empty chunk."""

@@ -1,0 +1,1 @@
+"""Tables as people save them: lines, cells, headers and sample sheets."""

@@ -1,0 +1,164 @@
+"""Find a table in lines of text: its delimiter, and where it starts below any title."""
+
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hdsign_dask.errors import InputError
+from hdsign_dask.io.text.cells import AmbiguousNumber, Numbers, infer_numbers, is_number, tidy
+from hdsign_dask.io.text.lines import Lines
+
+# Semicolons go before commas, which a file with decimal commas has just as regularly.
+_DELIMITERS = "\t;,| "
+_HEAD_LINES, _HEAD_CHARACTERS = 200, 2_000_000
+_END = "\x03"
+_COMMENT = ("#", "!", "//")
+
+
+class Row(NamedTuple):
+    number: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+
+@dataclass
+class Delimited:
+    """A table whose ``lines`` stand at its first row, the header if it has one."""
+
+    lines: Lines
+    delimiter: str
+    head: list[Row]
+    """The first rows, from which the layout is told."""
+
+    @staticmethod
+    def find(lines: Lines, delimiter: str | None = None, titles: bool = True) -> "Delimited":
+        """Look at the first lines, and leave them to be read again."""
+        start, head = lines.number, _head(lines)
+        hint = re.fullmatch(r'"?sep=(.)"?\W*', tidy(head[0]) if head else "")
+        if hint:
+            head[0], delimiter = "", hint[1]
+        table = Delimited(lines, delimiter or ("\t" if lines.is_workbook else _delimiter(head)), [])
+        sample = Delimited(
+            Lines(lines.name, iter(head), lines.share_read, number=start), table.delimiter, []
+        )
+        rows = list(sample.rows(strict=False))
+        if not rows:
+            raise InputError(f"{lines.name} is empty.")
+        table.head = table._below_title(rows) if titles else rows
+        lines.put_back(head[table.head[0].number - 1 - start :])
+        return table
+
+    def rows(self, strict: bool = True) -> Iterator[Row]:
+        """The rows that are not blank."""
+        for line in self.lines:
+            number, cells = self.lines.number, self.split(line, strict)
+            if any(cells):
+                yield Row(number, cells)
+
+    def split(self, line: str, strict: bool = True) -> list[str]:
+        """The tidy cells of a line, and of further lines if a quoted cell runs on."""
+        if '"' not in line:
+            cells = line.split(None if self.delimiter == " " else self.delimiter)
+            return list(map(str.strip if line.isascii() and "\x1a" not in line else tidy, cells))
+        number = self.lines.number
+        more = (f"{text}\n" for text in itertools.chain([line.strip(" \ufeff")], self.lines))
+        try:
+            reader = csv.reader(
+                itertools.chain(more, [_END]), delimiter=self.delimiter, skipinitialspace=True
+            )
+            cells = next(reader)
+        except csv.Error:
+            cells = [_END]
+        # A cell that swallows whole rows comes from a stray quote, not from a line break in a note.
+        swallows = any(
+            "\n" in cell and cell.count(self.delimiter) >= len(cells) - 1 for cell in cells
+        )
+        if strict and (cells[-1].endswith(_END) or swallows):
+            raise self.lines.error("a quote opens here and is not closed on this row.", number)
+        return [tidy(cell.replace("\n", " ")) for cell in cells]
+
+    def is_comment(self, row: Row, width: int) -> bool:
+        return row.cells[0].startswith(_COMMENT) and (row.filled == 1 or len(row.cells) != width)
+
+    def numbers(self, cells: Iterable[str], decimal: str | None, rows: list[Row]) -> Numbers:
+        """The convention of ``cells``, which come from ``rows``."""
+        try:
+            found = infer_numbers(cells, self.delimiter, decimal)
+            # A workbook's true numbers arrive with a point, which must never pass for a separator.
+            return Numbers(found.decimal) if self.lines.is_workbook else found
+        except AmbiguousNumber as error:
+            number = next(row.number for row in rows if error.args[0] in row.cells)
+            cause = f"{error.args[0]!r} could have a decimal mark or a thousands separator."
+            raise self.lines.error(f"{cause} Give --decimal.", number) from None
+
+    def _below_title(self, rows: list[Row]) -> list[Row]:
+        """A title is much narrower than the table; the header may be one cell short."""
+        plain = [row for row in rows if not row.cells[0].startswith(_COMMENT)] or rows
+        width = Counter(len(row.cells) for row in reversed(plain)).most_common(1)[0][0]
+        filled = sorted(row.filled for row in plain)[len(plain) // 2]
+        for at, row in enumerate(rows):
+            wide = len(row.cells) >= width - 1 and row.filled >= max(min(2, filled), filled * 0.6)
+            if wide and not (
+                row.cells[0].startswith(_COMMENT) and self._has_header_below(rows, at)
+            ):
+                return rows[at:]
+            if sum(map(is_number, row.cells)) > 2 and not row.cells[0].startswith(_COMMENT):
+                if len(row.cells) == width:
+                    return rows[at:]
+                raise self.lines.error(
+                    f"{len(row.cells)} cells, where later lines have {width}.", row.number
+                )
+        return rows
+
+    @staticmethod
+    def _has_header_below(rows: list[Row], at: int) -> bool:
+        """Whether a line that starts with # is a comment, rather than the header."""
+        if at + 1 == len(rows):
+            return False
+        row, below = rows[at], rows[at + 1]
+        words_above_numbers = not any(map(is_number, below.cells)) and any(
+            map(is_number, rows[-1].cells)
+        )
+        return (
+            below.cells[0].startswith(_COMMENT)
+            or len(row.cells) != len(below.cells)
+            or words_above_numbers
+        )
+
+
+def _head(lines: Lines) -> list[str]:
+    head, size, filled = [], 0, 0
+    for line in lines:
+        head.append(line)
+        size += len(line)
+        filled += bool(line.strip("\t;, ")) and not line.startswith(_COMMENT)
+        if (
+            filled >= _HEAD_LINES
+            or (size > _HEAD_CHARACTERS and filled >= 5)
+            or len(head) > 100_000
+        ):
+            break
+    return head
+
+
+def _delimiter(head: list[str]) -> str:
+    """The first delimiter that most lines have outside quotes; a single column gets a tab."""
+    lines = [re.sub(r'"[^"]*"', "q", line) if '"' in line else line for line in head]
+    lines = [
+        line.strip() for line in lines if line.strip("\t;, ") and not line.startswith(_COMMENT)
+    ]
+    commas = {line.count(",") for line in lines}
+    for delimiter in _DELIMITERS:
+        counts = [line.count(delimiter) for line in lines]
+        # Semicolons within cells, as in "chr1;chr1", are missing from the header.
+        within_cells = delimiter == ";" and 0 in counts and len(commas) == 1 and 0 not in commas
+        if sum(map(bool, counts)) > len(counts) / 2 and not within_cells:
+            return delimiter
+    return "\t"

@@ -1,0 +1,208 @@
+"""Tell from a table's first rows what is header, label, annotation and value."""
+
+import re
+import statistics
+from dataclasses import dataclass
+
+from hdsign_dask.errors import InputError, listing, unknown, warn
+from hdsign_dask.io.read_options import Reading
+from hdsign_dask.io.text.cells import Numbers, is_integer, is_missing, is_number
+from hdsign_dask.io.text.delimited import Delimited, Row
+
+ID_NAME = re.compile(
+    r"#?\s*(unnamed: 0|row.?names?|index|id.ref|.*[\W_]id|"
+    r"(gene|entrez|ncbi|probe|feature|sample|subject|patient|cell|transcript|name|symbol|id)"
+    r"([\W_]?(gene|set|id|name|symbol|no|number))*s?)",
+    re.I,
+)
+_NUMERIC_ANNOTATION = re.compile(
+    r"chr(om(osome)?)?|start|end|strand|pos(ition)?|mapinfo|width|description|"
+    r"(gene|effective|transcript)?[\W_]?length|entrez[\W_]?(gene)?[\W_]?(id)?",
+    re.I,
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[str] | None
+    """The header's cell for every column, or None without a header."""
+    width: int
+    label: int | None
+    annotations: list[int]
+    values: list[int]
+    """Every column that is none of these is unnamed, and must be empty."""
+    numbers: Numbers
+
+
+def find_layout(table: Delimited, reading: Reading, annotations: int | None = None) -> Layout:
+    """``annotations`` is their number, where the format says that they follow the labels."""
+    first, *rows = [
+        row
+        for row in table.head
+        if row is table.head[0] or not table.is_comment(row, len(table.head[0].cells))
+    ]
+    if not rows:
+        raise InputError(f"{table.lines.name} has a single row; a matrix needs more.")
+    names, rows, short = _padded(first, rows, table.lines.is_workbook)
+    used = [at for at, name in enumerate(names) if name or any(row.cells[at] for row in rows)]
+    has_header = reading.header
+    if has_header is None:
+        has_header = short or _is_header(table, first, names, rows, used)
+    header = names if has_header else None
+    if not has_header:
+        rows = [Row(first.number, names), *rows]
+        used = list(range(used[0], used[-1] + 1))
+    labelled = annotations is not None or _has_labels(table, header, rows, used, reading)
+    label = used[0] if labelled else None
+    columns = [at for at in used if at != label]
+    extra = (
+        columns[:annotations]
+        if annotations is not None
+        else _annotations(table, header, rows, columns, reading)
+    )
+    if label is None and header is not None and reading.row_labels is None:
+        named = (at for at in extra if header[at] not in reading.known_columns)
+        label = next((at for at in named if ID_NAME.fullmatch(header[at])), None)
+    values = sorted(set(columns) - set(extra))
+    extra = [at for at in extra if at != label]
+    if not values:
+        raise table.lines.error("no column of numbers was found.", rows[0].number)
+    for at in values if header is not None else ():
+        if not names[at]:
+            raise table.lines.error(f"column {at + 1} has values but no name.", first.number)
+    cells = (row.cells[at] for row in rows for at in values[:2000])
+    numbers = table.numbers(cells, reading.decimal, rows)
+    return Layout(header, len(names), label, extra, values, numbers)
+
+
+def _padded(first: Row, rows: list[Row], is_workbook: bool) -> tuple[list[str], list[Row], bool]:
+    """The first row's cells and the other rows, at one width; and whether the first row was a
+    cell short, as R writes a header above row names.
+    """
+    lengths, names = [len(row.cells) for row in rows], first.cells
+    width = max(lengths) if is_workbook else statistics.mode(lengths)
+    full = (row for row in rows if len(row.cells) == width)
+    short = len(names) == width - 1 and any(row.cells[-1] for row in full)
+    names = ["", *names] if short else names + [""] * (width - len(names))
+    rows = [Row(row.number, row.cells + [""] * (len(names) - len(row.cells))) for row in rows]
+    return names, rows, short
+
+
+def _is_header(
+    table: Delimited, first: Row, names: list[str], rows: list[Row], used: list[int]
+) -> bool:
+    corner = names[used[0]]
+    rest = [names[at] for at in used[1:2000]]
+    below = [rows[0].cells[at] for at in used[1:2000]]
+    numbers = [cell for cell in rest if is_number(cell)]
+    words = [
+        cell
+        for cell, under in zip(rest, below, strict=True)
+        if not (is_number(cell) or is_missing(cell)) and (is_number(under) or is_missing(under))
+    ]
+    above_labels = not corner and not is_number(rows[0].cells[used[0]])
+    if above_labels or ID_NAME.fullmatch(corner) or not numbers or len(words) > len(numbers):
+        return True
+    distinct = len(set(rest)) == len(rest)
+    whole = distinct and all(map(is_integer, rest + [corner] * is_number(corner)))
+    if whole and _counts_columns(corner, rest):
+        return True
+    fractions_below = any(is_number(cell) and not is_integer(cell) for cell in below)
+    corner_is_value = is_number(corner) or (is_missing(corner) and not whole)
+    if corner_is_value and not words and not (whole and fractions_below):
+        return False
+    raise table.lines.error(
+        "cannot tell whether this line is a header or values. Give --header or --no-header.",
+        first.number,
+    )
+
+
+def _counts_columns(corner: str, rest: list[str]) -> bool:
+    """Whether whole numbers go up by one, as the header of a table without names does."""
+    if len(rest) < 2 or [int(cell) - int(rest[0]) for cell in rest] != list(range(len(rest))):
+        return False
+    return not is_number(corner) or (corner in ("0", "1") and int(rest[0]) == int(corner) + 1)
+
+
+def _has_labels(
+    table: Delimited, header: list[str] | None, rows: list[Row], used: list[int], reading: Reading
+) -> bool:
+    if reading.row_labels is not None:
+        return reading.row_labels
+    cells = [row.cells[used[0]] for row in rows]
+    given = [cell for cell in cells if not is_missing(cell)]
+    if header is not None and (not header[used[0]] or ID_NAME.fullmatch(header[used[0]])):
+        return True
+    numbers = [cell for cell in given if is_number(cell)]
+    if len(numbers) < len(given) / 2 or (
+        header is not None and _stem(header, used) is None and len(numbers) < len(given)
+    ):
+        return True
+    if not all(map(is_integer, cells)) or len(set(cells)) < len(cells):
+        return False
+    others_whole = all(
+        is_integer(cell) or is_missing(cell) for row in rows[:5] for cell in row.cells[1:100]
+    )
+    if others_whole and (header is None or _stem(header, used) is not None):
+        return False
+    raise table.lines.error(
+        "cannot tell whether the first column holds labels or values. Give --row-labels or "
+        "--no-row-labels.",
+        rows[0].number,
+    )
+
+
+def _stem(header: list[str], used: list[int]) -> str | None:
+    """What the first two names share but for their digits, as S1 and S2 do."""
+    stems = {re.sub(r"\d+", "", header[at]) for at in used[:2]}
+    return stems.pop() if len(stems) == 1 else None
+
+
+def _annotations(
+    table: Delimited,
+    header: list[str] | None,
+    rows: list[Row],
+    columns: list[int],
+    reading: Reading,
+) -> list[int]:
+    """Columns that were named, that hold no number at all, or that count tables put first."""
+    if header is None:
+        return []
+    for name in reading.annotations:
+        if name not in header:
+            raise unknown("annotation column", name, header)
+    named = {*reading.annotations, *reading.known_columns}
+    found = {at for at in columns if header[at] in named}
+    words = [
+        at
+        for at in columns
+        if at not in found
+        and not is_number(rows[0].cells[at])
+        and _all_words([row.cells[at] for row in rows])
+    ]
+    found |= set(words)
+    for at in columns:
+        if at not in found and not _NUMERIC_ANNOTATION.fullmatch(header[at]):
+            break
+        found.add(at)
+    values = [at for at in columns if at not in found]
+    between = [at for at in words if values and values[0] < at < values[-1]]
+    if between:
+        raise table.lines.error(
+            f"column {header[between[0]]!r} holds text such as {rows[0].cells[between[0]]!r}, "
+            "between columns of numbers. Name every column that is not data with --annotation.",
+            rows[0].number,
+        )
+    guessed = [header[at] for at in sorted(found) if header[at] not in named]
+    if guessed and values:
+        warn(
+            f"{table.lines.name}: columns {listing(guessed)} are kept as annotations, not as data."
+        )
+    return sorted(found)
+
+
+def _all_words(cells: list[str]) -> bool:
+    given = [cell for cell in cells if not is_missing(cell)]
+    # "12%" or "<0.5" is a number written wrongly, which must be an error and not an annotation.
+    numeric = (is_number(cell.strip("%$€£<>()= ")) for cell in given)
+    return (bool(given) or {"+", "-"} == set(cells)) and not any(numeric)

@@ -1,0 +1,1 @@
+"""Start or join the workers of a run."""

@@ -1,0 +1,170 @@
+"""Job scripts for SLURM, PBS, SGE and LSF, their submission, and workers that come that way."""
+
+import asyncio
+import math
+import re
+import shlex
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dask_jobqueue import JobQueueCluster
+from dask_jobqueue.lsf import LSFJob
+from dask_jobqueue.pbs import PBSJob
+from dask_jobqueue.sge import SGEJob
+from dask_jobqueue.slurm import SLURMJob
+from distributed.deploy.spec import ProcessInterface
+
+from hdsign_dask.engine.runtime.resources import parse_memory
+from hdsign_dask.errors import RunError
+from hdsign_dask.pipeline.cluster_config import Batch, Driver, seconds
+
+LOOPBACK = "127.0.0.1:0"
+_SUBMIT_SECONDS = 120
+
+
+class _System(NamedTuple):
+    job: Any
+    submit: list[str]
+    job_id: str
+    """A pattern for the id in what ``submit`` prints."""
+    id_variable: str
+    no_output: list[str]
+    """Directives take no quoted paths, so the script redirects its output itself."""
+
+
+_SYSTEMS = {
+    "slurm": _System(
+        SLURMJob, ["sbatch"], r"(?:batch job |^)(\d+)", "SLURM_JOB_ID", ["-o /dev/null"]
+    ),
+    "pbs": _System(PBSJob, ["qsub"], r"^(\d+\S*)", "PBS_JOBID", ["-j oe", "-o /dev/null"]),
+    "sge": _System(
+        SGEJob, ["qsub", "-terse"], r"^(\d+)", "JOB_ID", ["-S /bin/bash", "-o /dev/null"]
+    ),
+    "lsf": _System(LSFJob, ["bsub"], r"Job <(\d+)>", "LSB_JOBID", ["-o /dev/null"]),
+}
+
+
+def submit(kind: str, script: str) -> str:
+    """Send a script to the batch system, and return the id of its job."""
+    command = _SYSTEMS[kind].submit
+    try:
+        done = subprocess.run(
+            command, input=script, capture_output=True, text=True, timeout=_SUBMIT_SECONDS
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise RunError(f"Cannot run {command[0]}: {error}") from error
+    found = re.search(_SYSTEMS[kind].job_id, done.stdout, re.MULTILINE)
+    if done.returncode or found is None:
+        said = (done.stderr + done.stdout).strip() or "it printed nothing"
+        raise RunError(f"{command[0]} did not take the job (exit code {done.returncode}): {said}")
+    return found[1]
+
+
+def driver_script(config: Batch, name: str, arguments: list[str], logs: Path) -> str:
+    command = [config.python or sys.executable, "-m", "hdsign_dask", *arguments]
+    return _script(
+        config,
+        config.driver,
+        f"hdsign-{re.sub(r'[^A-Za-z0-9]+', '-', name)}",
+        command,
+        logs / "driver",
+    )
+
+
+def worker_script(config: Batch, address: str, name: str, keys: Path | None, logs: Path) -> str:
+    """``keys`` is the file with the certificate and private key of the cluster, for TLS."""
+    walltime = seconds(config.walltime)
+    command = [config.python or sys.executable, "-m", "distributed.cli.dask_worker", address]
+    flags = {
+        "name": name,
+        "nworkers": 1,  # Further processes of a job would not be replaced when they die.
+        "nthreads": config.cores,
+        "memory-limit": parse_memory(config.memory),
+        "death-timeout": 60,
+        "lifetime": f"{walltime * 0.85:.0f}s",  # Hand over the results before the job is killed.
+        "lifetime-stagger": f"{walltime * 0.05:.0f}s",
+        "dashboard-address": LOOPBACK,
+        "interface": config.interface,
+        "host": config.host if config.host in ("127.0.0.1", "localhost") else None,
+        "local-directory": config.local_directory,
+        "protocol": keys and "tls",
+        **dict.fromkeys(("tls-ca-file", "tls-cert", "tls-key"), keys),
+    }
+    command += [
+        part
+        for flag, value in flags.items()
+        if value is not None
+        for part in (f"--{flag}", str(value))
+    ]
+    return _script(config, config, "hdsign-worker", [*command, "--no-dashboard"], logs / "worker")
+
+
+def _script(config: Batch, size: Batch | Driver, name: str, command: list[str], log: Path) -> str:
+    system = _SYSTEMS[config.kind]
+    header = system.job(name=name, **_job_options(config, size, name)).job_header
+    redirect = f'exec >>{shlex.quote(str(log))}-"${{{system.id_variable}:-$$}}".log 2>&1'
+    return "\n".join(
+        ["#!/bin/bash", header, "", redirect, *config.prologue, f"exec {shlex.join(command)}", ""]
+    )
+
+
+def _job_options(config: Batch, size: Batch | Driver, name: str) -> dict[str, Any]:
+    """For dask-jobqueue, which words the directives."""
+    total = seconds(size.walltime)
+    memory = parse_memory(size.memory)
+    clock = f"{total // 3600:02}:{total // 60 % 60:02}:{total % 60:02}"
+    options: dict[str, Any] = {
+        "job_name": name,
+        "cores": size.cores,
+        "processes": 1,
+        "memory": memory,
+        "queue": config.queue,
+        "walltime": str(math.ceil(total / 60))
+        if config.kind == "lsf"
+        else clock,  # LSF takes minutes.
+        "account" if config.kind in ("slurm", "pbs") else "project": config.account,
+        "job_extra_directives": [*_SYSTEMS[config.kind].no_output, *config.directives],
+    }
+    if config.kind == "sge":  # Its memory is by core, and dask-jobqueue asks for neither.
+        options["resource_spec"] = f"m_mem_free={math.ceil(memory / size.cores / 2**20)}M"
+        options["job_extra_directives"] += [f"-pe {config.parallel_environment} {size.cores}"] * (
+            size.cores > 1
+        )
+    return options
+
+
+def start_cluster(
+    config: Batch,
+    security: Any,
+    keys: Path | None,
+    logs: Path,
+    on_failure: Callable[[RunError], None],
+) -> Any:
+    """An adaptive cluster. It submits in the background, so errors go to ``on_failure``."""
+
+    class Job(_SYSTEMS[config.kind].job):  # type: ignore[misc]
+        async def start(self) -> None:
+            script = worker_script(config, self.scheduler, str(self.name), keys, logs)
+            try:
+                self.job_id = await asyncio.to_thread(submit, config.kind, script)
+            except RunError as error:
+                on_failure(error)
+            await ProcessInterface.start(self)
+
+        async def close(self) -> None:
+            await super().close()
+            await ProcessInterface.close(self)  # dask-jobqueue leaves its jobs marked as running.
+
+    where = {"host": config.host} if config.host else {"interface": config.interface}
+    cluster = JobQueueCluster(
+        job_cls=Job,  # type: ignore[arg-type]
+        security=security,
+        protocol="tcp://" if security is None else "tls://",
+        scheduler_options={"dashboard_address": LOOPBACK, **where},
+        **_job_options(config, config, "hdsign-worker"),
+    )
+    cluster.adapt(minimum=config.min_workers, maximum=config.max_workers, wait_count=30)
+    return cluster

@@ -1,0 +1,1 @@
+"""The paper's test, in a form for each shape of data."""

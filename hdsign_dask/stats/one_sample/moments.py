@@ -1,0 +1,257 @@
+"""The test from second moments of features: the p × p form, for many samples.
+
+Sums over all pairs come from moments, less the terms i = j. Two things would cancel there.
+
+* A sample whose weight dwarfs the others. The heaviest few are kept apart, as vectors.
+* Signs that all point one way. With e_i = u_i - ū, y_i = (e_i, ū·e_i, u_i·e_i / (n-2), 1)
+  gives a C_ij - t_i = a e_i·e_j + a ū·e_j + u_i·e_i / (n-2) = y_iᵀ J y_j from small terms alone,
+  and the spread is tr(JYJY) with Y = Σ k_i² y_i y_iᵀ.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.one_sample.finish import PairSums, Samples, finish
+from hdsign_dask.stats.one_sample.gram import pair_matrix
+from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.outcome import Verdicts
+from hdsign_dask.stats.pvalues import flips
+from hdsign_dask.stats.pvalues.calibration import (
+    Null,
+    flip_positions,
+    of_pair_matrix,
+    summary_needed,
+)
+from hdsign_dask.stats.pvalues.spectrum import Spectrum, with_remainder
+
+# With h rows apart, subtracting the other rows' own terms loses at most about p / h roundings.
+_APART = 32
+
+
+@dataclass(frozen=True)
+class FirstRead:
+    """What one read of all rows tells: the radii, hence the weights, and the mean sign."""
+
+    samples: Samples
+    mean_sign: Array
+    apart: tuple[Array, ...]
+    """For each weight, the rows to keep apart, in order."""
+    n_away: int
+
+    @staticmethod
+    def of(squares: Array, sign_sum: Array, options: Options) -> "FirstRead":
+        samples = Samples.of(squares[None], options)
+        away = np.flatnonzero(samples.radii[0] > 0)
+        count = len(away) if summary_needed(len(away), options) == "pairs" else _APART
+        # Rounding keeps the choice among equal weights from depending on the order of the sums.
+        sizes = np.log(np.abs(samples.k[0][:, away]) + 1e-300).round(6)
+        apart = tuple(np.sort(away[np.argsort(-size, kind="stable")[:count]]) for size in sizes)
+        return FirstRead(samples, sign_sum / max(samples.n[0], 1), apart, len(away))
+
+
+class Moments(NamedTuple):
+    """Sums over the rows that are not kept apart, for one weight. Row blocks add up."""
+
+    second: Array
+    """Y"""
+    damped: Array | None
+    """Σ k_i² v_i v_iᵀ, for the spectrum."""
+    first: Array
+    """Σ v_i"""
+    own: Array
+    """The terms i = j of the total, of S2 and of the spread."""
+    flipped: dict[str, Array]
+    """Σ ε_i v_i, (flips, p), for each kind of flips."""
+    apart: list[Array]
+    """The signs of the rows kept apart."""
+
+
+def sum_signs(x: Array, squares: Array) -> Array:
+    """Σ u_i over rows whose squared radii are given; NaN marks an omitted row."""
+    away = squares > 0
+    total: Array = np.where(away, 1 / np.sqrt(np.where(away, squares, 1.0)), 0.0) @ x
+    return total
+
+
+def block_moments(
+    x: Array, start: int, first: FirstRead, positions: Array, options: Options
+) -> tuple[Moments, ...]:
+    """The moments of the rows from ``start`` on, for each weight. ``x`` is overwritten."""
+    rows = slice(start, start + len(x))
+    radii = first.samples.radii[0]
+    away = radii[rows] > 0
+    signs = x
+    signs *= 1 / np.where(away, radii[rows], np.inf)[:, None]
+    lifted = _lift(signs, first)
+    a, centred = 1 + 1 / first.samples.divisor[0], lifted[:, :-3]
+    own_terms = (
+        a * (np.einsum("ij,ij->i", centred, centred) + lifted[:, -3]) + lifted[:, -2]
+    )  # yᵀJy
+    spectrum = summary_needed(first.n_away, options) == "spectrum"
+    draws = _block_draws(rows, radii, positions, options)
+    results = []
+    for all_k, apart in zip(first.samples.k[0], first.apart, strict=True):
+        heavy = apart[(apart >= rows.start) & (apart < rows.stop)] - start
+        k = all_k[rows].copy()
+        k[heavy] = 0.0
+        own = np.array([np.sum(k**2), np.sum(k**4), np.sum(k**4 * own_terms**2)])
+        flipped = {
+            kind: _flipped_sums(signs[away] * k[away, None], places, options)
+            for kind, places in draws.items()
+        }
+        damped = _outer_sum(signs, k**2) if spectrum else None
+        results.append(
+            Moments(_outer_sum(lifted, k), damped, k @ signs, own, flipped, [signs[heavy]])
+        )
+    return tuple(results)
+
+
+def from_moments(
+    first: FirstRead,
+    moments: tuple[Moments, ...],
+    n_features: int,
+    positions: Array,
+    options: Options,
+) -> Verdicts:
+    """Finish one test from the moments of all its rows."""
+    forms = [
+        _Form(first, one, k[apart], apart)
+        for one, k, apart in zip(moments, first.samples.k[0], first.apart, strict=True)
+    ]
+    sign_sum = first.mean_sign * first.samples.n[0]
+    sums = PairSums(
+        total=np.array([[form.total() for form in forms]]),
+        spread=np.array([[form.spread() for form in forms]]),
+        cosines=np.array([sign_sum @ sign_sum - first.n_away]),
+    )
+    return finish(
+        first.samples,
+        sums,
+        np.array([n_features]),
+        lambda _, weight: forms[weight].null(positions, options),
+        options,
+    )
+
+
+class _Form:
+    """The pair matrix of one weight: the rows kept apart in full, the others by their moments."""
+
+    def __init__(self, first: FirstRead, moments: Moments, k: Array, apart: Array) -> None:
+        self.first, self.moments, self.k, self.apart = first, moments, k, apart
+        self.signs = np.concatenate(moments.apart)
+        self.vectors = self.signs * k[:, None]
+        cosines = self.signs @ self.signs.T
+        np.fill_diagonal(cosines, 0.0)
+        self.pairs = pair_matrix(cosines, k)
+
+    def total(self) -> float:
+        return float(self._totals(self.moments.first[None], np.ones((len(self.k), 1)))[0])
+
+    def _totals(self, light_sums: Array, heavy_flips: Array) -> Array:
+        totals: Array = (
+            np.einsum("bf,bf->b", light_sums, light_sums + 2 * heavy_flips.T @ self.vectors)
+            - self.moments.own[0]
+            + np.einsum("ib,ib->b", self.pairs @ heavy_flips, heavy_flips)
+        )
+        return totals
+
+    def spread(self) -> float:
+        lifted = _lift(self.signs, self.first)
+        turned = _times_j(lifted.T, self.first)
+        jy = _times_j(self.moments.second, self.first)
+        light = np.einsum("ij,ji->", jy, jy) - self.moments.own[2]
+        across = self.k**2 @ np.einsum("ij,ji->i", lifted @ jy, turned)
+        terms = lifted @ turned
+        np.fill_diagonal(terms, 0.0)
+        return float(light + 2 * across + self.k**2 @ (terms * terms.T) @ self.k**2)
+
+    def null(self, positions: Array, options: Options) -> Null:
+        needed = summary_needed(self.first.n_away, options)
+        if needed == "pairs":
+            return of_pair_matrix(self.pairs, positions[self.apart], options)
+        second = self._second_moments()
+        squares = float(
+            np.vdot(second, second)
+            - self.moments.own[1]
+            + 2 * np.vdot(self.vectors @ second, self.vectors)
+            + np.vdot(self.pairs, self.pairs)
+        )
+        if squares <= 1e-13 * self.moments.own[1]:  # All rows are orthogonal, but for rounding.
+            squares = 0.0
+        away = np.flatnonzero(self.first.samples.radii[0] > 0)
+        flipped = {
+            kind: self._flipped(kind, places[np.searchsorted(away, self.apart)], options)
+            for kind, places in flip_positions(positions[away], options).items()
+        }
+        spectrum = self._spectrum(second, squares) if needed == "spectrum" else None
+        return Null(len(away), self.total(), squares, None, spectrum, **flipped)
+
+    def _flipped(self, kind: str, places: Array, options: Options) -> Array:
+        heavy = np.hstack(list(flips.batches(options.seed, options.n_resamples, places)))
+        return self._totals(self.moments.flipped[kind], heavy)
+
+    def _second_moments(self) -> Array:
+        """M = Σ v_i v_iᵀ, from u_i = e_i + ū."""
+        lifted, mean = self.moments.second, self.first.mean_sign
+        shift = np.outer(lifted[:-3, -1] + lifted[-1, -1] / 2 * mean, mean)
+        second: Array = lifted[:-3, :-3] + shift
+        second += shift.T
+        return second
+
+    def _spectrum(self, second: Array, squares: float) -> Spectrum:
+        """Eigenvalues of A on the span of the heavy rows and of the columns of V.
+
+        Outside that span A is minus the diagonal of VVᵀ: many small terms, taken as normal.
+        """
+        values, axes = np.linalg.eigh(second)
+        kept = values > 1e-10 * values[-1]
+        values, axes = values[kept], axes[:, kept]
+        across = self.vectors @ axes * np.sqrt(values)
+        axes /= np.sqrt(values)
+        light = -(axes.T @ self.moments.damped @ axes)
+        light[np.diag_indices_from(light)] += values
+        small = np.block([[self.pairs, across], [across.T, light]])
+        return with_remainder(np.linalg.eigvalsh(small), squares)
+
+
+def _lift(signs: Array, first: FirstRead) -> Array:
+    """The vectors y_i, as rows."""
+    lifted = np.empty_like(signs, shape=(len(signs), signs.shape[1] + 3))
+    lifted[:, -1] = 1.0
+    centred = np.subtract(signs, first.mean_sign, out=lifted[:, :-3])
+    lifted[:, -3] = centred @ first.mean_sign
+    lifted[:, -2] = np.einsum("ij,ij->i", signs, centred) / first.samples.divisor[0]
+    return lifted
+
+
+def _times_j(matrix: Array, first: FirstRead) -> Array:
+    """J @ matrix."""
+    a = 1 + 1 / first.samples.divisor[0]
+    product: Array = a * matrix
+    product[-3] = 0.0
+    product[-2] = matrix[-1]
+    product[-1] = a * matrix[-3]
+    return product
+
+
+def _outer_sum(rows: Array, factors: Array) -> Array:
+    scaled = rows * factors[:, None]
+    total: Array = scaled.T @ scaled
+    return total
+
+
+def _block_draws(rows: slice, radii: Array, positions: Array, options: Options) -> dict[str, Array]:
+    """For each kind of flips, the places in the draw of this block's rows that are off ``mu``."""
+    if options.calibration != "flip" and not options.shared_flips:
+        return {}
+    away = np.flatnonzero(radii > 0)
+    here = slice(*np.searchsorted(away, [rows.start, rows.stop]))
+    return {kind: at[here] for kind, at in flip_positions(positions[away], options).items()}
+
+
+def _flipped_sums(vectors: Array, places: Array, options: Options) -> Array:
+    drawn = flips.batches(options.seed, options.n_resamples, places)
+    return np.concatenate([batch.T @ vectors for batch in drawn])

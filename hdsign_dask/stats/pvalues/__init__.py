@@ -1,0 +1,1 @@
+"""From a pair matrix to its p-value, and adjustments for many tests."""
