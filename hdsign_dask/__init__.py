@@ -4,21 +4,25 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from hdsign_dask.analysis import accessor as _accessor  # noqa: F401  (registers `.hdsign`)
-from hdsign_dask.errors import HdsignWarning, InputError
-from hdsign_dask.version import __version__
+from hdsign_dask.errors import HdsignWarning as HdsignWarning
+from hdsign_dask.errors import InputError as InputError
+from hdsign_dask.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from hdsign_dask.analysis.contributions import contributions
-    from hdsign_dask.analysis.pairing import paired_differences
-    from hdsign_dask.analysis.pilot import pilot
-    from hdsign_dask.analysis.screen import screen
-    from hdsign_dask.analysis.sign_test import sign_test
-    from hdsign_dask.analysis.windows import Windows
-    from hdsign_dask.io.importer.importing import import_cohort
-    from hdsign_dask.io.sets import read_sets
-    from hdsign_dask.io.simulate import simulate
-    from hdsign_dask.io.store.cohort import open_cohort
-    from hdsign_dask.stats.theory.power import Population, power, relative_efficiency, sample_size
+    from hdsign_dask.analysis.contributions import contributions as contributions
+    from hdsign_dask.analysis.pairing import paired_differences as paired_differences
+    from hdsign_dask.analysis.pilot import pilot as pilot
+    from hdsign_dask.analysis.screen import screen as screen
+    from hdsign_dask.analysis.sign_test import sign_test as sign_test
+    from hdsign_dask.analysis.windows import Windows as Windows
+    from hdsign_dask.io.importer.importing import import_cohort as import_cohort
+    from hdsign_dask.io.sets import read_sets as read_sets
+    from hdsign_dask.io.simulate import simulate as simulate
+    from hdsign_dask.io.store.cohort import open_cohort as open_cohort
+    from hdsign_dask.stats.theory.power import Population as Population
+    from hdsign_dask.stats.theory.power import power as power
+    from hdsign_dask.stats.theory.power import relative_efficiency as relative_efficiency
+    from hdsign_dask.stats.theory.power import sample_size as sample_size
 
 # Imported on first use, so that `hdsign --help` does not wait for Dask.
 _HOMES = {
@@ -38,25 +42,7 @@ _HOMES = {
     "simulate": "io.simulate",
 }
 
-__all__ = [
-    "HdsignWarning",
-    "InputError",
-    "Population",
-    "Windows",
-    "__version__",
-    "contributions",
-    "import_cohort",
-    "open_cohort",
-    "paired_differences",
-    "pilot",
-    "power",
-    "read_sets",
-    "relative_efficiency",
-    "sample_size",
-    "screen",
-    "sign_test",
-    "simulate",
-]
+__all__ = sorted([*_HOMES, "HdsignWarning", "InputError", "__version__"])
 
 
 def __getattr__(name: str) -> Any:

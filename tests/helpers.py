@@ -10,13 +10,11 @@ import zarr
 from zarr.storage import MemoryStore, WrapperStore
 
 from hdsign_dask.analysis.analysis import Request
-from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.analysis.screen import Rules, prepare_screen
 from hdsign_dask.analysis.sets import FeatureSets
 from hdsign_dask.analysis.sign_test import prepare_test
 from hdsign_dask.engine.planning.planner import make_plan
 from hdsign_dask.engine.runtime.resources import Resources
-from hdsign_dask.stats.options import Options
 
 ROOT = Path(__file__).parents[1]
 ROUTES = ("wide", "tall", "tiled")
@@ -31,9 +29,8 @@ def heavy(n, p, seed=0, shift=0.0, factor=0.0):
     return normal / np.sqrt(rng.chisquare(3, (n, 1)) / 3) + shift
 
 
-def analysis_of(x, sets=None, *, mu=0.0, by=None, dims=(None, None), adjust="bh", **options):
-    listed = isinstance(options.get("weight"), list)
-    request = Request.of(Cohort.of(x, *dims), mu, by, Options.parse(**options), listed)
+def analysis_of(x, sets=None, *, dims=(None, None), adjust="bh", **options):
+    request = Request.of_call(x, {"sample_dim": dims[0], "feature_dim": dims[1], **options})
     if sets is None:
         return prepare_test(request)
     return prepare_screen(request, FeatureSets.of(sets, request.cohort), Rules(adjust, min_size=1))

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from hdsign_dask.stats.options import RandomState
+from hdsign_dask.stats.options import Adjustment, Calibration, Family, NanPolicy, RandomState, Scale
 from hdsign_dask.stats.weights import WeightLike
 
 
@@ -26,11 +26,11 @@ class Accessor:
         *,
         mu: Any = 0.0,
         weight: WeightLike | Sequence[WeightLike] = "optimal",
-        scale: str = "none",
-        calibration: str = "auto",
+        scale: Scale = "none",
+        calibration: Calibration = "auto",
         n_resamples: int = 9999,
         rng: RandomState = 0,
-        nan_policy: str = "raise",
+        nan_policy: NanPolicy = "raise",
         sample_dim: Hashable | None = None,
         feature_dim: Hashable | Sequence[Hashable] | None = None,
         by: Any = None,
@@ -48,18 +48,18 @@ class Accessor:
         *inputs: Any,
         var: str | None = None,
         sets: Any = None,
-        adjust: str = "bh",
-        adjust_over: str = "set",
+        adjust: Adjustment = "bh",
+        adjust_over: Family = "set",
         min_size: int = 5,
         max_size: int | None = None,
         ignore_case: bool = False,
         mu: Any = 0.0,
         weight: WeightLike | Sequence[WeightLike] = "optimal",
-        scale: str = "none",
-        calibration: str = "auto",
+        scale: Scale = "none",
+        calibration: Calibration = "auto",
         n_resamples: int = 9999,
         rng: RandomState = 0,
-        nan_policy: str = "raise",
+        nan_policy: NanPolicy = "raise",
         sample_dim: Hashable | None = None,
         feature_dim: Hashable | Sequence[Hashable] | None = None,
         by: Any = None,

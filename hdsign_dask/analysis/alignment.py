@@ -75,7 +75,7 @@ def _from_labelled(given: xr.DataArray, cohort: Cohort, what: str) -> Array:
     return np.asarray(variable.set_dims(dict(zip(dims, cohort.feature_shape, strict=True))))
 
 
-def _order(given: Any, cohort: Cohort, dim: Dim, what: str) -> Array:
+def _order(given: pd.Index, cohort: Cohort, dim: Dim, what: str) -> Array:
     """For each feature along ``dim``, its place among the ``given`` labels."""
     wanted = cohort.labels(dim)
     if wanted is None and given.dtype.kind in "iu" and len(given) == cohort.x.sizes[dim]:

@@ -1,7 +1,7 @@
 """A checked request, from its plan to its labelled result."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,6 +14,7 @@ from hdsign_dask.analysis import results
 from hdsign_dask.analysis.alignment import null_location
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.analysis.groups import Groups
+from hdsign_dask.engine.kinds.catalogue import kind_of
 from hdsign_dask.engine.planning.plan import Plan
 from hdsign_dask.engine.planning.planner import make_plan
 from hdsign_dask.engine.planning.problem import Problem, Subsets
@@ -24,8 +25,7 @@ from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.engine.runtime.resources import Resources, active_client
 from hdsign_dask.errors import InputError, warn
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.one_sample import leave_two_out
-from hdsign_dask.stats.options import MIN_SAMPLES, Options
+from hdsign_dask.stats.options import Options, is_list
 from hdsign_dask.stats.outcome import Status
 
 _SMALLEST_TELLING_N = 6  # 2^-(n-1) is above 0.05 below this.
@@ -43,16 +43,15 @@ class Request:
     weight_dim: bool
 
     @staticmethod
-    def of(cohort: Cohort, mu: Any, by: Any, options: Options, weight_dim: bool) -> "Request":
-        groups = Groups.of(by, cohort)
-        largest = max(map(len, groups.rows))
-        if options.scale == "leave_two_out" and largest > leave_two_out.MAX_SAMPLES:
-            raise InputError(
-                f"scale 'leave_two_out' fits scales for each pair of samples and takes at most "
-                f"{leave_two_out.MAX_SAMPLES} samples; there are {largest:,}. Use scale 'diagonal'."
-            )
-        location = null_location(mu, cohort, options.nan_policy)
-        return Request(cohort, groups, location, options, weight_dim)
+    def of_call(x: Any, arguments: Mapping[str, Any]) -> "Request":
+        """From the ``arguments`` of a public function, or from the same keys of a pipeline."""
+        options = Options.of_call(arguments)
+        cohort = Cohort.of(x, arguments.get("sample_dim"), arguments.get("feature_dim"))
+        groups = Groups.of(arguments.get("by"), cohort)
+        if check_size := kind_of(options).check_size:
+            check_size(max(map(len, groups.rows)))
+        location = null_location(arguments.get("mu", 0.0), cohort, options.nan_policy)
+        return Request(cohort, groups, location, options, is_list(arguments.get("weight")))
 
     def problem(self, subsets: Subsets | None = None) -> Problem:
         source = self.cohort.source()
@@ -63,6 +62,15 @@ class Request:
         """Cells, groups, sets and weights."""
         cells = math.prod(self.cohort.x.sizes[dim] for dim in self.cohort.kept_dims)
         return cells, len(self.groups.rows), n_sets, len(self.options.labels)
+
+    def frame(self, taken: set[str], **sets: Any) -> results.Frame:
+        """With the dim ``set`` if its ``labels`` and ``more`` coordinates are given."""
+        frame = results.Frame.of(self.cohort, self.groups, taken)
+        if sets:
+            frame.add("set", **sets)
+        if self.weight_dim:
+            frame.add("weight", self.options.labels)
+        return frame
 
     def attributes(self) -> dict[str, Any]:
         return results.attributes(self.cohort, self.groups, self.options, self.mu)
@@ -90,10 +98,9 @@ class Tabulator:
             cause = "has no spread" if table["n_constant"].any() else "has a missing value"
             raise InputError(f"There are no features left to test: every one {cause}.")
         if np.isin(table["status"], (Status.TOO_FEW_SAMPLES, Status.NO_FEATURES)).all():
-            by_pairs = self.options.scale == "leave_two_out"
             raise InputError(
-                f"The test needs at least {leave_two_out.MIN_SAMPLES if by_pairs else MIN_SAMPLES} "
-                f"samples, and at most {table['n_samples'].max()} are left in any group once "
+                f"The test needs at least {kind_of(self.options).min_samples} samples, and "
+                f"at most {table['n_samples'].max()} are left in any group once "
                 "those with missing values are omitted."
             )
         return results.columns(table, self.options)
@@ -125,7 +132,7 @@ class Analysis:
 
     def run_plan(self, plan: Plan, compute: bool = True) -> xr.Dataset:
         options = self.request.options
-        lazy = not compute and options.scale == "none" and bool(plan.passes)
+        lazy = not compute and not options.fits_scales and bool(plan.passes)
         graph = Graph(lazy=lazy, threads=plan.resources.threads)
         types = results.variables(options, screen=self.subsets is not None)
         data = (self._lazy if lazy else self._computed)(graph, plan, types)
@@ -159,12 +166,8 @@ class Analysis:
         self._warn_if_few(tested["n_samples"])
         enough = np.sum(tested["n_samples"] * tested["n_features"]) >= _ENOUGH_VALUES
         at_zero = isinstance(self.request.mu, float) and self.request.mu == 0
-        if (
-            at_zero
-            and enough
-            and not tested["has_negative"].any()
-            and (tested["statistic"] > 0).any()
-        ):
+        moved = (tested["statistic"] > 0).any()
+        if at_zero and enough and moved and not tested["has_negative"].any():
             warn(
                 "No value is negative and mu is 0, so these look like raw levels, which differ "
                 "from 0 trivially. You probably want differences from a baseline "

@@ -64,8 +64,8 @@ class Cohort:
         missed = self.x[MISSED].variable.set_dims(sizes).values.astype(bool)
         return missed.reshape(-1, sizes[self.sample_dim]) if missed.any() else None
 
-    def labels(self, dim: Dim) -> Any:
-        """The labels along ``dim`` as a pandas Index, or None if it has none."""
+    def labels(self, dim: Dim) -> pd.Index | None:
+        """The labels along ``dim``, or None if it has none."""
         if dim in self.x.indexes:
             return self.x.indexes[dim]
         return pd.Index(plain(self.x[dim].values)) if dim in self.x.coords else None
@@ -162,7 +162,7 @@ def as_labelled(x: Any) -> xr.DataArray:
     return xr.DataArray(x, dims=("sample", "feature") if x.ndim == 2 else None)
 
 
-def _from_frame(frame: Any) -> xr.DataArray:
+def _from_frame(frame: pd.DataFrame) -> xr.DataArray:
     other = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
     if other:
         raise InputError(

@@ -8,14 +8,18 @@ import xarray as xr
 
 from hdsign_dask.analysis import results
 from hdsign_dask.analysis.analysis import Request, Unwrap
-from hdsign_dask.analysis.cohort import Cohort, Namer
+from hdsign_dask.analysis.cohort import Namer
+from hdsign_dask.engine.kinds.catalogue import kind_of
 from hdsign_dask.engine.planning.planner import plan_column_sweeps
-from hdsign_dask.engine.routes.contributions import lay_out
+from hdsign_dask.engine.routes.contributions import all_shares
 from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.labels import Dim, Dims
-from hdsign_dask.stats.options import Options, is_list
+from hdsign_dask.stats.options import (
+    NanPolicy,
+    Scale,
+)
 from hdsign_dask.stats.weights import WeightLike
 
 _NAMES = {"contribution", "radius", "sample_weight", "weight"}
@@ -26,8 +30,8 @@ def contributions(
     *,
     mu: Any = 0.0,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
-    scale: str = "none",
-    nan_policy: str = "raise",
+    scale: Scale = "none",
+    nan_policy: NanPolicy = "raise",
     sample_dim: Dim | None = None,
     feature_dim: Dims | None = None,
     by: Any = None,
@@ -53,32 +57,27 @@ def contributions(
     >>> int(contributions(x).contribution.compute().argmax("feature"))
     7
     """
-    options = Options.parse(weight=weight, scale=scale, nan_policy=nan_policy)
-    request = Request.of(Cohort.of(x, sample_dim, feature_dim), mu, by, options, is_list(weight))
-    return contributions_of(request, memory)
-
-
-def contributions_of(request: Request, memory: str | int | None) -> xr.Dataset:
+    request = Request.of_call(x, locals())
     cohort, options = request.cohort, request.options
     if "adaptive" in options.labels:
         raise InputError("Contributions belong to one weight: give the result's best_weight.")
-    if options.scale == "leave_two_out":
-        raise InputError("Under scale 'leave_two_out' a sample has no one radius; use 'diagonal'.")
+    if kind_of(options).weigh is None:
+        raise InputError(
+            f"Under scale {options.scale!r} a sample has no one radius; use 'diagonal'."
+        )
     plan = plan_column_sweeps(request.problem(), Resources.find(memory))
     with request.naming_faults():
-        graph = Graph(lazy=options.scale == "none")
-        found = lay_out(graph, plan, Unwrap(Namer(cohort)).result)
+        graph = Graph(lazy=not options.fits_scales)
+        features, samples = all_shares(graph, plan, Unwrap(Namer(cohort)).result)
 
-    frame = results.Frame.of(cohort, request.groups, _NAMES)
+    frame = request.frame(_NAMES)
     kept = list(frame.sizes)[: len(cohort.kept_dims)]
     grouped = request.groups.name is not None
     columns = [options.weights.index(members[0]) for members in options.members]
     weights: Any = columns if request.weight_dim else columns[0]
     everything = (slice(None),) * len(kept)
-    by_feature = found.features[(*everything, slice(None), weights)]
+    by_feature = features[(*everything, slice(None), weights)]
     by_feature = by_feature if grouped else by_feature[(*everything, 0)]
-    if request.weight_dim:
-        frame.add("weight", options.labels)
     own: dict[Hashable, xr.Variable] = {
         name: results.bare(coord.variable) if name in cohort.x.indexes else coord.variable
         for name, coord in cohort.x.coords.items()
@@ -89,7 +88,7 @@ def contributions_of(request: Request, memory: str | int | None) -> xr.Dataset:
     per_weight = [*kept, *["weight"] * request.weight_dim, cohort.sample_dim]
     data = {
         "contribution": ([*frame.sizes, *cohort.feature_dims], by_feature),
-        "radius": ([*kept, cohort.sample_dim], found.samples[..., 0, :]),
-        "sample_weight": (per_weight, found.samples[..., np.add(weights, 1), :]),
+        "radius": ([*kept, cohort.sample_dim], samples[..., 0, :]),
+        "sample_weight": (per_weight, samples[..., np.add(weights, 1), :]),
     }
     return xr.Dataset(data, frame.coords | own, request.attributes()).drop_encoding()

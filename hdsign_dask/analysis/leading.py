@@ -12,7 +12,7 @@ from hdsign_dask.analysis.analysis import Analysis
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.engine.planning.planner import plan_column_sweeps
 from hdsign_dask.engine.planning.problem import Job
-from hdsign_dask.engine.routes import leading
+from hdsign_dask.engine.routes.contributions import leading
 from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.io.labels import plain
@@ -39,15 +39,13 @@ def explain(
     request, problem = analysis.request, analysis.problem
     cells, groups, sets, labels = np.unravel_index(rows, analysis.tabulator.shape)
     wanted, subsets = np.unique(sets, return_inverse=True)
-    options = replace(
-        request.options, scale="none" if request.options.scale == "none" else "diagonal"
-    )
+    options = request.options if problem.kind.weigh else replace(request.options, scale="diagonal")
     chosen = problem.subsets and problem.subsets.take(np.searchsorted(analysis.tested, wanted))
     plan = plan_column_sweeps(replace(problem, options=options, subsets=chosen), resources)
     jobs = [Job(*map(int, job)) for job in zip(cells, groups, subsets, strict=True)]
     graph = Graph()
     with request.naming_faults():
-        found = graph.compute(leading.lay_out(graph, plan, set(jobs), count))
+        found = graph.compute(leading(graph, plan, set(jobs), count))
 
     best = result["best_weight"].values.ravel() if "best_weight" in result else None
     tops = []
@@ -55,7 +53,7 @@ def explain(
         weight, *others = options.members[label]
         if others and best is not None:
             weight = next(one for one in options.members[label] if one.name == best[row])
-        at, top = options.weights.index(weight), found[job].top
+        at, top = options.weights.index(weight), found[job][0]
         sound = np.isfinite(top.shares[at])
         tops.append((top.features[at][sound], top.shares[at][sound]))
     cohort = request.cohort
@@ -63,7 +61,7 @@ def explain(
     samples = _labels(cohort, [cohort.sample_dim], None)
     explained = {}
     for row, job, (_, shares) in zip(rows, jobs, tops, strict=True):
-        radii = zip(request.groups.rows[job.group], found[job].radii.tolist(), strict=True)
+        radii = zip(request.groups.rows[job.group], found[job][1].tolist(), strict=True)
         explained[row] = Explanation(
             [(next(names), share) for share in shares.tolist()],
             {samples[at]: radius for at, radius in radii if not math.isnan(radius)},

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hdsign_dask.analysis.cohort import refuse_varying
-from hdsign_dask.analysis.pairing import find_label, paired_differences
+from hdsign_dask.analysis.pairing import find_label
 from hdsign_dask.errors import InputError, unknown
 from hdsign_dask.io.files.formats import detect_format
 from hdsign_dask.io.files.locations import Location
@@ -52,18 +52,10 @@ def load(
     return x if reading.samples is None else attach_sheet(x, reading)
 
 
-def named_dims(source: Location, reading: Reading) -> tuple[Any, Any]:
-    """The sample dim and the feature dims of what `load` gives; a conversion has the usual ones."""
-    return (None, None) if is_converted(source) else (reading.sample_dim, reading.feature_dim)
-
-
-def pair(x: xr.DataArray, subject: str | None, visit: str | None, baseline: Any) -> xr.DataArray:
-    """The paired differences if a design is given, else ``x``."""
-    if subject is None and visit is None and baseline is None:
-        return x
-    if subject is None or visit is None or baseline is None:
-        raise InputError("A paired design needs all three of --subject, --visit and --baseline.")
-    return paired_differences(x, subject=subject, visit=visit, baseline=baseline)
+def named_dims(source: Location, reading: Reading) -> dict[str, object]:
+    """Those of what `load` gives; a conversion has the usual ones."""
+    names = ("sample_dim", "feature_dim")
+    return {} if is_converted(source) else {name: getattr(reading, name) for name in names}
 
 
 def select(x: xr.DataArray, selection: Mapping[str, Any]) -> xr.DataArray:

@@ -82,7 +82,7 @@ def _encode(lists: Sequence[Any]) -> tuple[Array, Any]:
     return codes, ids
 
 
-def _as_texts(lists: Sequence[Any]) -> Any:
+def _as_texts(lists: Sequence[Any]) -> pa.StringArray | None:
     """All members in Arrow, which hashes them faster than pandas; None unless all are text."""
     try:
         nested = pa.array(lists)
@@ -92,7 +92,7 @@ def _as_texts(lists: Sequence[Any]) -> Any:
     return nested.values if plain and nested.values.null_count == 0 else None
 
 
-def _find_text(ids: Any, labels: Any) -> Array | None:
+def _find_text(ids: Any, labels: pd.Index | None) -> Array | None:
     """`_find` for IDs in Arrow, without making strings of them; None where it cannot tell."""
     if not isinstance(ids, pa.StringArray) or labels is None or labels.inferred_type != "string":
         return None
@@ -107,7 +107,7 @@ def _find_text(ids: Any, labels: Any) -> Array | None:
     return found if np.count_nonzero(found >= 0) == len(matched) else None
 
 
-def _find(ids: Array, labels: Any, cohort: Cohort, ignore_case: bool) -> Array:
+def _find(ids: Array, labels: pd.Index | None, cohort: Cohort, ignore_case: bool) -> Array:
     """The flat position of each ID, or -1."""
     if len(cohort.feature_dims) > 1 and isinstance(ids[0], tuple):
         return _find_on_grid(ids, cohort)
@@ -116,10 +116,8 @@ def _find(ids: Array, labels: Any, cohort: Cohort, ignore_case: bool) -> Array:
         valid = (numbers >= 0) & (numbers < np.prod(cohort.feature_shape)) & (numbers % 1 == 0)
         return np.where(valid, numbers, -1).astype(np.int64)
     wanted = pd.Index(ids, dtype=labels.dtype if labels.dtype == ids.dtype else None)
-    if wanted.inferred_type != labels.inferred_type and "string" in (
-        wanted.inferred_type,
-        labels.inferred_type,
-    ):
+    types = {wanted.inferred_type, labels.inferred_type}
+    if len(types) > 1 and "string" in types:
         wanted, labels = wanted.astype(str), labels.astype(str)  # Entrez IDs are text in a file.
     found = _look_up(wanted, labels, "")
     if ignore_case and (found < 0).any():
@@ -129,7 +127,7 @@ def _find(ids: Array, labels: Any, cohort: Cohort, ignore_case: bool) -> Array:
     return found
 
 
-def _look_up(wanted: Any, labels: Any, when: str) -> Array:
+def _look_up(wanted: pd.Index, labels: pd.Index, when: str) -> Array:
     if labels.is_unique:
         found: Array = labels.get_indexer(wanted)
         return found
@@ -156,12 +154,12 @@ def _find_on_grid(ids: Array, cohort: Cohort) -> Array:
     return np.where(np.min(places, axis=0) >= 0, flat, -1)
 
 
-def _folded(labels: Any) -> Any:
+def _folded(labels: pd.Index) -> pd.Index:
     return labels.astype(str).str.casefold()
 
 
 def _explain_if_poor(
-    ids: Array, found: Array, labels: Any, cohort: Cohort, ignore_case: bool
+    ids: Array, found: Array, labels: pd.Index | None, cohort: Cohort, ignore_case: bool
 ) -> None:
     count = folded = int(np.sum(found >= 0))
     if labels is not None and not ignore_case:

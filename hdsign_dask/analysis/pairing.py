@@ -170,11 +170,8 @@ def _within_subjects(
 
 
 def _differences(x: xr.DataArray, before: Array, after: Array) -> da.Array:
-    data = (
-        x.data
-        if x.chunks is not None
-        else x.chunk({x.dims[0]: -1} | dict.fromkeys(x.dims[1:], "auto")).data
-    )
+    strips = {x.dims[0]: -1} | dict.fromkeys(x.dims[1:], "auto")
+    data = (x if x.chunks is not None else x.chunk(strips)).data
     if data.numblocks[0] == 1:  # Each stored chunk then gives all visits from one read.
         chunks = (*((size,) for size in after.shape), *data.chunks[1:])
         meta = np.empty((0,) * len(chunks))

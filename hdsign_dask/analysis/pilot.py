@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 
 from hdsign_dask.analysis.analysis import Request
-from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.engine.blocks.cleaning import check_squares
+from hdsign_dask.engine.kinds.grams import gram
 from hdsign_dask.engine.planning.planner import make_plan
-from hdsign_dask.engine.routes import wide
 from hdsign_dask.engine.routes.sweeps import Stage
 from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.errors import InputError, listing
 from hdsign_dask.io.labels import Dim, Dims
-from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.options import NanPolicy
 from hdsign_dask.stats.theory.pilot import MAX_SAMPLES, from_gram
 from hdsign_dask.stats.theory.power import Population
 
@@ -23,7 +22,7 @@ def pilot(
     x: Any,
     *,
     mu: Any = 0.0,
-    nan_policy: str = "raise",
+    nan_policy: NanPolicy = "raise",
     sample_dim: Dim | None = None,
     feature_dim: Dims | None = None,
     memory: str | int | None = None,
@@ -46,10 +45,7 @@ def pilot(
     >>> hd.relative_efficiency(pilot(x), "optimal", "mean") > 2
     True
     """
-    cohort = Cohort.of(x, sample_dim, feature_dim)
-    return pilot_of(
-        Request.of(cohort, mu, None, Options.parse(nan_policy=nan_policy), False), memory
-    )
+    return pilot_of(Request.of_call(x, locals()), memory)
 
 
 def pilot_of(request: Request, memory: str | int | None) -> Population:
@@ -66,9 +62,7 @@ def pilot_of(request: Request, memory: str | int | None) -> Population:
     if one.route != "wide":
         raise InputError(f"The inner products of {len(rows):,} samples do not fit. Raise memory.")
     with request.naming_faults():
-        (total,) = graph.compute(
-            Stage(graph, problem, one, one.slabs[0], True, None).sweep(wide.gram)
-        ).values()
+        (total,) = graph.compute(Stage(graph, problem, one, one.cell_boxes[0]).sweep(gram)).values()
         check_squares(total.matrix.diagonal()[None], [0], rows)
     if total.counts.used == 0:
         raise InputError("There are no features left: every one has a missing value.")

@@ -41,7 +41,7 @@ def variables(options: Options, screen: bool) -> dict[str, np.dtype[Any]]:
     absent = {
         "pvalue_adjusted": not screen,
         "best_weight": "adaptive" not in options.labels,
-        "n_constant": options.scale == "none",
+        "n_constant": not options.fits_scales,
         "n_listed": True,
         "n_matched": True,
     }
@@ -77,7 +77,7 @@ class Frame:
     coords: dict[Hashable, xr.Variable] = field(default_factory=dict)
 
     @staticmethod
-    def of(cohort: Cohort, groups: Groups, taken: set[str] = RESERVED) -> "Frame":
+    def of(cohort: Cohort, groups: Groups, taken: set[str]) -> "Frame":
         """Kept dims and groups. One that has the name of a result gets an underscore after it."""
 
         def free(name: Hashable) -> Hashable:

@@ -2,48 +2,52 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
 
 from hdsign_dask.analysis import results
 from hdsign_dask.analysis.analysis import Analysis, Request, Tabulator
-from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.analysis.sets import FeatureSets
 from hdsign_dask.engine.routes.findings import Findings
 from hdsign_dask.errors import InputError, one_of, warn
 from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.options import Options, RandomState, is_list, whole_number
+from hdsign_dask.stats.options import (
+    Adjustment,
+    Calibration,
+    Family,
+    NanPolicy,
+    RandomState,
+    Scale,
+    whole_number,
+)
 from hdsign_dask.stats.outcome import Status, blank
 from hdsign_dask.stats.pvalues.adjust import (
-    ADJUSTMENTS,
     Exceedances,
     adjust_pvalues,
     step_down_maximum,
 )
 from hdsign_dask.stats.weights import WeightLike
 
-FAMILIES = ("set", "all")
-
 
 def screen(
     x: Any,
     sets: Any,
     *,
-    adjust: str = "bh",
-    adjust_over: str = "set",
+    adjust: Adjustment = "bh",
+    adjust_over: Family = "set",
     min_size: int = 5,
     max_size: int | None = None,
     ignore_case: bool = False,
     mu: Any = 0.0,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
-    scale: str = "none",
-    calibration: str = "auto",
+    scale: Scale = "none",
+    calibration: Calibration = "auto",
     n_resamples: int = 9999,
     rng: RandomState = 0,
-    nan_policy: str = "raise",
+    nan_policy: NanPolicy = "raise",
     sample_dim: Dim | None = None,
     feature_dim: Dims | None = None,
     by: Any = None,
@@ -85,16 +89,8 @@ def screen(
     >>> (result.pvalue_adjusted < 0.05).values.tolist(), result.status.values.tolist()
     ([True, False, False], ['ok', 'ok', 'too_small'])
     """
-    options = Options.parse(
-        weight=weight,
-        scale=scale,
-        calibration=calibration,
-        n_resamples=n_resamples,
-        rng=rng,
-        nan_policy=nan_policy,
-    )
     rules = Rules(adjust, adjust_over, min_size, max_size)
-    request = Request.of(Cohort.of(x, sample_dim, feature_dim), mu, by, options, is_list(weight))
+    request = Request.of_call(x, locals())
     feature_sets = FeatureSets.of(sets, request.cohort, ignore_case)
     return prepare_screen(request, feature_sets, rules).run(memory, compute)
 
@@ -109,8 +105,8 @@ class Rules:
     max_size: int | None = None
 
     def __post_init__(self) -> None:
-        one_of("adjust", self.adjust, ADJUSTMENTS)
-        one_of("adjust_over", self.adjust_over, FAMILIES)
+        one_of("adjust", self.adjust, get_args(Adjustment))
+        one_of("adjust_over", self.adjust_over, get_args(Family))
         whole_number("min_size", self.min_size, least=0)
         if self.max_size is not None and whole_number("max_size", self.max_size, 1) < self.min_size:
             raise InputError(f"max_size ({self.max_size}) is below min_size ({self.min_size}).")
@@ -122,13 +118,9 @@ class Rules:
 
 
 def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysis:
-    request = replace(
-        request, options=replace(request.options, shared_flips=rules.adjust == "maxt")
-    )
-    frame = results.Frame.of(request.cohort, request.groups, {*results.RESERVED, *sets.coords})
-    frame.add("set", sets.names, sets.coords)
-    if request.weight_dim:
-        frame.add("weight", request.options.labels)
+    options = replace(request.options, shared_flips=rules.adjust == "maxt")
+    request = replace(request, options=options)
+    frame = request.frame({*results.RESERVED, *sets.coords}, labels=sets.names, more=sets.coords)
     sizes = sets.subsets.sizes
     tested = np.flatnonzero(rules.statuses(sizes) == Status.OK)
     if len(tested) == 0:
@@ -138,12 +130,11 @@ def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysi
         )
     others = [str(dim) for dim in frame.sizes if dim != "set"]
     apart = f", separately for each {' and '.join(others)}" if others else ""
+    family = f"the tested sets{apart}" if rules.adjust_over == "set" else "all tests together"
     attrs = {
         "adjust": rules.adjust,
         "adjust_over": rules.adjust_over,
-        "adjust_family": f"the tested sets{apart}"
-        if rules.adjust_over == "set"
-        else "all tests together",
+        "adjust_family": family,
         "min_size": rules.min_size,
         **({} if rules.max_size is None else {"max_size": rules.max_size}),
         "match_rate": sets.match_rate,

@@ -19,7 +19,6 @@ from hdsign_dask.analysis.matching import match
 from hdsign_dask.analysis.windows import Windows, lay_windows
 from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.errors import InputError, listing
-from hdsign_dask.io.files.locations import Location
 from hdsign_dask.io.labels import plain
 from hdsign_dask.io.sets import read_compact_sets
 from hdsign_dask.stats import Array
@@ -53,33 +52,6 @@ class FeatureSets:
                 f"coordinate, boolean masks or Windows, not {type(sets).__name__}."
             )
         return _from_mapping(sets, cohort, ignore_case)
-
-
-@dataclass(frozen=True)
-class SetChoice:
-    """The flags of a command, or the keys of a pipeline, that stand for the ``sets`` argument."""
-
-    sets: Location | None
-    sets_by: str | None
-    window: float | None
-    step: float | None
-    position: str | None
-    chromosome: str | None
-
-    def __post_init__(self) -> None:
-        if sum(given is not None for given in (self.sets, self.sets_by, self.window)) != 1:
-            raise InputError(
-                "Give exactly one of --sets, --sets-by and --window (sets, sets_by, window)."
-            )
-        if self.window is not None:
-            self.read()
-        elif any(given is not None for given in (self.step, self.position, self.chromosome)):
-            raise InputError("step, position and chromosome go with window.")
-
-    def read(self, encoding: str | None = None) -> Any:
-        if self.window is not None:
-            return Windows(self.window, self.step, self.position, self.chromosome)
-        return self.sets_by if self.sets is None else read_compact_sets(self.sets, encoding)
 
 
 def members_of(sets: Any) -> list[str]:
@@ -121,7 +93,7 @@ def _by_label(labels: Array) -> FeatureSets:
     )
 
 
-def _from_frame(frame: Any) -> dict[Any, Any]:
+def _from_frame(frame: pd.DataFrame) -> dict[Any, Any]:
     """Boolean columns are masks; otherwise the two columns are set and member."""
     if len(frame.columns) and all(dtype.kind == "b" for dtype in frame.dtypes):
         return {name: frame[name] for name in frame.columns}
@@ -131,7 +103,7 @@ def _from_frame(frame: Any) -> dict[Any, Any]:
     return {name: members.dropna().tolist() for name, members in by_set}
 
 
-def _from_masks(masks: Any, cohort: Cohort) -> dict[Any, Any]:
+def _from_masks(masks: xr.DataArray | Array, cohort: Cohort) -> dict[Any, Any]:
     if isinstance(masks, np.ndarray):
         return {"mask": masks} if masks.shape == cohort.feature_shape else dict(enumerate(masks))
     others = [dim for dim in masks.dims if dim not in cohort.feature_dims]

@@ -6,10 +6,14 @@ from typing import Any
 import xarray as xr
 
 from hdsign_dask.analysis.analysis import Analysis, Request, Tabulator
-from hdsign_dask.analysis.cohort import Cohort
-from hdsign_dask.analysis.results import Frame
+from hdsign_dask.analysis.results import RESERVED
 from hdsign_dask.io.labels import Dim, Dims
-from hdsign_dask.stats.options import Options, RandomState, is_list
+from hdsign_dask.stats.options import (
+    Calibration,
+    NanPolicy,
+    RandomState,
+    Scale,
+)
 from hdsign_dask.stats.weights import WeightLike
 
 
@@ -18,11 +22,11 @@ def sign_test(
     *,
     mu: Any = 0.0,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
-    scale: str = "none",
-    calibration: str = "auto",
+    scale: Scale = "none",
+    calibration: Calibration = "auto",
     n_resamples: int = 9999,
     rng: RandomState = 0,
-    nan_policy: str = "raise",
+    nan_policy: NanPolicy = "raise",
     sample_dim: Dim | None = None,
     feature_dim: Dims | None = None,
     by: Any = None,
@@ -90,20 +94,9 @@ def sign_test(
     >>> result.pvalue.item() == 2**-11, result.pvalue_method.item()
     (True, 'exact')
     """
-    options = Options.parse(
-        weight=weight,
-        scale=scale,
-        calibration=calibration,
-        n_resamples=n_resamples,
-        rng=rng,
-        nan_policy=nan_policy,
-    )
-    request = Request.of(Cohort.of(x, sample_dim, feature_dim), mu, by, options, is_list(weight))
-    return prepare_test(request).run(memory, compute)
+    return prepare_test(Request.of_call(x, locals())).run(memory, compute)
 
 
 def prepare_test(request: Request) -> Analysis:
-    frame = Frame.of(request.cohort, request.groups)
-    if request.weight_dim:
-        frame.add("weight", request.options.labels)
+    frame = request.frame(RESERVED)
     return Analysis(request, None, Tabulator(request.options, request.shape(1)), frame)

@@ -44,10 +44,8 @@ class Windows:
     chromosome: str | None = None
 
     def __post_init__(self) -> None:
-        for name, value in (
-            ("size", self.size),
-            ("step", self.size if self.step is None else self.step),
-        ):
+        step = self.size if self.step is None else self.step
+        for name, value in (("size", self.size), ("step", step)):
             if not isinstance(value, Real) or not 0 < float(value) < np.inf:
                 raise InputError(f"The window {name} must be a positive number, not {value!r}.")
             if self.position is None and value != int(float(value)):
@@ -93,11 +91,8 @@ def _tracks(windows: Windows, cohort: Cohort) -> Iterator[tuple[str | None, Arra
         if positions.dtype.kind not in "iuf":
             raise InputError(f"The position {windows.position!r} must hold numbers.")
         codes = np.where(np.isfinite(positions), codes, -1)
-        if (
-            name is None
-            and np.any(positions[1:] < positions[:-1])
-            and np.any(positions[1:] > positions[:-1])
-        ):
+        later, earlier = positions[1:], positions[:-1]
+        if name is None and np.any(later < earlier) and np.any(later > earlier):
             warn(
                 f"{windows.position!r} is not in order. If there are chromosomes, name their "
                 "coordinate."

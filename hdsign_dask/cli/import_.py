@@ -5,8 +5,9 @@ from typing import Annotated
 
 import typer
 
-from hdsign_dask.cli import options
+from hdsign_dask.cli import flags
 from hdsign_dask.cli.terminal import note, progress_bar
+from hdsign_dask.pipeline import options
 
 
 def command(
@@ -14,26 +15,26 @@ def command(
         str, typer.Argument(help="CSV, TSV, GCT, xlsx, Parquet, .npy, NetCDF, AnnData or Zarr.")
     ],
     store: Annotated[str, typer.Argument(help="The Zarr store to write.")],
-    files: options.FileOptions,
+    files: options.Files,
     sets: Annotated[
         Path | None,
-        options.option("Input", "A set file, whose members tell which axis holds the features."),
+        flags.flag("Input", "A set file, whose members tell which axis holds the features."),
     ] = None,
     append: Annotated[
-        bool, options.option("Output", "Add the samples to an existing cohort.", "--append")
+        bool, flags.flag("Output", "Add the samples to an existing cohort.", "--append")
     ] = False,
-    overwrite: options.Overwrite = False,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Turn a table, with its sample sheet, into a cohort store."""
     from hdsign_dask.analysis.sets import members_of
-    from hdsign_dask.cli.session import reading_of
     from hdsign_dask.io.importer.importing import convert
+    from hdsign_dask.io.read_options import Reading
     from hdsign_dask.io.sets import read_compact_sets
     from hdsign_dask.io.store.cohort import open_store
 
     known = () if sets is None else members_of(read_compact_sets(sets, files.encoding))
     with progress_bar() as report:
-        reading = reading_of(files, known_features=known, progress=report)
+        reading = Reading(**dict(files), known_features=known, progress=report)
         x = open_store(
             convert(source, store, reading, append=append, overwrite=overwrite), most_labels=0
         )

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from hdsign_dask.cli import import_, power, run, screen, simulate, status, study, submit, test
-from hdsign_dask.cli.options import with_groups
+from hdsign_dask.cli.flags import with_groups
 from hdsign_dask.cli.terminal import note
 from hdsign_dask.errors import Busy, HdsignWarning, InputError, RunError
 from hdsign_dask.version import __version__

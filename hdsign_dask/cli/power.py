@@ -1,59 +1,55 @@
 """`hdsign power`"""
 
-from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from hdsign_dask.cli import options
-from hdsign_dask.cli.options import option
+from hdsign_dask.cli import flags
+from hdsign_dask.cli.flags import flag
 from hdsign_dask.cli.terminal import note, print_json, print_table
 from hdsign_dask.errors import InputError, one_of
+from hdsign_dask.pipeline import options
+from hdsign_dask.pipeline.options import option
+from hdsign_dask.pipeline.schema import Section
+
+if TYPE_CHECKING:
+    from hdsign_dask.stats.theory.power import Population
 
 
-@dataclass
-class FamilyOptions:
-    family: Annotated[
-        str | None,
-        option("Population", "normal, t or mixture; by default what --df or --kappa implies."),
-    ] = None
-    df: Annotated[float | None, option("Population", "Degrees of freedom of the t law.")] = None
-    kappa: Annotated[
-        float | None, option("Population", "The share of spread-out samples in a mixture.")
-    ] = None
-    sigma: Annotated[
-        float | None, option("Population", "How many times as spread out they are.")
-    ] = None
-    n_features: Annotated[int | None, option("Population", "The number of features.")] = None
-    correlation: Annotated[float | None, option("Population", "Between neighbouring features.")] = (
-        None
-    )
+class Law(Section, title="Population"):
+    family: str | None = option(None, "normal, t or mixture; by default what the others imply")
+    df: float | None = option(None, "Degrees of freedom of the t law")
+    kappa: float | None = option(None, "The share of spread-out samples in a mixture")
+    sigma: float | None = option(None, "How many times as spread out they are")
+    n_features: int | None = option(None, "The number of features")
+    correlation: float | None = option(None, "Between neighbouring features")
 
 
 def command(
-    family: FamilyOptions,
-    files: options.FileOptions,
-    design: options.DesignOptions,
-    compute: options.ComputeOptions,
+    family: Law,
+    files: options.Files,
+    pairing: options.Pairing,
+    scope: options.Scope,
+    compute: flags.Computing,
     pilot: Annotated[
         str | None, typer.Argument(help="Pilot data, to use instead of a family.")
     ] = None,
     shift: Annotated[
         float | None,
-        option(
+        flag(
             "Question", "The root mean square shift of a feature; for a pilot, by default its own."
         ),
     ] = None,
     n_samples: Annotated[
-        int | None, option("Question", "Show the power with this many samples.")
+        int | None, flag("Question", "Show the power with this many samples.")
     ] = None,
-    power: Annotated[float, option("Question", "Show the samples needed for this power.")] = 0.8,
-    alpha: Annotated[float, option("Question", "The level of the test.")] = 0.05,
+    power: Annotated[float, flag("Question", "Show the samples needed for this power.")] = 0.8,
+    alpha: Annotated[float, flag("Question", "The level of the test.")] = 0.05,
     weight: Annotated[
         list[str] | None,
-        option("Question", "Weights to compare; by default optimal, sign and mean."),
+        flag("Question", "Weights to compare; by default optimal, sign and mean."),
     ] = None,
-    json: options.Json = False,
+    json: flags.Json = False,
 ) -> None:
     """Which weight suits a cohort, and how many samples does it need?"""
     from hdsign_dask.analysis.pilot import pilot_of
@@ -61,17 +57,17 @@ def command(
 
     if pilot is None:
         population = _population(family, needs_size=shift is not None)
-    elif family != FamilyOptions():
+    elif family.model_fields_set:
         raise InputError("Give either pilot data or a family, not both.")
     else:
-        with session.requested(pilot, files, design, options.MethodOptions(), compute) as request:
-            population = pilot_of(request, compute.memory)
+        with session.prepared(pilot, compute, files, pairing, scope) as analysis:
+            population = pilot_of(analysis.request, compute.memory)
     shift = population.observed_shift if shift is None else shift
     if shift is None and n_samples is not None:
         raise InputError("Power depends on the size of the effect: give --shift and --n-features.")
     rows = [
         _row(population, name, shift, n_samples, power, alpha)
-        for name in session.listed(weight or ["optimal", "sign", "mean"])
+        for name in options.listed(weight or ["optimal", "sign", "mean"])
     ]
     note(
         f"Population: {population.name}. Figures are asymptotic, and optimistic for small or "
@@ -86,7 +82,7 @@ def command(
 
 
 def _row(
-    population: Any,
+    population: "Population",
     weight: str,
     shift: float | None,
     n_samples: int | None,
@@ -111,7 +107,7 @@ def _row(
     return row
 
 
-def _population(given: FamilyOptions, needs_size: bool) -> Any:
+def _population(given: Law, needs_size: bool) -> Any:
     from hdsign_dask.stats.theory.power import Population
 
     wanted = {"normal": (), "t": ("df",), "mixture": ("kappa", "sigma")}
@@ -121,11 +117,9 @@ def _population(given: FamilyOptions, needs_size: bool) -> Any:
     )
     family = one_of("family", given.family or implied, wanted)
     if named != wanted[family]:
-        flags = (
-            " and ".join(f"--{name}" for name in wanted[family])
-            or "none of --df, --kappa and --sigma"
-        )
-        raise InputError(f"The {family} family takes {flags}.")
+        takes = " and ".join(f"--{name}" for name in wanted[family])
+        takes = takes or "none of --df, --kappa and --sigma"
+        raise InputError(f"The {family} family takes {takes}.")
     if needs_size and given.n_features is None:
         raise InputError("--shift needs --n-features.")
     size = {

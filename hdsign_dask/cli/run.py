@@ -1,12 +1,15 @@
 """`hdsign run`"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hdsign_dask.cli import options
+from hdsign_dask.cli import flags
 from hdsign_dask.cli.terminal import note, print_json, print_table, progress_bar
+
+if TYPE_CHECKING:
+    from hdsign_dask.pipeline import config
 
 Pipeline = Annotated[str, typer.Argument(help="A pipeline's YAML file, or `demo`.")]
 Cluster = Annotated[
@@ -28,7 +31,7 @@ def command(
     output: Output = None,
     dry_run: DryRun = False,
     force: Force = False,
-    json: options.Json = False,
+    json: flags.Json = False,
 ) -> None:
     """Run a pipeline, resume an interrupted run, or find that it is up to date."""
     from hdsign_dask.pipeline import config, runner
@@ -50,7 +53,7 @@ def command(
         print(f"Run: {folder}\nReport: {folder / 'report.html'}")
 
 
-def show_plan(pipeline: Any, json: bool, driver_script: str | None = None) -> None:
+def show_plan(pipeline: "config.Pipeline", json: bool, driver_script: str | None = None) -> None:
     from hdsign_dask.pipeline.dry_run import dry_run
 
     plans, worker_script = dry_run(pipeline)

@@ -1,36 +1,30 @@
-"""What `test`, `screen` and `power` share: workers, the input, and the request."""
+"""What `test`, `screen` and `power` share: workers, the input, and the output."""
 
 import tempfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from hdsign_dask.analysis import loading
-from hdsign_dask.analysis.analysis import Request
-from hdsign_dask.analysis.cohort import Cohort
-from hdsign_dask.cli import options
+from hdsign_dask.analysis.analysis import Analysis
+from hdsign_dask.cli.flags import Computing
 from hdsign_dask.cli.terminal import note, progress_bar
 from hdsign_dask.engine.runtime.progress import reporting
 from hdsign_dask.engine.runtime.resources import parse_memory
 from hdsign_dask.errors import InputError
 from hdsign_dask.io import results
-from hdsign_dask.io.mu import read_mu
-from hdsign_dask.io.read_options import Reading
-from hdsign_dask.stats.options import Options, whole_number
-
-
-def reading_of(files: options.FileOptions, **more: Any) -> Reading:
-    dims = None if files.feature_dim is None else listed(files.feature_dim)
-    more |= {"feature_dim": dims, "annotations": files.annotations or ()}
-    return Reading(**asdict(files) | more)
+from hdsign_dask.io.read_options import Progress
+from hdsign_dask.pipeline import cluster_config, options
+from hdsign_dask.pipeline.config import Input, Screen, Test
+from hdsign_dask.pipeline.schema import Section
+from hdsign_dask.pipeline.steps import Steps
+from hdsign_dask.stats.options import whole_number
 
 
 @contextmanager
-def computing(compute: options.ComputeOptions, step: str) -> Iterator[Any]:
+def computing(compute: Computing, step: str) -> Iterator[Progress]:
     """Workers as the flags ask for them, and a progress bar; gives the bar's ``report``."""
     if compute.workers is not None and compute.scheduler is not None:
         raise InputError("Give either --workers or --scheduler, not both.")
@@ -39,16 +33,15 @@ def computing(compute: options.ComputeOptions, step: str) -> Iterator[Any]:
     with ExitStack() as stack:
         check: Callable[[], None] = lambda: None  # noqa: E731
         if compute.workers is not None or compute.scheduler is not None:
-            from hdsign_dask.pipeline import cluster_config
-            from hdsign_dask.pipeline.clusters import connection
+            from hdsign_dask.pipeline.clusters.connection import AnyCluster, connected
 
+            cluster: AnyCluster
             if compute.scheduler is not None:
-                cluster: Any = cluster_config.Existing(kind="scheduler", address=compute.scheduler)
+                cluster = cluster_config.Existing(kind="scheduler", address=compute.scheduler)
             else:
-                cluster = cluster_config.Local(
-                    kind="local", workers=whole_number("workers", compute.workers, 1)
-                )
-            check = stack.enter_context(connection.connected(cluster))
+                workers = whole_number("workers", compute.workers, 1)
+                cluster = cluster_config.Local(kind="local", workers=workers)
+            check = stack.enter_context(connected(cluster))
         report = stack.enter_context(progress_bar())
 
         def watch(done: int, total: int) -> None:
@@ -60,68 +53,43 @@ def computing(compute: options.ComputeOptions, step: str) -> Iterator[Any]:
 
 
 @contextmanager
-def requested(
-    source: str,
-    files: options.FileOptions,
-    design: options.DesignOptions,
-    method: options.MethodOptions,
-    compute: options.ComputeOptions,
-    known_features: Collection[str] = (),
-) -> Iterator[Request]:
-    weights = listed(method.weight or ["optimal"])
-    parsed = Options.parse(**asdict(replace(method, weight=weights)), nan_policy=design.nan_policy)
-    selection = _selection(design.sel or [])
-    mu = read_mu(design.mu, reading_of(files))
-    if not known_features and hasattr(mu, "index"):
-        known_features = list(mu.index)
-    columns = [name for name in (design.subject, design.visit, design.by) if name]
+def prepared(
+    source: str, compute: Computing, files: options.Files, pairing: options.Pairing, *given: Section
+) -> Iterator[Analysis]:
+    """A command is a pipeline of one analysis without a name, whose options are ``given``."""
+    if len(pairing.model_fields_set) not in (0, 3):
+        raise InputError("A paired design needs all three of --subject, --visit and --baseline.")
+    keys = {key: value for group in given for key, value in group}
+    steps = Steps(
+        Input.model_construct(path=source, **dict(files)),
+        pairing if pairing.model_fields_set else None,
+        [(Screen if "sets" in keys else Test).model_construct(name="", **keys)],
+    )
     with (
         computing(compute, "Testing") as report,
         tempfile.TemporaryDirectory(prefix="hdsign-") as scratch,
     ):
-        reading = reading_of(
-            files, known_features=known_features, known_columns=columns, progress=report
-        )
-        if compute.scheduler is not None and loading.is_converted(source):
+        if compute.scheduler is not None and steps.source.is_copied:
             raise InputError(
                 f"The workers cannot see a temporary copy of {source}. Use `hdsign import` first."
             )
-        x = loading.pair(
-            loading.load(source, reading, Path(scratch)),
-            design.subject,
-            design.visit,
-            design.baseline,
-        )
-        cohort = Cohort.of(loading.select(x, selection), *loading.named_dims(source, reading))
-        yield Request.of(cohort, mu, design.by, parsed, weight_dim=len(weights) > 1)
+        yield steps.prepare(Path(scratch), report)[""]
 
 
-def check_output(out: options.OutputOptions, *inputs: Any) -> Path | None:
-    return None if out.output is None else results.check_output(out.output, out.overwrite, inputs)
+def deliverer(output: Path | None, overwrite: bool, *inputs: Any) -> Callable[[xr.Dataset], None]:
+    """Check the output before any work, and give the function that writes it."""
+    if output is None:
+        return lambda _result: None
+    path = results.check_output(output, overwrite, inputs)
 
+    def deliver(result: xr.Dataset) -> None:
+        results.write_result(result, path, output.suffix)
+        note(f"Wrote {result['status'].size:,} row(s) to {output}.")
 
-def deliver(result: xr.Dataset, out: options.OutputOptions, path: Path | None) -> None:
-    if path is not None and out.output is not None:
-        results.write_result(result, path, out.output.suffix)
-        note(f"Wrote {result['status'].size:,} row(s) to {out.output}.")
+    return deliver
 
 
 def labels_of(result: xr.Dataset) -> list[str]:
     """The columns that tell one test from another."""
-    return [str(name) for name, coord in result.coords.items() if not coord.dims] + list(
-        map(str, result["status"].dims)
-    )
-
-
-def listed(values: list[str]) -> list[str]:
-    return [part.strip() for value in values for part in value.split(",")]
-
-
-def _selection(given: list[str]) -> dict[str, str]:
-    selection: dict[str, str] = {}
-    for item in given:
-        name, equals, label = (part.strip() for part in item.partition("="))
-        if not equals or not name:
-            raise InputError(f"--sel takes a name and a label, as in hour=12, not {item!r}.")
-        selection[name] = f"{selection[name]},{label}" if name in selection else label
-    return selection
+    scalars = [name for name, coord in result.coords.items() if not coord.dims]
+    return list(map(str, [*scalars, *result["status"].dims]))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from hdsign_dask.cli import options
+from hdsign_dask.cli import flags
 from hdsign_dask.cli.terminal import print_json, print_table, printable
 from hdsign_dask.errors import InputError
 
@@ -14,7 +14,7 @@ def command(
     pipeline: Annotated[
         str, typer.Argument(help="A pipeline's YAML file, `demo`, or its output folder.")
     ],
-    json: options.Json = False,
+    json: flags.Json = False,
 ) -> None:
     """Show a pipeline's finished runs, and the progress of the current one."""
     from hdsign_dask.pipeline import config

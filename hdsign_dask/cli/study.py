@@ -3,16 +3,18 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import xarray as xr
 from typer import Option
 
-from hdsign_dask.cli import options
+from hdsign_dask.cli import flags
 from hdsign_dask.cli.terminal import note, print_json, print_table
+from hdsign_dask.pipeline.options import listed
 
 _PAPER_NAMES = {"mean": "CQ", "sign": "SS", "optimal": "OS"}
 
 
 def command(
-    compute: options.ComputeOptions,
+    compute: flags.Computing,
     runs: Annotated[int, Option(help="Simulated cohorts for each cell.")] = 2500,
     rng: Annotated[int, Option(help="The seed.")] = 0,
     scenario: Annotated[
@@ -24,13 +26,13 @@ def command(
     plot: Annotated[
         Path, Option(help="Where to draw the power curves: .png, .svg or .pdf.")
     ] = Path("power-curves.png"),
-    overwrite: options.Overwrite = False,
-    json: options.Json = False,
+    overwrite: flags.Overwrite = False,
+    json: flags.Json = False,
 ) -> None:
     """Repeat the paper's simulation, and print its tables beside the published values."""
     from hdsign_dask.analysis import study
     from hdsign_dask.analysis.report import power_curves
-    from hdsign_dask.cli.session import computing, listed
+    from hdsign_dask.cli.session import computing
     from hdsign_dask.stats.theory.scenarios import SCENARIOS
 
     target = power_curves.check(plot, overwrite)
@@ -42,31 +44,19 @@ def command(
     note(f"Drew the power curves in {plot}.")
     efficiencies = study.efficiency_table()
     if json:
-        parts = enumerate((efficiencies, table), start=1)
-        print_json(
-            [
-                {"table": n} | row
-                for n, part in parts
-                for row in part.to_dataframe().reset_index().to_dict("records")
-            ]
-        )
+        frames = [part.to_dataframe().reset_index() for part in (efficiencies, table)]
+        print_json([{"table": n + 1} | row for n in (0, 1) for row in frames[n].to_dict("records")])
         return
     print("Table 1. Asymptotic relative efficiency: computed (published)")
     print_table(_rows(efficiencies, "computed", ["population"], 2))
     print("The paper's MN(0.2, 3) column is a misprint; its own formulas give the computed values.")
     print(f"\nTable 2. Per cent rejected at 5%, n = 40, {runs:,} runs: simulated (published)")
-    print_table(
-        _rows(
-            table.assign_coords(weight=list(_PAPER_NAMES.values())),
-            "simulated",
-            ["n_features", "scenario"],
-            1,
-        )
-    )
+    renamed = table.assign_coords(weight=list(_PAPER_NAMES.values()))
+    print_table(_rows(renamed, "simulated", ["n_features", "scenario"], 1))
     _summarise(table)
 
 
-def _rows(table: Any, ours: str, keys: list[str], digits: int) -> list[dict[str, Any]]:
+def _rows(table: xr.Dataset, ours: str, keys: list[str], digits: int) -> list[dict[str, Any]]:
     rows: dict[Any, dict[str, Any]] = {}
     for labels, cell in table.to_dataframe(table[ours].dims).iterrows():
         row = rows.setdefault(labels[: len(keys)], dict(zip(keys, map(str, labels), strict=False)))
@@ -76,7 +66,7 @@ def _rows(table: Any, ours: str, keys: list[str], digits: int) -> list[dict[str,
     return list(rows.values())
 
 
-def _summarise(table: Any) -> None:
+def _summarise(table: xr.Dataset) -> None:
     gaps = abs(table["simulated"] - table["published"]).to_series()
     largest = ", ".join(
         f"{gap:.1f} at {' '.join(map(str, where))}" for where, gap in gaps.nlargest(3).items()

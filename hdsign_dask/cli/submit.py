@@ -27,13 +27,8 @@ def command(
             "`hdsign run`."
         )
     runs = Runs(parsed.output.path)
-    arguments = [
-        "run",
-        str(config.locate(pipeline)),
-        "--output",
-        str(runs.folder),
-        *["--force"] * force,
-    ]
+    arguments = ["run", str(config.locate(pipeline)), "--output", str(runs.folder)]
+    arguments += ["--force"] * force
     arguments += [] if cluster is None else ["--cluster", str(Path(cluster).resolve())]
     script = batch.driver_script(parsed.cluster, parsed.name, arguments, runs.job_logs)
     if dry_run:

@@ -8,6 +8,8 @@ from typing import Any
 
 from rich.cells import cell_len
 
+from hdsign_dask.io.read_options import Progress
+
 _WIDEST_CELL = 60
 
 
@@ -47,15 +49,15 @@ def _cell(value: Any) -> str:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Any]:
+def progress_bar() -> Iterator[Progress]:
     """Gives ``report(step, done, total)``, which draws only on a terminal."""
     if not sys.stderr.isatty():
         yield lambda _step, _done, _total: None
         return
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import Progress as Bar
 
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    with Bar(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("Starting", total=None)
         yield lambda step, done, total: bar.update(
             task, description=step, completed=done, total=total

@@ -2,10 +2,9 @@
 
 from typing import Annotated
 
-import typer
-
-from hdsign_dask.cli import options
+from hdsign_dask.cli import flags
 from hdsign_dask.cli.terminal import print_json, print_table
+from hdsign_dask.pipeline import options
 
 _SHOWN = (
     "statistic",
@@ -21,30 +20,29 @@ _SHOWN = (
 
 
 def command(
-    source: Annotated[
-        str, typer.Argument(help="A Zarr store (path or URL), or any file that `import` takes.")
-    ],
-    files: options.FileOptions,
-    design: options.DesignOptions,
-    method: options.MethodOptions,
-    compute: options.ComputeOptions,
-    out: options.OutputOptions,
+    source: flags.Source,
+    files: options.Files,
+    pairing: options.Pairing,
+    scope: options.Scope,
+    method: options.Method,
+    compute: flags.Computing,
+    output: flags.Output = None,
+    overwrite: flags.Overwrite = False,
+    json: flags.Json = False,
     top: Annotated[
-        int, options.option("Output", "List this many leading features of each test.", min=0)
+        int, flags.flag("Output", "List this many leading features of each test.", min=0)
     ] = 0,
 ) -> None:
     """Test whether the centre of a cohort differs from mu."""
     from hdsign_dask.analysis.leading import explain
-    from hdsign_dask.analysis.sign_test import prepare_test
     from hdsign_dask.cli import session
     from hdsign_dask.engine.runtime.resources import Resources
     from hdsign_dask.io.results import as_records, jsonable
 
-    path = session.check_output(out, source, files.samples, design.mu)
-    with session.requested(source, files, design, method, compute) as request:
-        analysis = prepare_test(request)
+    deliver = session.deliverer(output, overwrite, source, files.samples, scope.mu)
+    with session.prepared(source, compute, files, pairing, scope, method) as analysis:
         result = analysis.run(compute.memory)
-        session.deliver(result, out, path)
+        deliver(result)
         rows, labels = as_records(result), session.labels_of(result)
         found = explain(
             analysis, result, range(len(rows) if top else 0), top, Resources.find(compute.memory)
@@ -52,7 +50,7 @@ def command(
     for at, row in enumerate(rows if top else ()):
         leading = found[at].features if at in found else []
         row["top"] = [{"feature": name, "contribution": jsonable(share)} for name, share in leading]
-    if out.json:
+    if json:
         print_json(rows)
         return
     print_table(rows, [*labels, *(name for name in _SHOWN if name in result)])

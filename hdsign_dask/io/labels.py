@@ -66,11 +66,7 @@ def find_dims(
     elif len(rest) == 1 and not features:
         features = (rest[0],)
     if sample is None or not features:
-        lacking = [
-            name
-            for name, got in (("sample_dim", sample is not None), ("feature_dim", features))
-            if not got
-        ]
+        lacking = ["sample_dim"] * (sample is None) + ["feature_dim"] * (not features)
         flags = " and ".join(f"--{name.replace('_', '-')}" for name in lacking)
         raise InputError(
             f"Say which dims hold the samples and the features: give {' and '.join(lacking)} "

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 from hdsign_dask.errors import InputError, one_of
 
-DUPLICATE_RULES = ("error", "first", "mean", "sum")
+Duplicates = Literal["error", "first", "mean", "sum"]
+Orientation = Literal["rows", "columns"]
+Decimal = Literal[".", ","]
+Dtype = Literal["float32", "float64"]
 
 Progress = Callable[[str, float, float], None]
 """Told the name of a step, how much of it is done, and its total."""
@@ -40,14 +43,10 @@ class Reading:
     progress: Progress = no_progress
 
     def __post_init__(self) -> None:
-        one_of("duplicates", self.duplicates, DUPLICATE_RULES)
-        for name, choices in (
-            ("features_in", ("rows", "columns")),
-            ("decimal", (".", ",")),
-            ("dtype", ("float32", "float64")),
-        ):
+        one_of("duplicates", self.duplicates, get_args(Duplicates))
+        for name, choices in (("features_in", Orientation), ("decimal", Decimal), ("dtype", Dtype)):
             if getattr(self, name) is not None:
-                one_of(name, getattr(self, name), choices)
+                one_of(name, getattr(self, name), get_args(choices))
 
 
 def require_orientation(reading: Reading, name: object) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hdsign_dask.errors import InputError, listing, need_extra
@@ -17,7 +18,7 @@ from hdsign_dask.io.store.writer import has_attribute, quiet_consolidation
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
-def as_frame(result: xr.Dataset) -> Any:
+def as_frame(result: xr.Dataset) -> pd.DataFrame:
     """A row for each test, its labels first."""
     dims = result["status"].dims
     frame = (
@@ -42,13 +43,13 @@ def as_records(result: xr.Dataset) -> list[dict[str, Any]]:
     ]
 
 
-def jsonable(value: Any) -> Any:
+def jsonable(value: object) -> str | float | None:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if value is None or isinstance(value, str | int) else str(value)
 
 
-def _with_family(frame: Any) -> Any:
+def _with_family(frame: pd.DataFrame) -> pd.DataFrame:
     """Formats without attributes record in a column what was adjusted over."""
     if "adjust" not in frame.attrs:
         return frame
@@ -58,7 +59,7 @@ def _with_family(frame: Any) -> Any:
     )
 
 
-def write_table(frame: Any, path: Path, delimiter: str = ",") -> None:
+def write_table(frame: pd.DataFrame, path: Path, delimiter: str = ",") -> None:
     """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
 
     def as_text(value: Any) -> Any:

@@ -3,7 +3,7 @@
 import itertools
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.errors import InputError, one_of
 from hdsign_dask.io.files.locations import Location
 from hdsign_dask.io.files.publish import check_target, published
+from hdsign_dask.io.read_options import Dtype
 from hdsign_dask.io.store.writer import LABEL_CHUNK, CohortWriter, is_cohort
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import RandomState, seed_of, whole_number
@@ -31,7 +32,7 @@ def simulate(
     correlation: float = 0.3,
     shift: float = 0.5,
     shifted: float = 0.05,
-    dtype: str = "float32",
+    dtype: Dtype = "float32",
     chunks: tuple[int, int] | None = None,
     rng: RandomState = 0,
     overwrite: bool = False,
@@ -76,7 +77,7 @@ def simulate(
     'module0'
     """
     model = Model(n_samples, n_features, df, correlation, shift, shifted, seed_of(rng))
-    one_of("dtype", dtype, ("float32", "float64"))
+    one_of("dtype", dtype, get_args(Dtype))
     if chunks is not None and len([whole_number("chunks", size, 1) for size in chunks]) != 2:
         raise InputError(f"chunks must be two numbers, samples and features, not {chunks}.")
     target = check_target(store, overwrite, is_cohort)

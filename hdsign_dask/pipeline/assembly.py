@@ -29,9 +29,8 @@ def assemble(
         result = hits.read_result(work, entry.name)
         notes = json.loads((work / "results" / f"{entry.name}.json").read_bytes())
         assert result is not None
-        shutil.copytree(
-            work / "results" / f"{entry.name}.zarr", draft / "results" / f"{entry.name}.zarr"
-        )
+        stored = Path("results", f"{entry.name}.zarr")
+        shutil.copytree(work / stored, draft / stored)
         for suffix in pipeline.output.formats:
             write_result(result, draft / "results" / f"{entry.name}.{suffix}", f".{suffix}")
         moves = None
@@ -43,10 +42,8 @@ def assemble(
         summary = _summary(entry, result, moves, alpha) | {"plan": notes["plan"]}
         sections.append(page.Section(summary, result, notes, moves, alpha))
     columns = ["analysis", "test", "change", "pvalue_before", "pvalue_now"]
-    write_table(
-        pd.concat(changed)[columns] if changed else pd.DataFrame(columns=columns),
-        draft / "changes.csv",
-    )
+    table = pd.concat(changed)[columns] if changed else pd.DataFrame(columns=columns)
+    write_table(table, draft / "changes.csv")
     resolved = _without_secrets(pipeline.model_dump(mode="json"))
     YAML(typ="rt").dump(resolved, draft / "config.yaml")
     manifest = manifest | {
@@ -60,7 +57,9 @@ def assemble(
     return manifest
 
 
-def _summary(entry: Test, result: xr.Dataset, moves: Any, alpha: float) -> dict[str, Any]:
+def _summary(
+    entry: Test, result: xr.Dataset, moves: pd.DataFrame | None, alpha: float
+) -> dict[str, Any]:
     counts = {
         kind: None if moves is None else int((moves["change"] == kind).sum())
         for kind in ("gained", "lost")

@@ -17,13 +17,13 @@ from hdsign_dask.engine.runtime.resources import Resources, active_client
 from hdsign_dask.errors import InputError, RunError
 from hdsign_dask.io.files.publish import remove
 from hdsign_dask.io.results import write_result
-from hdsign_dask.pipeline import steps
 from hdsign_dask.pipeline.clusters import connection
 from hdsign_dask.pipeline.config import Pipeline
 from hdsign_dask.pipeline.runs import checkpoints
 from hdsign_dask.pipeline.runs.fingerprints import digest
 from hdsign_dask.pipeline.runs.folder import Runs, write_json
 from hdsign_dask.pipeline.runs.journal import Journal
+from hdsign_dask.pipeline.steps import Steps, naming
 
 _ROWS_EXPLAINED, _LEADING_FEATURES = 200, 4
 
@@ -37,7 +37,8 @@ def compute(pipeline: Pipeline, runs: Runs, work: Path, journal: Journal) -> Non
         reporting(lambda done, total: journal.progress("input", done, total)),
     ):
         _keeping_warnings(journal, work / "input.json")
-        analyses = steps.prepare(pipeline, work, journal.progress)
+        steps = Steps(pipeline.input, pipeline.pairing, pipeline.analyses)
+        analyses = steps.prepare(work, journal.progress)
         write_json(work / "input.json", {"warnings": journal.warnings})
         if cluster is not None and cluster.kind != "scheduler":
             for analysis in analyses.values():  # Refuse what cannot fit before any job is queued.
@@ -58,13 +59,8 @@ def compute(pipeline: Pipeline, runs: Runs, work: Path, journal: Journal) -> Non
         stack.enter_context(reporting(watch))
         resources = _as_before(resources, work / "resources.json")
         for name, analysis in analyses.items():
-            with journal.timed(f"analysis {name}"):
-                try:
-                    _analyse(
-                        name, analysis, resources, work, journal, shared, pipeline.output.alpha
-                    )
-                except InputError as error:
-                    raise InputError(f"{name}: {error}") from error
+            with journal.timed(f"analysis {name}"), naming(name):
+                _analyse(name, analysis, resources, work, journal, shared, pipeline.output.alpha)
 
 
 def _keeping_warnings(journal: Journal, record: Path) -> bool:
@@ -78,7 +74,7 @@ def _keeping_warnings(journal: Journal, record: Path) -> bool:
 def _workers_see(work: Path, pipeline: Pipeline, journal: Journal) -> bool:
     if all(active_client().run(os.path.isdir, str(work), on_error="ignore").values()):
         return True
-    if steps.needs_copy(pipeline):
+    if pipeline.input.is_copied:
         raise RunError(
             f"The workers cannot see {work}. Put the output on a shared disk, or give a store "
             "that they can read."
@@ -133,8 +129,6 @@ def _analyse(
     write_result(result, work / "results" / f"{name}.zarr", ".zarr")
     leading = {row: one.features for row, one in found.items()}
     radii = {"row": rows[0], "values": found[rows[0]].radii} if rows[0] in found else None
-    write_json(
-        record,
-        {"plan": described, "leading": leading, "radii": radii, "warnings": journal.warnings},
-    )
+    notes = {"plan": described, "leading": leading, "radii": radii, "warnings": journal.warnings}
+    write_json(record, notes)
     remove(saved.path.parent)

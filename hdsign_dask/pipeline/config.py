@@ -1,6 +1,5 @@
 """The keys of a pipeline. docs/pipelines.md explains them."""
 
-import datetime
 import re
 import unicodedata
 from pathlib import Path
@@ -10,30 +9,22 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
-    PositiveInt,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
+from hdsign_dask.analysis.loading import is_converted
 from hdsign_dask.analysis.screen import Rules
-from hdsign_dask.analysis.sets import SetChoice
-from hdsign_dask.errors import listing
+from hdsign_dask.analysis.windows import Windows
+from hdsign_dask.errors import InputError, listing
 from hdsign_dask.io.files.locations import is_url
 from hdsign_dask.io.read_options import Reading
 from hdsign_dask.io.simulate import Model
 from hdsign_dask.pipeline.cluster_config import Cluster
-from hdsign_dask.pipeline.schema import (
-    ExistingPath,
-    RelativePath,
-    Section,
-    Size,
-    Texts,
-    as_list,
-    existing_path,
-    read_yaml,
-    validate,
-)
+from hdsign_dask.pipeline.options import Budget, Files, Method, Pairing, Scope, Sets, Simulated
+from hdsign_dask.pipeline.schema import RelativePath, Section, as_list, existing_path
+from hdsign_dask.pipeline.yaml_files import read_yaml, validate
 from hdsign_dask.stats.options import Options
 
 
@@ -45,51 +36,24 @@ def _name(text: str) -> str:
     return text
 
 
-def _label(value: Any) -> Any:
-    """YAML reads 2026-01-31 as a date and true as a boolean; a label is text."""
-    if isinstance(value, list):
-        return list(map(_label, value))
-    return str(value) if isinstance(value, datetime.date | bool) else value
+class Named(Section):
+    name: Annotated[str, AfterValidator(_name)]
 
 
-Name = Annotated[str, AfterValidator(_name)]
-Label = Annotated[str, BeforeValidator(_label)]
-
-
-class Simulation(Section):
-    n_samples: int = 100
-    n_features: int = 10_000
-    df: float = 3.0
-    correlation: float = 0.3
-    shift: float = 0.5
-    shifted: float = 0.05
-    dtype: Literal["float32", "float64"] = "float32"
-    chunks: tuple[PositiveInt, PositiveInt] | None = None
-    rng: int = 0
-
+class Simulation(Simulated):
     @model_validator(mode="after")
     def _possible(self) -> Self:
-        Model(**self.model_dump(exclude={"dtype", "chunks"}))
+        self.model()
         return self
 
+    def model(self) -> Model:
+        return Model(**self.model_dump(exclude={"dtype", "chunks"}))
 
-class Input(Section):
+
+class Input(Files):
     path: str | None = None
     simulate: Simulation | None = None
     storage_options: dict[str, Any] | None = None
-    features_in: str | None = None
-    samples: ExistingPath | None = None
-    var: str | None = None
-    sample_dim: str | None = None
-    feature_dim: Texts | None = None
-    duplicates: str = "error"
-    drop_unmatched: bool = False
-    annotations: Texts = Field(default_factory=list)
-    header: bool | None = None
-    row_labels: bool | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    dtype: str | None = None
 
     @field_validator("path")
     @classmethod
@@ -104,29 +68,15 @@ class Input(Section):
         return self
 
     def reading(self, **more: Any) -> Reading:
-        return Reading(**self.model_dump(exclude={"path", "simulate", "storage_options"}), **more)
+        return Reading(**{key: getattr(self, key) for key in Files.model_fields}, **more)
+
+    @property
+    def is_copied(self) -> bool:
+        """Whether the cohort is first written to the work folder."""
+        return self.path is None or is_converted(self.path)
 
 
-class Pairing(Section):
-    subject: str
-    visit: str
-    baseline: Label
-
-
-class Test(Section):
-    name: Name
-    sel: dict[str, Annotated[str | list[str], BeforeValidator(_label)]] = Field(
-        default_factory=dict
-    )
-    mu: float | str = Field(0.0, union_mode="left_to_right")
-    by: str | None = None
-    nan_policy: str = "raise"
-    weight: str | list[str] = "optimal"
-    scale: str = "none"
-    calibration: str = "auto"
-    n_resamples: int = 9999
-    rng: int = 0
-
+class Test(Method, Scope, Named):
     @field_validator("mu")
     @classmethod
     def _resolve(cls, mu: float | str, info: ValidationInfo) -> float | str:
@@ -134,40 +84,30 @@ class Test(Section):
 
     @model_validator(mode="after")
     def _valid_options(self) -> Self:
-        self.options()
+        self.check()
         return self
 
-    def options(self) -> Options:
-        names = {"weight", "scale", "calibration", "n_resamples", "rng", "nan_policy"}
-        return Options.parse(**self.model_dump(include=names))
+    def check(self) -> None:
+        Options.of_call(dict(self))
 
 
-class Screen(Test):
-    sets: ExistingPath | None = None
-    sets_by: str | None = None
-    window: float | None = None
-    step: float | None = None
-    position: str | None = None
-    chromosome: str | None = None
-    min_size: int = 5
-    max_size: int | None = None
-    ignore_case: bool = False
-    adjust: str = "bh"
-    adjust_over: str = "set"
-
-    @model_validator(mode="after")
-    def _valid_rules(self) -> Self:
+class Screen(Sets, Test):
+    def check(self) -> None:
+        super().check()
         self.rules()
-        self.choice()
-        return self
+        if sum(given is not None for given in (self.sets, self.sets_by, self.window)) != 1:
+            raise InputError(
+                "Give exactly one of --sets, --sets-by and --window (sets, sets_by, window)."
+            )
+        if self.windows() is None and {self.step, self.position, self.chromosome} != {None}:
+            raise InputError("step, position and chromosome go with window.")
 
     def rules(self) -> Rules:
         return Rules(self.adjust, self.adjust_over, self.min_size, self.max_size)
 
-    def choice(self) -> SetChoice:
-        return SetChoice(
-            self.sets, self.sets_by, self.window, self.step, self.position, self.chromosome
-        )
+    def windows(self) -> Windows | None:
+        along = self.step, self.position, self.chromosome
+        return None if self.window is None else Windows(self.window, *along)
 
 
 class Output(Section):
@@ -182,24 +122,20 @@ def _as_path(value: Any) -> Any:
     return {"path": value} if isinstance(value, str) else value
 
 
-class Pipeline(Section):
-    name: Name
+class Pipeline(Budget, Named):
     input: Annotated[Input, BeforeValidator(_as_path)]
     pairing: Pairing | None = None
     tests: list[Test] = Field(default_factory=list)
     screens: list[Screen] = Field(default_factory=list)
     output: Annotated[Output, BeforeValidator(_as_path)]
-    memory: Size | None = None
     cluster: Cluster | None = None
 
     @field_validator("cluster", mode="before")
     @classmethod
     def _from_file(cls, cluster: Any, info: ValidationInfo) -> Any:
-        return (
-            load_cluster(Path(existing_path(cluster, info)), **(info.context or {}))
-            if isinstance(cluster, str)
-            else cluster
-        )
+        if not isinstance(cluster, str):
+            return cluster
+        return load_cluster(Path(existing_path(cluster, info)), **(info.context or {}))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -222,9 +158,8 @@ def locate(pipeline: str | Path) -> Path:
     if str(pipeline) != "demo" or Path(pipeline).is_file():
         return Path(pipeline).expanduser().absolute()
     installed = Path(__file__).with_name("demo.yaml")
-    return (
-        installed if installed.exists() else Path(__file__).parents[2] / "pipelines" / "demo.yaml"
-    )
+    in_checkout = Path(__file__).parents[2] / "pipelines" / "demo.yaml"
+    return installed if installed.exists() else in_checkout
 
 
 def load(
@@ -240,9 +175,8 @@ def load(
         output = output or Path("demo-output")
     if output is not None:
         given = content.get("output")
-        content["output"] = (given if isinstance(given, dict) else {}) | {
-            "path": str(output.resolve())
-        }
+        given = given if isinstance(given, dict) else {}
+        content["output"] = given | {"path": str(output.resolve())}
     if cluster is not None:
         content["cluster"] = load_cluster(cluster)
     for kind in ("tests", "screens"):

@@ -4,11 +4,11 @@ import tempfile
 from pathlib import Path
 
 from hdsign_dask.io.read_options import no_progress
-from hdsign_dask.pipeline import steps
 from hdsign_dask.pipeline.cluster_config import Batch
 from hdsign_dask.pipeline.clusters import batch, connection
 from hdsign_dask.pipeline.config import Pipeline
 from hdsign_dask.pipeline.runs.folder import Runs
+from hdsign_dask.pipeline.steps import Steps
 
 _REPORT = {"report": "two more reads of the features of the leading rows"}
 
@@ -21,7 +21,9 @@ def dry_run(pipeline: Pipeline) -> tuple[list[dict[str, str]], str | None]:
     resources = connection.planned_resources(pipeline.cluster, pipeline.memory)
     cluster = pipeline.cluster
     with tempfile.TemporaryDirectory(prefix="hdsign-") as scratch:
-        analyses = steps.prepare(pipeline, Path(scratch), no_progress, values=False)
+        analyses = Steps(pipeline.input, pipeline.pairing, pipeline.analyses).prepare(
+            Path(scratch), no_progress, values=False
+        )
         plans = [
             {"name": name} | one.plan(resources, own_threads=cluster is None).describe() | _REPORT
             for name, one in analyses.items()

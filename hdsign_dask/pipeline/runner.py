@@ -64,7 +64,9 @@ def _run_locked(
 
     versions = {"hdsign-dask": __version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in _LIBRARIES}
-    work = runs.work(digest([inputs["key"], versions]))
+    # Checkpoints are pickles of our own classes, which change between commits of one version.
+    code = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    work = runs.work(digest([inputs["key"], versions, code]))
     _compute(pipeline, runs, work, journal)
     if fingerprints.of_pipeline(pipeline) != inputs:
         remove(work)

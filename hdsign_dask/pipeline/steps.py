@@ -1,73 +1,76 @@
-"""From a pipeline's keys to its cohort and its analyses."""
+"""The steps from an input to its analyses, for commands and pipelines: read, pair, select."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
 from hdsign_dask.analysis import loading
 from hdsign_dask.analysis.analysis import Analysis, Request
-from hdsign_dask.analysis.cohort import Cohort
+from hdsign_dask.analysis.pairing import paired_differences
 from hdsign_dask.analysis.screen import prepare_screen
 from hdsign_dask.analysis.sets import FeatureSets, members_of
 from hdsign_dask.analysis.sign_test import prepare_test
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.mu import read_mu
 from hdsign_dask.io.read_options import Progress
-from hdsign_dask.io.simulate import Model, write_simulation
-from hdsign_dask.pipeline.config import Pipeline, Screen, Test
+from hdsign_dask.io.sets import read_compact_sets
+from hdsign_dask.io.simulate import write_simulation
+from hdsign_dask.pipeline.config import Input, Screen, Test
+from hdsign_dask.pipeline.options import Pairing
 
 
-def needs_copy(pipeline: Pipeline) -> bool:
-    """Whether the cohort is first written to the work folder."""
-    return pipeline.input.path is None or loading.is_converted(pipeline.input.path)
+class Steps:
+    def __init__(self, source: Input, pairing: Pairing | None, entries: Sequence[Test]) -> None:
+        """Check the options and read the small files, before anything slow starts."""
+        self.source, self._pairing, self._entries = source, pairing, entries
+        self._sets, self._mu = {}, {}
+        for entry in entries:
+            entry.check()
+            if isinstance(entry, Screen):
+                read = entry.sets and read_compact_sets(entry.sets, source.encoding)
+                self._sets[entry.name] = read or entry.windows() or entry.sets_by
+            with naming(entry.name):
+                self._mu[entry.name] = read_mu(entry.mu, source.reading())
+
+    def prepare(self, work: Path, progress: Progress, values: bool = True) -> dict[str, Analysis]:
+        """Every analysis, checked against the cohort before any of them runs.
+
+        Without ``values`` a simulation gets only its labels, which is all that a plan needs.
+        """
+        source, pairing, path = self.source, self._pairing, self.source.path
+        features = [member for sets in self._sets.values() for member in members_of(sets)]
+        features = features or [one for mu in self._mu.values() for one in getattr(mu, "index", ())]
+        columns = [pairing.subject, pairing.visit] if pairing else []
+        columns += [entry.by for entry in self._entries if entry.by]
+        reading = source.reading(known_features=features, known_columns=columns, progress=progress)
+        if (simulated := source.simulate) is not None:
+            path = str(store := work / "simulated.zarr")
+            if not store.exists():
+                write_simulation(
+                    store, simulated.model(), simulated.dtype, simulated.chunks, values
+                )
+        assert path is not None
+        x = loading.load(path, reading, work, source.storage_options)
+        x = x if pairing is None else paired_differences(x, **dict(pairing))
+        dims = loading.named_dims(path, reading)
+        return {entry.name: self._analysis(entry, x, dims) for entry in self._entries}
+
+    def _analysis(self, entry: Test, x: xr.DataArray, dims: dict[str, object]) -> Analysis:
+        with naming(entry.name):
+            arguments = dict(entry) | dims | {"mu": self._mu[entry.name]}
+            request = Request.of_call(loading.select(x, entry.sel), arguments)
+            if not isinstance(entry, Screen):
+                return prepare_test(request)
+            # The sets as they were read are large, and are needed no more.
+            sets = FeatureSets.of(self._sets.pop(entry.name), request.cohort, entry.ignore_case)
+            return prepare_screen(request, sets, entry.rules())
 
 
-def prepare(
-    pipeline: Pipeline, work: Path, progress: Progress, values: bool = True
-) -> dict[str, Analysis]:
-    """Every analysis, checked against the cohort before any of them runs.
-
-    Without ``values`` a simulation gets only its labels, which is all that a plan needs.
-    """
-    source, pairing = pipeline.input, pipeline.pairing
-    sets = {one.name: one.choice().read(source.encoding) for one in pipeline.screens}
-    columns = [one.by for one in pipeline.analyses if one.by] + (
-        [pairing.subject, pairing.visit] if pairing else []
-    )
-    members = [member for one in sets.values() for member in members_of(one)]
-    reading = source.reading(known_features=members, known_columns=columns, progress=progress)
-    path = source.path
-    if source.simulate is not None:
-        path = str(work / "simulated.zarr")
-        if not Path(path).exists():
-            model = Model(**source.simulate.model_dump(exclude={"dtype", "chunks"}))
-            write_simulation(
-                Path(path), model, source.simulate.dtype, source.simulate.chunks, values
-            )
-    assert path is not None
-    x = loading.load(path, reading, work, source.storage_options)
-    x = x if pairing is None else loading.pair(x, pairing.subject, pairing.visit, pairing.baseline)
-    analyses = {}
-    for one in pipeline.analyses:
-        try:
-            analyses[one.name] = _analysis(
-                one,
-                x,
-                loading.named_dims(path, reading),
-                read_mu(one.mu, reading),
-                sets.get(one.name),
-            )
-        except InputError as error:
-            raise InputError(f"{one.name}: {error}") from error
-    return analyses
-
-
-def _analysis(entry: Test, x: xr.DataArray, dims: tuple[Any, Any], mu: Any, sets: Any) -> Analysis:
-    cohort = Cohort.of(loading.select(x, entry.sel), *dims)
-    request = Request.of(cohort, mu, entry.by, entry.options(), isinstance(entry.weight, list))
-    if isinstance(entry, Screen):
-        return prepare_screen(
-            request, FeatureSets.of(sets, cohort, entry.ignore_case), entry.rules()
-        )
-    return prepare_test(request)
+@contextmanager
+def naming(analysis: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{analysis}: {error}" if analysis else str(error)) from error

@@ -1,18 +1,22 @@
 """The options of a test, validated once."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from hdsign_dask.errors import InputError, one_of
 from hdsign_dask.stats.weights import Weight, WeightLike, parse_weight
 
-SCALES = ("none", "diagonal", "leave_two_out")
-CALIBRATIONS = ("auto", "normal", "flip", "saddlepoint")
-NAN_POLICIES = ("raise", "omit", "omit_features")
+Scale = Literal["none", "diagonal", "leave_two_out"]
+Calibration = Literal["auto", "normal", "flip", "saddlepoint"]
+NanPolicy = Literal["raise", "omit", "omit_features"]
+Adjustment = Literal["bh", "by", "holm", "maxt", "none"]
+Family = Literal["set", "all"]
 MIN_SAMPLES = 3
 
 RandomState = int | np.random.Generator | None
@@ -43,6 +47,25 @@ class Options:
                 distinct.append(weight)
         return tuple(distinct)
 
+    @property
+    def fits_scales(self) -> bool:
+        return self.scale != "none"
+
+    @property
+    def alters_columns(self) -> bool:
+        """Whether some features may be scaled or left out."""
+        return self.fits_scales or self.nan_policy == "omit_features"
+
+    @property
+    def may_need_spectrum(self) -> bool:
+        return self.calibration in ("auto", "saddlepoint")
+
+    @classmethod
+    def of_call(cls, arguments: Mapping[str, Any]) -> "Options":
+        """From those of a call's ``arguments`` that `parse` takes."""
+        names = arguments.keys() & inspect.signature(cls.parse).parameters
+        return cls.parse(**{name: arguments[name] for name in names})
+
     @classmethod
     def parse(
         cls,
@@ -53,7 +76,6 @@ class Options:
         n_resamples: int = 9999,
         rng: RandomState = 0,
         nan_policy: str = "raise",
-        shared_flips: bool = False,
     ) -> "Options":
         parsed = [parse_weight(one) for one in (weight if is_list(weight) else [weight])]  # type: ignore[union-attr]
         if not parsed:
@@ -61,12 +83,11 @@ class Options:
         return cls(
             labels=_distinct_labels([label for label, _ in parsed]),
             members=tuple(members for _, members in parsed),
-            scale=one_of("scale", scale, SCALES),
-            calibration=one_of("calibration", calibration, CALIBRATIONS),
+            scale=one_of("scale", scale, get_args(Scale)),
+            calibration=one_of("calibration", calibration, get_args(Calibration)),
             n_resamples=whole_number("n_resamples", n_resamples, least=1),
             seed=seed_of(rng),
-            nan_policy=one_of("nan_policy", nan_policy, NAN_POLICIES),
-            shared_flips=shared_flips,
+            nan_policy=one_of("nan_policy", nan_policy, get_args(NanPolicy)),
         )
 
 

@@ -1,7 +1,6 @@
 """The hits of a result, and how they changed since the last run."""
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -30,7 +29,7 @@ def label_dims(result: xr.Dataset) -> list[str]:
     return sorted(map(str, result["status"].dims), key=lambda dim: dim != "set")
 
 
-def row_labels(result: xr.Dataset) -> Any:
+def row_labels(result: xr.Dataset) -> pd.Series:
     """A text for each row that names its test, and stays the same from run to run."""
     frame = as_frame(result)
     dims = label_dims(result)
@@ -42,15 +41,17 @@ def row_labels(result: xr.Dataset) -> Any:
     return parts[0].str.cat(parts[1:], sep=", ") if len(parts) > 1 else parts[0]
 
 
-def _text(label: Any) -> str:
+def _text(label: object) -> str:
     """12.0 is 12: one missing value in a sheet makes a column of whole numbers a float."""
     return f"{label:.15g}" if isinstance(label, float) else str(label)
 
 
-def changes(now: xr.Dataset, before: xr.Dataset | None, alpha: float, alpha_before: float) -> Any:
+def changes(
+    now: xr.Dataset, before: xr.Dataset | None, alpha: float, alpha_before: float
+) -> pd.DataFrame:
     """A row for each hit that was gained or lost."""
 
-    def pvalues(result: xr.Dataset | None) -> Any:
+    def pvalues(result: xr.Dataset | None) -> pd.Series:
         if result is None:
             return pd.Series(dtype=float)
         series = pd.Series(

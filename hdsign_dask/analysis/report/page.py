@@ -6,6 +6,7 @@ from typing import Any
 
 import jinja2
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hdsign_dask.analysis.report import hits, plots
@@ -41,7 +42,7 @@ class Section:
     summary: dict[str, Any]
     result: xr.Dataset
     notes: dict[str, Any]
-    changes: Any
+    changes: pd.DataFrame | None
     alpha: float
 
 
@@ -69,11 +70,8 @@ def _view(section: Section) -> dict[str, Any]:
     frame, deciding = as_frame(result), hits.deciding_pvalue(result)
     is_hit = (frame[deciding] <= section.alpha).to_numpy()
     radii_of = hits.row_labels(result)[radii["row"]] if radii else ""
-    changes = (
-        []
-        if section.changes is None
-        else section.changes.groupby("change").head(MOST_CHANGES).to_dict("records")
-    )
+    moves = section.changes
+    changes = [] if moves is None else moves.groupby("change").head(MOST_CHANGES).to_dict("records")
     return section.summary | {
         "deciding": deciding,
         "options": {name: result.attrs[name] for name in _OPTIONS if name in result.attrs},
@@ -86,11 +84,10 @@ def _view(section: Section) -> dict[str, Any]:
     }
 
 
-def _table(frame: Any, result: xr.Dataset, leading: dict[str, Any]) -> dict[str, Any]:
+def _table(frame: pd.DataFrame, result: xr.Dataset, leading: dict[str, Any]) -> dict[str, Any]:
     """The rows with the smallest p-values, as data for the page's script."""
-    frame = frame.sort_values(["hit", "pvalue", "z"], ascending=[False, True, False]).head(
-        MOST_ROWS
-    )
+    frame = frame.sort_values(["hit", "pvalue", "z"], ascending=[False, True, False])
+    frame = frame.head(MOST_ROWS)
     frame["leading features"] = [
         ", ".join(name for name, _ in leading.get(str(row), ())) for row in frame.index
     ]
@@ -99,8 +96,5 @@ def _table(frame: Any, result: xr.Dataset, leading: dict[str, Any]) -> dict[str,
     for name in ("z", "pvalue", "pvalue_adjusted"):
         if name in frame:
             frame[name] = [float(f"{value:.3g}") for value in frame[name]]
-    rows = [
-        list(map(jsonable, row))
-        for row in frame[[*columns, "hit"]].astype(object).to_numpy().tolist()
-    ]
-    return {"columns": columns, "rows": rows}
+    rows = frame[[*columns, "hit"]].astype(object).to_numpy().tolist()
+    return {"columns": columns, "rows": [list(map(jsonable, row)) for row in rows]}

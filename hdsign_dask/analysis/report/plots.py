@@ -3,12 +3,13 @@
 import base64
 import io
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hdsign_dask.stats import Array
@@ -48,30 +49,26 @@ def pictures(
         if "set" in result.dims and strength.count() > 0:
             by_set = strength.transpose("set", ...)
             if "start" in result.coords and result["start"].dims == ("set",):
-                hit = xr.DataArray(is_hit.reshape(strength.shape), dims=strength.dims).transpose(
-                    "set", ...
-                )
-                made.append(
-                    _manhattan(result, *(one.values.reshape(len(one), -1) for one in (by_set, hit)))
-                )
+                hit = strength.copy(data=is_hit.reshape(strength.shape)).transpose("set", ...)
+                tables = (one.values.reshape(len(one), -1) for one in (by_set, hit))
+                made.append(_manhattan(result, *tables))
             if by_set.size > len(by_set):
                 made.append(_heat_map(by_set))
         return made
 
 
-def _axes(wide: bool = False, height: float = 3.0) -> Any:
+def _axes(wide: bool = False, height: float = 3.0) -> Axes:
     return Figure((11 if wide else 3.6, height), layout="constrained").subplots()
 
 
-def _done(axes: Any, title: str, wide: bool = False) -> Picture:
+def _done(axes: Axes, title: str, wide: bool = False) -> Picture:
     buffer = io.BytesIO()
-    axes.figure.savefig(buffer, format="png", dpi=130)
-    return Picture(
-        title, f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}", wide
-    )
+    cast(Figure, axes.figure).savefig(buffer, format="png", dpi=130)
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return Picture(title, f"data:image/png;base64,{encoded}", wide)
 
 
-def _dots(axes: Any, x: Array, y: Array, colour: str) -> None:
+def _dots(axes: Axes, x: Array, y: Array, colour: str) -> None:
     axes.plot(x, y, ".", color=colour, markersize=8 if len(x) < 100 else 5, markeredgewidth=0)
 
 
@@ -99,14 +96,8 @@ def _radii(radii: dict[str, float], of: str) -> Picture:
     ordered, axes = pd.Series(radii).sort_values(), _axes()
     axes.plot(np.arange(len(ordered)), ordered.to_numpy(), "o", color=OTHER, markersize=3)
     for at, side, offset in ((0, "left", (0, 14)), (len(ordered) - 1, "right", (-6, 0))):
-        axes.annotate(
-            _short(ordered.index[at], 24),
-            (at, ordered.iloc[at]),
-            offset,
-            textcoords="offset points",
-            ha=side,
-            va="center",
-        )
+        label, place = _short(ordered.index[at], 24), (at, ordered.iloc[at])
+        axes.annotate(label, place, offset, textcoords="offset points", ha=side, va="center")
     axes.set(xlabel="samples, in order", ylabel="distance from mu", ylim=(0, None))
     return _done(axes, f"Sample radii for {of}")
 
@@ -144,24 +135,14 @@ def _heat_map(by_set: xr.DataArray) -> Picture:
     ]
     axes = _axes(wide=True, height=1.4 + 0.16 * len(top))
     step = len(columns) // 45 + 1
-    image = axes.imshow(
-        table[top],
-        aspect="auto",
-        cmap=mpl.colormaps["YlOrBr"].with_extremes(bad="#ddd"),
-        vmin=0,
-        interpolation="nearest",
-    )
+    colours = mpl.colormaps["YlOrBr"].with_extremes(bad="#ddd")
+    image = axes.imshow(table[top], aspect="auto", cmap=colours, vmin=0, interpolation="nearest")
     axes.set_yticks(range(len(top)), [_short(name, 50) for name in by_set["set"].values[top]])
-    axes.set_xticks(
-        range(0, len(columns), step),
-        [_short(name, 16) for name in columns[::step]],
-        rotation=90 * (len(columns) > 16),
-    )
-    axes.set_xlabel(" and ".join(map(str, dims)))
+    names, title = [_short(name, 16) for name in columns[::step]], " and ".join(map(str, dims))
+    axes.set_xticks(range(0, len(columns), step), names, rotation=90 * (len(columns) > 16))
+    axes.set_xlabel(title)
     axes.figure.colorbar(image, label="-log10 p")
-    return _done(
-        axes, f"Heat map of the leading sets over {' and '.join(map(str, dims))}", wide=True
-    )
+    return _done(axes, f"Heat map of the leading sets over {title}", wide=True)
 
 
 def _short(label: object, most: int) -> str:

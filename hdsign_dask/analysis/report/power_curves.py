@@ -34,17 +34,11 @@ def draw(curves: xr.Dataset, target: Path) -> None:
     count = curves.sizes["scenario"]
     for at, name in enumerate(curves["scenario"].values):
         axes = figure.add_subplot(-(-count // 4), min(count, 4), at + 1)
-        for colour, weight in enumerate(curves["weight"].values):
+        for at_weight, weight in enumerate(curves["weight"].values):
             own = curves.sel(scenario=name, weight=weight)
-            axes.plot(
-                own["signal"],
-                own["simulated"],
-                "o-",
-                color=f"C{colour}",
-                markersize=3,
-                label=weight,
-            )
-            axes.plot(own["signal"], own["predicted"], ":", color=f"C{colour}")
+            line, colour = (own["signal"], own["simulated"], "o-"), f"C{at_weight}"
+            axes.plot(*line, color=colour, markersize=3, label=weight)
+            axes.plot(own["signal"], own["predicted"], ":", color=colour)
         axes.set(
             title=f"{name}: {_TITLES[name]}",
             xlabel="signal, as a multiple of the paper's",

@@ -76,7 +76,7 @@ class Source(ABC):
         self.chunk_bytes = 0 if self.in_memory else math.prod(grid.extents(edges)) * self.itemsize
 
     @staticmethod
-    def of(array: Any, axes: Axes) -> "Source":
+    def of(array: Array | da.Array, axes: Axes) -> "Source":
         """For a NumPy or Dask array."""
         stored = _stored(array)
         if stored is not None:
@@ -184,7 +184,7 @@ class _Dask(Source):
         }
 
 
-def _stored(array: Any) -> StoredArray | None:
+def _stored(array: Array | da.Array) -> StoredArray | None:
     """The store behind an array that is nothing but a store, so that boxes are read directly."""
     if not isinstance(array, da.Array):
         return None

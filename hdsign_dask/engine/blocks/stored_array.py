@@ -8,6 +8,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import zarr
 
 from hdsign_dask.engine.blocks import grid
 from hdsign_dask.errors import InputError
@@ -84,7 +85,7 @@ class StoredArray:
         return None
 
 
-def from_zarr(array: Any, token: str | None = None) -> StoredArray:
+def from_zarr(array: "zarr.Array[Any]", token: str | None = None) -> StoredArray:
     """Wrap a Zarr array. Without a ``token``, only reads of this very object are shared."""
     if token is None and id(array) not in _TOKENS:
         _TOKENS[id(array)] = uuid.uuid4().hex
@@ -92,8 +93,8 @@ def from_zarr(array: Any, token: str | None = None) -> StoredArray:
     return StoredArray(array, zarr_edges(array), token or _TOKENS[id(array)], str(array.store_path))
 
 
-def zarr_edges(array: Any) -> list[Array]:
+def zarr_edges(array: "zarr.Array[Any]") -> list[Array]:
     """The pieces in which to read a Zarr array: shards if they are small, else chunks."""
-    shards = array.shards
-    small = shards and np.prod(shards) * array.dtype.itemsize <= _LARGEST_WHOLE_SHARD
+    shards = array.shards or array.chunks
+    small = np.prod(shards) * array.dtype.itemsize <= _LARGEST_WHOLE_SHARD
     return grid.regular_edges(array.shape, shards if small else array.chunks)

@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from hdsign_dask.engine.blocks.readers import PART_BYTES
+from hdsign_dask.engine.kinds.catalogue import kind_of
+from hdsign_dask.engine.kinds.kind import Cost, Costing
+from hdsign_dask.engine.planning.plan import Route
 from hdsign_dask.engine.planning.problem import Problem
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.calibration import RESAMPLING_LIMIT
-from hdsign_dask.stats.pvalues.spectrum import RANK
 
 USABLE = 0.85
 """The share of the budget that is planned; the rest is left to the allocator and the graph."""
@@ -24,15 +25,6 @@ SLAB_BYTES = 8_000_000
 """A block is cast to float64 in slabs of about this size, which stay in the processor's cache."""
 
 _BYTES_A_MEMBER = 24
-
-
-class Cost(NamedTuple):
-    """Bytes for one test of each subset."""
-
-    held: Array
-    """Alive between tasks, once for the worker."""
-    scratch: Array
-    """Alive inside a task, once for each thread."""
 
 
 @dataclass(frozen=True)
@@ -76,38 +68,15 @@ class Model:
         room -= 2 * source.chunk_bytes
         return max(room // (source.copies + 3), (room - 3 * PART_BYTES) // source.copies)
 
-    def wide(self, n: int, sizes: Array) -> Cost:
-        options, ones = self.problem.options, np.ones(len(sizes))
-        if options.scale == "leave_two_out":
-            table = 4 * n**3  # pairs × n
-            return Cost(ones * table * (3 * self.copies + 2), ones * (9 * table + _flips(options)))
-        return Cost(ones * 8 * n * n * self.copies, ones * (4 * 8 * n * n + _flips(options)))
-
-    def tall(self, n: int, sizes: Array) -> Cost:
-        options, p = self.problem.options, sizes + 3.0
-        streams = (options.calibration == "flip") + options.shared_flips
-        matrices = 1 + (options.calibration in ("auto", "saddlepoint"))
-        moments = 8 * len(options.weights) * p * (matrices * p + streams * options.n_resamples)
-        rows = 8 * n * (2 + len(options.weights))
-        finishing = 8 * (8 * p * p + 8 * n + min(n, RESAMPLING_LIMIT) * p) + _flips(options) * 33
-        return Cost(moments * self.copies + rows, moments + finishing)
-
-    def tiled(self, n: int, sizes: Array) -> Cost:
-        options = self.problem.options
-        sketched = options.calibration in ("auto", "saddlepoint") and n > RESAMPLING_LIMIT
-        probe = 8.0 * n * (4 + sketched * len(options.weights) * (2 * RANK + 1))
-        few = 8 * min(n, RESAMPLING_LIMIT) ** 2 * (n <= RESAMPLING_LIMIT)
-        factors = 16 * sizes * (options.scale != "none" or options.nan_policy == "omit_features")
-        held = (probe + few + 2 * _flips(options)) * (self.copies + 4) + factors
-        return Cost(held, np.full(len(sizes), 3 * probe))
+    def cost(self, route: Route, n: int, sizes: Array) -> Cost:
+        costing: Costing = getattr(self.problem.kind, route).cost
+        return costing(self.problem.options, int(n), sizes, self.copies)
 
     def gathered(self, n: int, sizes: Array) -> Array:
         """The scratch for testing a subset whole, in memory."""
-        form = np.where(
-            is_wide(n, sizes, self.problem.options),
-            self.wide(n, sizes).scratch,
-            self.tall(n, sizes).scratch,
-        )
+        wide, form = is_wide(n, sizes, self.problem.options), self.cost("wide", n, sizes).scratch
+        if not wide.all():
+            form = np.where(wide, form, self.cost("tall", n, sizes).scratch)
         scratch: Array = form + 3 * 8.0 * n * sizes
         return scratch
 
@@ -116,10 +85,5 @@ def is_wide(n: int, sizes: Array, options: Options) -> Array:
     """Whether the n × n form is used rather than the p × p one. Shape alone decides, so that
     chunks and workers cannot change a p-value.
     """
-    wide: Array = (n <= np.maximum(sizes, RESAMPLING_LIMIT)) | (options.scale == "leave_two_out")
+    wide: Array = (n <= np.maximum(sizes, RESAMPLING_LIMIT)) | (kind_of(options).tall is None)
     return wide
-
-
-def _flips(options: Options) -> int:
-    streamed = options.shared_flips or options.calibration == "flip"
-    return 8 * len(options.weights) * options.n_resamples * streamed

@@ -12,14 +12,13 @@ from hdsign_dask.engine.planning.problem import Problem
 from hdsign_dask.engine.planning.selection import Selection
 from hdsign_dask.engine.runtime.resources import Resources, format_bytes
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.pvalues.spectrum import PRODUCTS
 
 Route = Literal["wide", "tall", "tiled"]
 
 
 @dataclass(frozen=True)
 class Pass:
-    """Tests that share their reads. The pass is made once for each slab of cells."""
+    """Tests that share their reads. The pass is made once for each box of cells."""
 
     route: Route
     groups: tuple[int, ...]
@@ -27,7 +26,7 @@ class Pass:
     """The subsets whose partial sums are added up over blocks."""
     gathered: Array
     """The subsets whose columns are collected and tested in memory; wide route only."""
-    slabs: list[Box]
+    cell_boxes: list[Box]
     selection: Selection
     rows: list[range]
     """Row blocks on the tall route, the sides of tiles on the tiled one, else all rows."""
@@ -35,7 +34,7 @@ class Pass:
     """The size in which a block is cast to float64."""
     batch_bytes: int
     held: int
-    """Bytes alive between the tasks of one slab."""
+    """Bytes alive between the tasks of one stage."""
     per_thread: int
     lanes: int
     """The tasks that can run at once, on all workers together."""
@@ -58,9 +57,8 @@ class Pass:
             moved += each * float(np.minimum(sizes[self.streamed], blocks).sum())
         members = float(sizes[self.gathered].sum())
         if self.shard_columns is not None:
-            moved += (
-                column * members * (1 + math.ceil(math.log10(max(members / self.shard_columns, 1))))
-            )
+            steps = 1 + math.ceil(math.log10(max(members / self.shard_columns, 1)))
+            moved += column * members * steps
         elif members:
             moved += column * min(members, self.selection.offsets[-1]) * (workers - 1)
         return int(moved * source.n_cells) * (workers > 1)
@@ -76,17 +74,14 @@ class Pass:
 
         rows = covered([(span,) for span in self.rows], source.row_edges)
         columns = covered(self.selection.boxes, source.feature_edges)
-        if self.tile_selection is not None:
-            sketched = problem.options.calibration in ("auto", "saddlepoint")
-            entries = source.n_rows * columns * (1 + (PRODUCTS if sketched else 1))
-            entries += (
-                rows * len(self.rows) * covered(self.tile_selection.boxes, source.feature_edges)
-            )
-        elif self.route == "tall" and not self.keep:
-            entries = rows * columns * (2 + (problem.options.nan_policy == "omit_features"))
-        else:
-            entries = rows * columns
-        return entries * covered(self.slabs, source.kept_edges) * source.itemsize
+        entries, options, kind = rows * columns, problem.options, problem.kind
+        if self.tile_selection is not None and kind.tiled is not None:
+            tiles = covered(self.tile_selection.boxes, source.feature_edges)
+            entries = source.n_rows * columns * kind.tiled.reads(options)
+            entries += rows * len(self.rows) * tiles
+        elif self.route == "tall" and kind.tall is not None and not self.keep:
+            entries *= kind.tall.reads(options)
+        return entries * covered(self.cell_boxes, source.kept_edges) * source.itemsize
 
 
 @dataclass(frozen=True)
@@ -114,7 +109,7 @@ class Plan:
         source, read = self.problem.source, self.bytes_read
         size = source.n_cells * source.cell_bytes
         moved = sum(one.bytes_moved(self.problem, self.resources.workers) for one in self.passes)
-        more = "" if self.problem.options.scale == "none" else ", before the rounds of the fit"
+        more = ", before the rounds of the fit" * self.problem.options.fits_scales
         return {
             "tests": f"{math.prod(self.problem.shape):,}",
             "route": " + ".join(self.routes) or "none",

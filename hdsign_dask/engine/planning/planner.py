@@ -7,9 +7,10 @@ import numpy as np
 
 from hdsign_dask.engine.blocks import grid
 from hdsign_dask.engine.planning.memory import BLOCK_BYTES, USABLE, Model
-from hdsign_dask.engine.planning.packing import NO_SUBSETS, DoesNotFit, Packer
 from hdsign_dask.engine.planning.plan import Plan, Route
 from hdsign_dask.engine.planning.problem import Problem
+from hdsign_dask.engine.planning.routing import Router
+from hdsign_dask.engine.planning.sizing import DoesNotFit, Load, Sizer
 from hdsign_dask.engine.runtime.resources import Resources, format_bytes
 from hdsign_dask.errors import InputError
 
@@ -37,14 +38,14 @@ def plan_column_sweeps(problem: Problem, resources: Resources) -> Plan:
     """One pass over blocks of whole columns, for work that holds only a few numbers a sample."""
     source, model = problem.source, Model(problem, resources)
     for cells in _cell_counts(problem, resources):
-        packer = Packer(model, grid.cut(source.kept_edges, cells, cells), False, None)
-        subsets = np.arange(len(problem.sizes))
+        sizer, subsets = Sizer(model, cells), np.arange(len(problem.sizes))
         numbers = len(subsets) * (model.copies + 2 * len(problem.options.weights))
         held = 8 * cells * source.n_rows * numbers
-        least = model.reading(max(packer.column_bytes, model.smallest_block))
+        least = model.reading(max(sizer.column_bytes, model.smallest_block))
         room = (model.usable - held) / resources.threads
         if room >= least:
-            one = packer.one_pass("wide", packer.all_groups, subsets, NO_SUBSETS, held, 0, room)
+            load = Load("wide", tuple(range(len(problem.groups))), subsets)
+            one = sizer.one_pass(load, held, 0, room)
             return Plan(problem, resources, [replace(one, keep=False)])
     needed = (held + resources.threads * least) / USABLE
     raise _refusal(problem, resources, needed * 1.05)
@@ -68,9 +69,8 @@ def _first_fit(
     attempts = [(t, c, False) for t in threads[:3] for c in _cell_counts(problem, resources)]
     for count, cells, tiles in attempts + [(t, 1, True) for t in threads]:
         model = Model(problem, replace(resources, threads=count))
-        slabs = grid.cut(problem.source.kept_edges, cells, cells)
         try:
-            return Packer(model, slabs, tiles, route).best()
+            return Router(Sizer(model, cells), tiles, route).best()
         except DoesNotFit:
             continue
     return None

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.engine.blocks.source import Source
+from hdsign_dask.engine.kinds.catalogue import kind_of
+from hdsign_dask.engine.kinds.kind import Kind
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options
 
@@ -40,6 +42,10 @@ class Subsets:
     def __getitem__(self, subset: int) -> Array:
         return self.members[self.starts[subset] : self.starts[subset + 1]]
 
+    def by_first_feature(self, chosen: Array) -> Array:
+        """The order of the ``chosen`` subsets in which neighbours lie together."""
+        return np.argsort(self.members[self.starts[chosen]], kind="stable")
+
     def take(self, chosen: Array) -> "Subsets":
         pieces = [self.members[:0], *(self[subset] for subset in chosen.tolist())]
         return Subsets.of_sizes(self.sizes[chosen], np.concatenate(pieces))
@@ -61,6 +67,14 @@ class Problem:
     @cached_property
     def sizes(self) -> Array:
         return np.array([self.source.n_features]) if self.subsets is None else self.subsets.sizes
+
+    @cached_property
+    def group_sizes(self) -> Array:
+        return np.array([len(rows) for rows in self.groups])
+
+    @property
+    def kind(self) -> Kind:
+        return kind_of(self.options)
 
     @property
     def shape(self) -> tuple[int, int, int, int]:

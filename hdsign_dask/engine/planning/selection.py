@@ -60,11 +60,8 @@ def select(problem: Problem, features: Array | None, edges: grid.Edges) -> Selec
     for box, own in zip(boxes, np.split(order, np.cumsum(np.bincount(owners))[:-1]), strict=True):
         within = [at[own] - span.start for at, span in zip(places, box, strict=True)]
         take = np.ravel_multi_index(within, [len(span) for span in box])
-        takes.append(
-            None
-            if len(take) == grid.volume(box)
-            else np.asarray(take, np.min_scalar_type(-grid.volume(box)))
-        )
+        size = grid.volume(box)
+        takes.append(None if len(take) == size else np.asarray(take, np.min_scalar_type(-size)))
     return Selection(boxes, takes, features[order], np.argsort(order) if len(edges) > 1 else None)
 
 

@@ -76,10 +76,8 @@ class Sites:
         for subset, columns in self._columns(selection).items():
             cuts = np.searchsorted(columns, offsets)
             for at in np.flatnonzero(np.diff(cuts)).tolist():
-                subsets[at][subset] = (
-                    int(cuts[at]),
-                    _span(columns[cuts[at] : cuts[at + 1]] - offsets[at]),
-                )
+                own = columns[cuts[at] : cuts[at + 1]] - offsets[at]
+                subsets[at][subset] = int(cuts[at]), _span(own)
         sites, absent = [], problem.absent_in(self.cells, rows)
         for at, (box, take) in enumerate(zip(selection.boxes, selection.takes, strict=True)):
             if selection.features is None:

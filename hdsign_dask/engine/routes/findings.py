@@ -33,6 +33,10 @@ class Findings(NamedTuple):
                     )
         return Findings(places, verdicts.outcomes, found)
 
+    @staticmethod
+    def by_job(verdicts: dict[Job, Verdicts]) -> "Findings":
+        return merge(*(Findings.of([job], one) for job, one in verdicts.items()))
+
     def table(self, shape: tuple[int, ...]) -> Array:
         """Outcomes as (cells, groups, subsets, weights)."""
         table = blank(shape)

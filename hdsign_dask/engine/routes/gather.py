@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from hdsign_dask.engine.blocks.cleaning import Part
-from hdsign_dask.engine.kinds.scaling import Counts, columns_in_memory, fit_in_memory
+from hdsign_dask.engine.kinds.catalogue import kind_of
+from hdsign_dask.engine.kinds.kind import Setting
+from hdsign_dask.engine.kinds.scaling import Counts, fit_in_memory
 from hdsign_dask.engine.planning.memory import is_wide
 from hdsign_dask.engine.planning.problem import Job, Subsets
 from hdsign_dask.engine.planning.selection import distinct
 from hdsign_dask.engine.planning.shuffle import Shard, spans
 from hdsign_dask.engine.routes import tall, wide
 from hdsign_dask.engine.routes.findings import Findings, merge
-from hdsign_dask.engine.routes.sweeps import Setting, Stage
+from hdsign_dask.engine.routes.sweeps import Stage
 from hdsign_dask.engine.runtime.graph import Ref
 from hdsign_dask.stats import Array
 
@@ -46,7 +48,7 @@ def lay_out(stage: Stage) -> list[Ref]:
     width = plan.batch_bytes // (len(stage.cells) * source.n_rows * source.itemsize)
     count = min(
         _MOST_TESTS_A_BATCH // (len(stage.cells) * len(groups)),
-        -(-len(plan.gathered) * len(plan.slabs) // (4 * lanes)),
+        -(-len(plan.gathered) * len(plan.cell_boxes) // (4 * lanes)),
     )
     for shard in _gathered(stage).dealt(stage.graph, plan.shard_columns):
         subsets, starts = shard.subsets, shard.starts
@@ -67,7 +69,7 @@ def _gathered(stage: Stage) -> Shard:
     problem, selection, ids = stage.problem, stage.plan.selection, stage.plan.gathered
     assert problem.subsets is not None
     assert selection.features is not None
-    ids = ids[np.argsort(problem.subsets.members[problem.subsets.starts[ids]], kind="stable")]
+    ids = ids[problem.subsets.by_first_feature(ids)]
     subsets = selection.columns(problem.subsets.take(ids))
     needed = distinct(subsets.members, int(selection.offsets[-1]))
     starts, pieces = np.searchsorted(needed, selection.offsets), []
@@ -76,11 +78,8 @@ def _gathered(stage: Stage) -> Shard:
     for at in np.flatnonzero(np.diff(starts)).tolist():
         columns = needed[starts[at] : starts[at + 1]] - int(selection.offsets[at])
         take = selection.takes[at]
-        pieces.append(
-            stage.graph.add(
-                _piece, stage.sole_use(stage.reads[at]), columns if take is None else take[columns]
-            )
-        )
+        columns = columns if take is None else take[columns]
+        pieces.append(stage.graph.add(_piece, stage.sole_use(stage.reads[at]), columns))
     features = selection.features[needed]
     return Shard(ids, subsets, features, pieces, np.unique(starts))
 
@@ -110,18 +109,15 @@ def _test_stack(jobs: list[Job], whole: Part, edges: list[int], setting: Setting
     """Test neighbouring subsets, which have the columns between ``edges``."""
     options, rows = setting.options, whole.rows
     by_gram = is_wide(len(rows), np.diff(edges), options)
-    if options.scale == "none" and by_gram.all():
+    if not options.fits_scales and by_gram.all():
         plain = _plain_grams(whole, edges, setting.slab_entries // 4)
         if plain is not None:
-            return [wide.finish_grams(jobs, *plain, None, rows, options)]
+            return [wide.finish_stack(jobs, rows, options, *plain, None)]
     parts = [replace(whole, columns=range(*ends)) for ends in itertools.pairwise(edges)]
     totals = (_total(jobs[at], parts[at], setting) for at in np.flatnonzero(by_gram))
     return [
         *wide.finish_all(totals, rows, setting),
-        *(
-            tall.in_memory(jobs[at], parts[at], setting, columns_in_memory(parts[at], setting))
-            for at in np.flatnonzero(~by_gram)
-        ),
+        *(tall.InMemory(parts[at], setting).findings(jobs[at]) for at in np.flatnonzero(~by_gram)),
     ]
 
 
@@ -159,7 +155,7 @@ def _collect(batch: _Batch, pieces: tuple[Array, ...]) -> Array:
     return table
 
 
-def _total(job: Job, part: Part, setting: Setting) -> tuple[Job, Any, Any]:
-    fit = fit_in_memory(part, setting)
-    kernel = wide.pair_products if setting.options.scale == "leave_two_out" else wide.gram
-    return job, kernel(part, setting, fit), fit
+def _total(job: Job, part: Part, setting: Setting) -> tuple[Any, ...]:
+    kind = kind_of(setting.options)
+    fit = fit_in_memory(part, setting.options, kind.start_fit)
+    return job, *kind.wide.kernel(part, setting, fit), fit

@@ -21,12 +21,12 @@ def lay_out(graph: Graph, plan: Plan) -> Ref:
     for number, one in enumerate(plan.passes):
         spare = Model(plan.problem, resources).usable - resources.threads * one.per_thread
         side_by_side = max(1, spare // max(one.held, 1))
-        for at, slab in enumerate(one.slabs):
+        for at, cells in enumerate(one.cell_boxes):
             # A stage waits for an earlier one where the scheduler could otherwise start too many.
             back = 1 if at == 0 else side_by_side
             waits = len(results) >= back and back <= 2 * resources.threads
             after = graph.add(done, results[-back]) if waits else None
-            stage = Stage(graph, plan.problem, one, slab, number == 0, after)
+            stage = Stage(graph, plan.problem, one, cells, number == 0, after)
             results.append(_findings(stage))
     return graph.tree(results, merge, fan_in=16)
 
@@ -38,6 +38,6 @@ def _findings(stage: Stage) -> Ref:
         if len(plan.streamed):
             parts += _ROUTES[plan.route](stage)
         findings = graph.tree([graph.keep(part) for part in parts], merge, fan_in=16)
-        if stage.problem.options.scale != "none" and len(plan.streamed):
+        if stage.problem.options.fits_scales and len(plan.streamed):
             return graph.data(graph.compute(findings))
         return findings

@@ -1,22 +1,22 @@
 """Sweeps: apply a kernel to every test's part of every block, and add up the results."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial, reduce
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hdsign_dask.engine.blocks import grid
-from hdsign_dask.engine.blocks.cleaning import Part
 from hdsign_dask.engine.blocks.grid import Box
 from hdsign_dask.engine.blocks.readers import Reader
 from hdsign_dask.engine.blocks.source import Axes
+from hdsign_dask.engine.kinds.kind import Case, Kernel, Setting
 from hdsign_dask.engine.planning.plan import Pass
 from hdsign_dask.engine.planning.problem import Job, Problem
 from hdsign_dask.engine.routes.block_layout import Site, Sites
 from hdsign_dask.engine.runtime.graph import Graph, Ref
 from hdsign_dask.engine.runtime.heap import give_back
+from hdsign_dask.engine.runtime.partials import add
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options
 
@@ -25,31 +25,26 @@ _TASK_BYTES = 100_000_000
 _MOST_STEPS_A_TASK = 8
 
 
-@dataclass(frozen=True)
-class Setting:
-    """What every kernel of a pass is told."""
-
-    options: Options
-    slab_entries: int
-
-
 class ByJob(dict[Job, Any]):
     """Not a plain dict, whose keys `distributed` would send as bare tuples."""
 
 
-Kernel = Callable[[Part, Setting, Any], Any]
-"""Takes one test's part of a block and the test's state; returns something that `add` can add."""
-
-
 class Stage:
-    """One pass over one slab of cells, as it is laid into the graph."""
+    """One pass over one box of cells, as it is laid into the graph: the `Sweeper` of its jobs."""
 
     def __init__(
-        self, graph: Graph, problem: Problem, plan: Pass, slab: Box, shared: bool, after: Ref | None
+        self,
+        graph: Graph,
+        problem: Problem,
+        plan: Pass,
+        cell_box: Box,
+        shared: bool = True,
+        after: Ref | None = None,
     ) -> None:
-        self.graph, self.problem, self.plan, self.slab = graph, problem, plan, slab
+        self.graph, self.problem, self.plan, self.cell_box = graph, problem, plan, cell_box
+        self.has_absent = problem.absent is not None
         self.setting = Setting(problem.options, plan.slab_entries)
-        self.cells = grid.positions(slab, problem.source.kept_shape)
+        self.cells = grid.positions(cell_box, problem.source.kept_shape)
         self.jobs = [
             Job(cell, group, subset)
             for group in plan.groups
@@ -68,60 +63,67 @@ class Stage:
         mixed = len(plan.streamed) and len(plan.gathered)
         self._inlines = not (graph.lazy or plan.keep or mixed)
 
-    def read_again(self, after: Ref | None) -> list[Ref]:
-        """New reads, which wait so that the scheduler cannot run ahead and hold the blocks."""
-        return self._read(False, None if after is None else self.graph.add(done, after))
-
     def _read(self, shared: bool, after: Ref | None) -> list[Ref]:
         """A task for each of `sites` that reads its block."""
         source, selection = self.problem.source, self.plan.selection
         reads = []
         for rows in self._rows:
-            boxes = [(*self.slab, rows, *box) for box in selection.boxes]
+            boxes = [(*self.cell_box, rows, *box) for box in selection.boxes]
             if self.plan.route == "tall" and selection.features is not None:
                 reader = source.reader(self.graph, boxes)
                 arguments = (source.axes, reader, boxes, selection.takes, after)
-                reads.append(self.graph.add(_read_columns, *arguments, name="read"))
+                reads.append(self.graph.add(_read_columns, *arguments, named=Stage._read))
             else:
                 reads += [source.read(self.graph, box, shared=shared, after=after) for box in boxes]
         return reads
 
-    def sweep(self, kernel: Kernel, states: Ref | None = None, *, shares: int = 1) -> Ref:
-        """Each streamed job's sum of ``kernel`` over the blocks, given ``states`` by job."""
-        reads = self.reads if self._fresh or self.plan.keep else self.read_again(states)
+    def _steps(self, kernel: Kernel, states: Ref | None) -> tuple[Callable[..., Ref], list[Ref]]:
+        """What adds a block to some sums, and the reads to give it."""
+        reads = self.reads
+        if not (self._fresh or self.plan.keep):
+            # New reads wait, so that the scheduler cannot run ahead and hold the blocks.
+            reads = self._read(False, None if states is None else self.graph.add(done, states))
         self._fresh = False
+        arguments = _apply, kernel, self.setting, states
+        return partial(self.graph.add, *arguments, named=kernel), reads
+
+    def by_block(self, kernel: Kernel, states: Ref) -> list[Ref]:
+        """What `sweep` would add up."""
+        step, reads = self._steps(kernel, states)
+        return [step(None, raw, site) for raw, site in zip(reads, self.sites, strict=True)]
+
+    def sweep(self, kernel: Kernel, states: Ref | None = None) -> Ref:
+        """Each thread adds up a lane, which bounds the sums alive whatever the scheduler's order.
+
+        A read that is a task of its own would be run far ahead of a lane, so there each block is
+        its own lane.
+        """
+        step, reads = self._steps(kernel, states)
+        source, slow = self.problem.source, self.problem.kind.slow
+        shares = -(-self.plan.lanes // len(self.sites)) if slow else 1
         blocks = [
             (raw if shares > 1 else self.sole_use(raw), share)
             for raw, site in zip(reads, self.sites, strict=True)
             if site.subsets
             for share in site.split(shares)
         ]
-        step = partial(self.graph.add, _apply, kernel, self.setting, states, name=kernel.__name__)
-        if shares > 1 or not (self._inlines and self.problem.source.reads_alone):
-            return self.total([step(None, *block) for block in blocks])
-        return self._in_lanes(step, blocks)
-
-    def _in_lanes(self, step: Callable[..., Ref], blocks: list[tuple[Any, Site]]) -> Ref:
-        """Each thread adds up a lane, which bounds the sums alive whatever the scheduler's order.
-
-        Only for reads inside the tasks: reads of their own would be run far ahead of the lanes.
-        """
+        inside = shares == 1 and self._inlines and source.reads_alone
+        count = min(self.plan.lanes, len(blocks)) if inside else len(blocks)
         stride = len(blocks) // max(_CHECKPOINTS_A_SWEEP, 4 * self.plan.lanes) + 1
         # A thread is idle between two tasks of its lane, so a task takes several short steps.
-        source, fused = self.problem.source, 1
-        if len(self.jobs) == 1 and self.problem.options.scale != "leave_two_out":
-            fused = min(_MOST_STEPS_A_TASK, 1 + _TASK_BYTES * len(blocks) // source.cell_bytes)
+        fused = min(_MOST_STEPS_A_TASK, 1 + _TASK_BYTES * len(blocks) // source.cell_bytes)
+        fused = fused if len(self.jobs) == 1 and not slow else 1
         lanes = []
-        for lane in np.array_split(np.arange(len(blocks)), min(self.plan.lanes, len(blocks))):
-            so_far: Any = None
-            for count, at in enumerate(lane.tolist(), start=1):
-                so_far = step(so_far, *blocks[at])
-                if count % stride == 0 and self.graph.checkpoints is not None:
+        for first, *rest in np.array_split(np.arange(len(blocks)), count):
+            so_far = step(None, *blocks[first])
+            for taken, at in enumerate(rest, start=1):
+                if taken % stride == 0 and self.graph.checkpoints is not None:
                     so_far = self.graph.keep(so_far)
-                elif count % fused and count < len(lane):
+                elif taken % fused:
                     so_far = self.graph.inlined(so_far)
+                so_far = step(so_far, *blocks[at])
             lanes.append(so_far)
-        return self.graph.tree(lanes, add)
+        return self.total(lanes)
 
     def sole_use(self, read: Ref) -> Any:
         """A read as the argument of one task: inlined, unless something else may need it too."""
@@ -133,27 +135,21 @@ class Stage:
         runs = [partials[at : at + run] for at in range(0, len(partials), run)]
         return self.graph.tree([self.graph.keep(self.graph.tree(r, add)) for r in runs], add)
 
-    def each(self, function: Callable[..., Any], *by_job: Ref | None) -> Ref:
-        """``function(job, the rows of its group, options, *its values)`` for every streamed job."""
+    def each(
+        self, function: Callable[..., Any], *states: Ref | None, jobs: list[Job] | None = None
+    ) -> Ref:
         groups = {group: self.problem.groups[group] for group in self.plan.groups}
-        arguments = (function, self.jobs, groups, self.problem.options, *by_job)
-        return self.graph.add(_each, *arguments, name=function.__name__)
+        arguments = (function, jobs or self.jobs, groups, self.problem.options, *states)
+        return self.graph.add(_each, *arguments, named=function)
 
-
-def add(first: Any, second: Any) -> Any:
-    """Add two partial results: numbers add, lists join, and tuples and dicts add by their parts."""
-    if first is None:
-        return second
-    if isinstance(first, dict):
-        return type(first)(first | {key: add(first.get(key), new) for key, new in second.items()})
-    if isinstance(first, tuple):
-        parts = map(add, first, second)
-        return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
-    return first + second
-
-
-def add_all(partials: Iterator[Any]) -> Any:
-    return reduce(add, partials, None)
+    def settle(self, kernel: Kernel, fits: Ref) -> Ref:
+        graph, found = self.graph, self.graph.compute(fits)
+        while moving := {job: fit for job, fit in found.items() if not fit.settled}:
+            with graph.temporary():
+                totals = graph.compute(self.sweep(kernel, graph.data(moving)))
+            with np.errstate(all="ignore"):
+                found |= {job: fit.advance(totals[job]) for job, fit in moving.items()}
+        return graph.data(found)
 
 
 def done(_result: object) -> None:
@@ -189,7 +185,7 @@ def _each(
     *by_job: dict[Job, Any] | None,
 ) -> dict[Job, Any]:
     return ByJob(
-        (job, function(job, groups[job.group], options, *(v and v[job] for v in by_job)))
+        (job, function(Case(job.cell, groups[job.group], options), *(v and v[job] for v in by_job)))
         for job in jobs
     )
 

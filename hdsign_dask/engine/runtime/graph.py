@@ -13,6 +13,7 @@ from dask.base import persist
 from dask.delayed import Delayed
 from dask.optimization import cull
 from dask.task_spec import Alias, DataNode, Task, TaskRef
+from numpy.typing import DTypeLike
 
 from hdsign_dask.engine.runtime.blas import single_threaded
 from hdsign_dask.engine.runtime.faults import Fault
@@ -57,14 +58,14 @@ class Graph:
         self._numbers = itertools.count()
         self._steps = itertools.count()
 
-    def add(self, function: Callable[..., Any], *args: Any, name: str | None = None) -> Ref:
-        key = self._key(name or function.__name__)
+    def add(self, function: Callable[..., Any], *args: Any, named: object = None) -> Ref:
+        key = self._key(named or function)
         self.tasks[key] = Task(key, self._run, function, *args)
         return Ref(key)
 
     def data(self, value: Any) -> Ref:
         """Put a value in the graph once, however many tasks use it."""
-        key = self._key("data")
+        key = self._key(self.data)
         self.tasks[key] = DataNode(key, value)
         return Ref(key)
 
@@ -124,7 +125,7 @@ class Graph:
             self.tasks.update(before)
 
     def array(
-        self, blocks: dict[tuple[int, ...], Ref], chunks: Sequence[Sequence[int]], dtype: Any
+        self, blocks: dict[tuple[int, ...], Ref], chunks: Sequence[Sequence[int]], dtype: DTypeLike
     ) -> da.Array:
         """A Dask array whose chunks, by their number on each axis, are ``blocks``."""
         name = f"result-{uuid.uuid4().hex}"
@@ -136,11 +137,12 @@ class Graph:
 
     def last(self, function: Callable[..., Any], *args: Any) -> Ref:
         """Add a task that is given a `Fault` as its argument, where one was found before it."""
-        key = self._key(function.__name__)
+        key = self._key(function)
         self.tasks[key] = Task(key, function, *args)
         return Ref(key)
 
-    def _key(self, name: str) -> tuple[str, int]:
+    def _key(self, function: Any) -> tuple[str, int]:
+        name = getattr(function, "func", function).__name__
         return f"{name.strip('_')}-{self._token}", next(self._numbers)
 
     def _local_options(self) -> dict[str, Any]:

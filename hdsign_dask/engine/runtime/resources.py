@@ -14,6 +14,7 @@ from hdsign_dask.errors import InputError
 
 # Workers start to spill at 60% of their limit, and other programs need room too.
 _DEFAULT_SHARE = 0.6
+_SERIAL = ("sync", "synchronous", "single-threaded")
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,7 @@ class Resources:
         client = active_client()
         if client is None:
             threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
-            serial = dask.config.get("scheduler", None) in (
-                "sync",
-                "synchronous",
-                "single-threaded",
-            )
+            serial = dask.config.get("scheduler", None) in _SERIAL
             limits, counts = [local_limit()], [1 if serial else threads]
         else:
             workers = client.scheduler_info(n_workers=-1)["workers"].values()

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from hdsign_dask.io.matrices.parquet import read_parquet
 from hdsign_dask.io.matrices.spill import BLOCK_BYTES, Matrix
 from hdsign_dask.io.matrices.text_matrix import read_text_matrix
 from hdsign_dask.io.matrices.xarray_matrix import read_labelled
-from hdsign_dask.io.read_options import Reading
+from hdsign_dask.io.read_options import Decimal, Dtype, Duplicates, Orientation, Reading
 from hdsign_dask.io.store.writer import DIMS, CohortWriter, is_cohort
 from hdsign_dask.io.text.sample_sheet import Sheet
 
@@ -41,19 +41,19 @@ def import_cohort(
     source: Location,
     store: Location,
     *,
-    features_in: str | None = None,
+    features_in: Orientation | None = None,
     samples: Any = None,
     var: str | None = None,
     sample_dim: str | None = None,
     feature_dim: str | Sequence[str] | None = None,
-    duplicates: str = "error",
+    duplicates: Duplicates = "error",
     drop_unmatched: bool = False,
     annotations: Sequence[str] = (),
     header: bool | None = None,
     row_labels: bool | None = None,
     encoding: str | None = None,
-    decimal: str | None = None,
-    dtype: str | None = None,
+    decimal: Decimal | None = None,
+    dtype: Dtype | None = None,
     append: bool = False,
     overwrite: bool = False,
 ) -> Path:
@@ -106,21 +106,9 @@ def import_cohort(
     ...     hd.open_cohort(store).sel(feature="TP53").values.tolist()
     [1.5, 2.0, 3.0]
     """
-    reading = Reading(
-        features_in=features_in,
-        samples=samples,
-        var=var,
-        sample_dim=sample_dim,
-        feature_dim=feature_dim,
-        duplicates=duplicates,
-        drop_unmatched=drop_unmatched,
-        annotations=[annotations] if isinstance(annotations, str) else annotations,
-        header=header,
-        row_labels=row_labels,
-        encoding=encoding,
-        decimal=decimal,
-        dtype=dtype,
-    )
+    annotations = [annotations] if isinstance(annotations, str) else annotations
+    names = {field.name for field in fields(Reading)}
+    reading = Reading(**{name: value for name, value in locals().items() if name in names})
     return convert(source, store, reading, append=append, overwrite=overwrite)
 
 

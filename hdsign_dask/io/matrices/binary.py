@@ -2,12 +2,12 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hdsign_dask.engine.blocks import grid
 from hdsign_dask.errors import InputError
@@ -30,7 +30,7 @@ def reading_as(source: Location, kind: str) -> Iterator[None]:
         raise InputError(f"Cannot read {os.fspath(source)} as {kind}: {error}") from error
 
 
-def spill_for(scratch: Path, dtype: Any, reading: Reading) -> Spill:
+def spill_for(scratch: Path, dtype: DTypeLike, reading: Reading) -> Spill:
     """In the smallest float that holds the values exactly, unless another is asked for."""
     if np.dtype(dtype).kind not in "biuf":
         raise InputError(f"The matrix has dtype {dtype}; the test needs real numbers.")
@@ -38,7 +38,9 @@ def spill_for(scratch: Path, dtype: Any, reading: Reading) -> Spill:
     return Spill(scratch, np.dtype(reading.dtype or exact))
 
 
-def copy_blocks(read: Any, edges: grid.Edges, spill: Spill, reading: Reading) -> None:
+def copy_blocks(
+    read: Callable[..., Array], edges: grid.Edges, spill: Spill, reading: Reading
+) -> None:
     if any(axis[-1] == 0 for axis in edges):
         raise InputError("The matrix is empty.")
     entries = BLOCK_BYTES // spill.dtype.itemsize

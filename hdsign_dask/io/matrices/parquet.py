@@ -53,7 +53,7 @@ def read_parquet(source: Location, reading: Reading, scratch: Path) -> Matrix:
     return Matrix(spill, rows, Axis(np.array(values, object)))
 
 
-def _numpy_type(kind: Any) -> Any:
+def _numpy_type(kind: pa.DataType) -> Any:
     """The NumPy type of a Parquet column of numbers, or None."""
     if pa.types.is_decimal(kind) or pa.types.is_null(kind):
         return np.float64
@@ -62,7 +62,7 @@ def _numpy_type(kind: Any) -> Any:
 
 
 def _parquet_columns(
-    schema: Any, reading: Reading, source: Location
+    schema: pa.Schema, reading: Reading, source: Location
 ) -> tuple[str | None, list[str], list[str]]:
     """The column of labels, the annotations and the values."""
     names = schema.names

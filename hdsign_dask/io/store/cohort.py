@@ -128,14 +128,14 @@ def _open_variable(
     return x, array, direct or x.variable
 
 
-def _open_node(store: Store, path: str) -> Any:
+def _open_node(store: Store, path: str) -> "zarr.Group | zarr.Array[Any]":
     try:
         return zarr.open_group(store, path=path, mode="r", use_consolidated=False)
     except (FileNotFoundError, ValueError):
         return zarr.open_array(store, path=path, mode="r")
 
 
-def _check_format(version: Any, location: object) -> bool:
+def _check_format(version: object, location: object) -> bool:
     """Whether this package wrote the store."""
     if version is not None and version != FORMAT_VERSION:
         raise InputError(
@@ -179,7 +179,7 @@ def _from_group(store: Store, path: str, group: Any, var: str | None) -> tuple[x
     return x, arrays[str(x.name)]
 
 
-def _listed(group: Any) -> dict[str, Any]:
+def _listed(group: zarr.Group) -> dict[str, Any]:
     try:
         return dict(sorted(group.arrays()))
     except (OSError, NotImplementedError):
@@ -193,7 +193,7 @@ def _dims(array: Any) -> tuple[str, ...] | None:
     return None if array.ndim else ()
 
 
-def _keep_zeros(attrs: dict[Any, Any], array: Any) -> None:
+def _keep_zeros(attrs: dict[Any, Any], array: "zarr.Array[Any]") -> None:
     """Format 2 has no way to tell its default fill of 0 from a code for a missing value."""
     if (
         array.metadata.zarr_format == 2

@@ -71,8 +71,8 @@ class WholeArray:
     store: WholeStore
 
     @property
-    def shape(self) -> Any:
-        return self.array.shape
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.shape)
 
     @property
     def dtype(self) -> Any:

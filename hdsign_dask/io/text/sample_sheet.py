@@ -133,7 +133,7 @@ def typed(cells: list[str], table: Delimited, decimal: str | None, rows: list[Ro
     return np.array(["" if cell.lower() in MISSING_WORDS else cell for cell in cells], object)
 
 
-def storable(column: Any) -> Array:
+def storable(column: pd.Series) -> Array:
     """A pandas column as numbers or as text."""
     column = pd.Series(column)
     if isinstance(column.dtype, pd.CategoricalDtype):

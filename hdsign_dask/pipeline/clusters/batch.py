@@ -15,6 +15,7 @@ from dask_jobqueue.lsf import LSFJob
 from dask_jobqueue.pbs import PBSJob
 from dask_jobqueue.sge import SGEJob
 from dask_jobqueue.slurm import SLURMJob
+from distributed import Security
 from distributed.deploy.spec import ProcessInterface
 
 from hdsign_dask.engine.runtime.resources import parse_memory
@@ -65,13 +66,8 @@ def submit(kind: str, script: str) -> str:
 
 def driver_script(config: Batch, name: str, arguments: list[str], logs: Path) -> str:
     command = [config.python or sys.executable, "-m", "hdsign_dask", *arguments]
-    return _script(
-        config,
-        config.driver,
-        f"hdsign-{re.sub(r'[^A-Za-z0-9]+', '-', name)}",
-        command,
-        logs / "driver",
-    )
+    title = f"hdsign-{re.sub(r'[^A-Za-z0-9]+', '-', name)}"
+    return _script(config, config.driver, title, command, logs / "driver")
 
 
 def worker_script(config: Batch, address: str, name: str, keys: Path | None, logs: Path) -> str:
@@ -93,12 +89,8 @@ def worker_script(config: Batch, address: str, name: str, keys: Path | None, log
         "protocol": keys and "tls",
         **dict.fromkeys(("tls-ca-file", "tls-cert", "tls-key"), keys),
     }
-    command += [
-        part
-        for flag, value in flags.items()
-        if value is not None
-        for part in (f"--{flag}", str(value))
-    ]
+    for flag, value in flags.items():
+        command += [] if value is None else [f"--{flag}", str(value)]
     return _script(config, config, "hdsign-worker", [*command, "--no-dashboard"], logs / "worker")
 
 
@@ -138,11 +130,11 @@ def _job_options(config: Batch, size: Batch | Driver, name: str) -> dict[str, An
 
 def start_cluster(
     config: Batch,
-    security: Any,
+    security: Security | None,
     keys: Path | None,
     logs: Path,
     on_failure: Callable[[RunError], None],
-) -> Any:
+) -> JobQueueCluster:
     """An adaptive cluster. It submits in the background, so errors go to ``on_failure``."""
 
     class Job(_SYSTEMS[config.kind].job):  # type: ignore[misc]

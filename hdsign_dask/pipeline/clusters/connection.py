@@ -7,11 +7,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import dask.config
 import dask.system
-from distributed import Client, KilledWorker, LocalCluster, Security
+from distributed import Client, KilledWorker, LocalCluster, Security, SpecCluster
 from distributed.comm import CommClosedError
 
 from hdsign_dask.engine.runtime.resources import Resources, local_limit, parse_memory
@@ -75,11 +74,8 @@ class _Watch:
         self, client: Client, config: AnyCluster, failures: list[RunError], runs: Runs | None
     ) -> None:
         self.client, self.timeout, self.failures = client, config.startup_timeout, failures
-        self.hint = (
-            f" See the queue, and the logs in {runs.job_logs}."
-            if runs and isinstance(config, Batch)
-            else ""
-        )
+        queued = isinstance(config, Batch)
+        self.hint = f" See the queue, and the logs in {runs.job_logs}." if runs and queued else ""
         self.last_seen = self.last_asked = time.monotonic()
 
     def has_workers(self) -> bool:
@@ -104,7 +100,7 @@ def _start(
     runs: Runs | None,
     stack: ExitStack,
     on_failure: Callable[[RunError], None],
-) -> Any:
+) -> SpecCluster:
     try:
         return (
             _local(config) if isinstance(config, Local) else _batch(config, runs, stack, on_failure)
@@ -161,7 +157,7 @@ def _join(config: Existing) -> Client:
 
 def _batch(
     config: Batch, runs: Runs | None, stack: ExitStack, on_failure: Callable[[RunError], None]
-) -> Any:
+) -> SpecCluster:
     assert runs is not None
     runs.job_logs.mkdir(parents=True, exist_ok=True)
     keys, security = keys_file(config, runs), None
@@ -171,11 +167,8 @@ def _batch(
         stack.callback(remove, keys)
         with os.fdopen(os.open(keys, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
             file.write(made.tls_worker_key + made.tls_worker_cert)
-        roles = [
-            f"tls_{role}_{part}"
-            for role in ("client", "scheduler", "worker")
-            for part in ("cert", "key")
-        ]
+        owners = ("client", "scheduler", "worker")
+        roles = [f"tls_{owner}_{part}" for owner in owners for part in ("cert", "key")]
         security = Security(
             require_encryption=True, **dict.fromkeys(["tls_ca_file", *roles], str(keys))
         )

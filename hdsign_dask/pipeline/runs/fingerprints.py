@@ -52,11 +52,8 @@ class Fingerprints:
         """The fingerprints of the input, of the other files and of the options, and their key."""
         source = pipeline.input
         options = pipeline.model_dump(include={"input", "pairing"})
-        cohort = (
-            digest(options["input"]["simulate"])
-            if source.path is None
-            else self.of(source.path, source.storage_options)
-        )
+        cohort = source.path and self.of(source.path, source.storage_options)
+        cohort = cohort or digest(options["input"]["simulate"])
         files = {"samples": source.samples and self.of(str(source.samples))}
         # Where a file lies, and the credentials that open it, do not change a result.
         options["input"] |= {"path": None, "samples": None, "storage_options": None}

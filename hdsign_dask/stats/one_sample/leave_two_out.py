@@ -19,7 +19,6 @@ from hdsign_dask.stats.outcome import Status, Verdicts, without_numbers
 from hdsign_dask.stats.pvalues.calibration import Null, of_pair_matrix
 from hdsign_dask.stats.weights import weigh
 
-MAX_SAMPLES = 300
 MIN_SAMPLES = 4
 
 # A panel of pairs by features whose few temporaries stay in the L2 cache.

@@ -8,8 +8,6 @@ import numpy as np
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.pvalues.flips import TIE
 
-ADJUSTMENTS = ("bh", "by", "holm", "maxt", "none")
-
 
 def adjust_pvalues(pvalues: Array, method: str) -> Array:
     """Adjust one family by ``bh``, ``by``, ``holm`` or ``none``. NaN is not a member of it."""

@@ -1,0 +1,80 @@
+"""Turn groups of options into a command's flags, and the flags back into those groups."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, get_type_hints
+
+import typer
+
+from hdsign_dask.pipeline.options import Budget, Flag, option
+from hdsign_dask.pipeline.schema import Section
+
+
+def flag(panel: str, text: str, *names: str, **more: Any) -> Any:
+    """For a flag that is in no group."""
+    return typer.Option(*names, help=text, rich_help_panel=panel, **more)
+
+
+Source = Annotated[
+    str, typer.Argument(help="A Zarr store (path or URL), or any file that `import` takes.")
+]
+Json = Annotated[bool, flag("Output", "Print JSON instead of a table.", "--json")]
+Overwrite = Annotated[bool, flag("Output", "Replace what is at the output path.", "--overwrite")]
+Output = Annotated[
+    Path | None,
+    flag("Output", "Write to a .csv, .tsv, .json, .parquet, .zarr or .nc.", "--output", "-o"),
+]
+
+
+class Computing(Budget):
+    workers: int | None = option(None, "Start this many local worker processes, not threads")
+    scheduler: str | None = option(None, "The address of a running Dask scheduler")
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the options of each `Section` parameter as flags of the command itself."""
+    parameters, groups = [], {}
+    for name, parameter in inspect.signature(command).parameters.items():
+        if inspect.isclass(group := parameter.annotation) and issubclass(group, Section):
+            groups[name] = group
+            parameters += [_parameter(group, key) for key in group.model_fields]
+        else:
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+
+    @functools.wraps(command)
+    def flat(**given: Any) -> None:
+        command(**{name: _taken(group, given) for name, group in groups.items()}, **given)
+
+    flat.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return flat
+
+
+def flag_of(group: type[Section], key: str) -> Flag:
+    return next(one for one in group.model_fields[key].metadata if isinstance(one, Flag))
+
+
+def _parameter(group: type[Section], key: str) -> inspect.Parameter:
+    field, (names, choices, parse, repeats) = group.model_fields[key], flag_of(group, key)
+    kind, default = get_type_hints(group)[key], None if field.is_required() else field.default
+    if repeats:
+        kind, default = list[str] | None, None
+    elif parse or choices:
+        kind, default = str | None, f"{default:g}" if isinstance(default, float) else default
+    elif kind is bool:
+        names = (f"--{key.replace('_', '-')}",)  # Without a --no- form.
+    described = flag(group.model_config["title"] or "", field.description or "", *names)
+    typed = Annotated[kind, described]  # type: ignore[valid-type]
+    return inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=typed)
+
+
+def _taken(group: type[Section], given: dict[str, Any]) -> Section:
+    """Not validated: Typer has checked the types, and the steps word all else."""
+    values = {}
+    for key in group.model_fields:
+        value, parse = given.pop(key), flag_of(group, key).parse
+        if value is not None:
+            values[key] = value if parse is None else parse(value)
+    return group.model_construct(**values)

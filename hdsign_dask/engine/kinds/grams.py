@@ -1,0 +1,47 @@
+"""The Gram matrix of whole columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hdsign_dask.engine.blocks.cleaning import Part
+from hdsign_dask.engine.kinds.kind import Setting
+from hdsign_dask.engine.kinds.scaling import Counts, scaled
+from hdsign_dask.engine.runtime.partials import add
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.diagonal import ByRows
+
+
+class Gram(NamedTuple):
+    matrix: Array
+    """Its diagonal carries the marks of `Clean.marked`."""
+    counts: Counts
+
+
+def gram(part: Part, setting: Setting, fit: ByRows | None) -> Gram:
+    # Each product ends in O(n²) work, which a slab twice as wide as it is high makes negligible.
+    n, total = len(part.rows), None
+    entries = setting.slab_entries // (1 if fit is None else 4)  # Scaling passes over it again.
+    for slab in part.column_slabs(max(entries, 2 * n * n)):
+        product, counts = _product(slab, setting, fit)
+        if total is not None:
+            product += total.matrix
+            counts = add(total.counts, counts)
+        total = Gram(product, counts)
+    assert total is not None
+    return total
+
+
+def _product(slab: Part, setting: Setting, fit: ByRows | None) -> Gram:
+    policy = setting.options.nan_policy
+    if fit is None and policy == "raise":  # The diagonal shows a bad value without another pass.
+        clean = slab.centred()
+        product = clean.x @ clean.x.T
+        counts = Counts(clean.n_features, 0, clean.has_negative)
+        if not np.isfinite(product.trace()):
+            slab.clean(policy)  # Raises, with the place of the value.
+    else:
+        clean, counts, _ = scaled(slab, policy, fit)
+        product = clean.x @ clean.x.T
+    clean.marked(product.reshape(-1)[:: len(product) + 1])
+    return Gram(product, counts)

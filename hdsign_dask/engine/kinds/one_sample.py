@@ -1,0 +1,195 @@
+"""The paper's test, with or without diagonal scales, on every route."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdsign_dask.engine.blocks.cleaning import Clean, Part, check_squares
+from hdsign_dask.engine.kinds import kind
+from hdsign_dask.engine.kinds.grams import gram
+from hdsign_dask.engine.kinds.kind import Case, Cost, Setting, Sweeper, flip_bytes
+from hdsign_dask.engine.kinds.scaling import (
+    Counts,
+    Radii,
+    Weighed,
+    annotate,
+    fit_scales,
+    radii,
+    scaled_slabs,
+)
+from hdsign_dask.engine.kinds.survey import Columns, fit_columns
+from hdsign_dask.engine.runtime.partials import add_all
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.diagonal import ByRows
+from hdsign_dask.stats.one_sample import moments, tiles
+from hdsign_dask.stats.one_sample.contributions import feature_shares
+from hdsign_dask.stats.one_sample.finish import Samples
+from hdsign_dask.stats.one_sample.gram import from_grams
+from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.outcome import Verdicts
+from hdsign_dask.stats.pvalues.calibration import RESAMPLING_LIMIT
+from hdsign_dask.stats.pvalues.spectrum import PRODUCTS, RANK
+
+
+def _finish_wide(
+    cases: Sequence[Case], sums: Sequence[Array], counts: Sequence[Counts], fit: ByRows | None
+) -> Verdicts:
+    grams, (_, rows, options) = np.asarray(sums), cases[0]
+    check_squares(grams.diagonal(axis1=1, axis2=2), [case.cell for case in cases], rows)
+    verdicts = from_grams(grams, np.array([one.used for one in counts]), rows, options)
+    return annotate(verdicts, counts, fit, options)
+
+
+def _wide_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
+    matrix = np.full(len(sizes), 8.0 * n * n)
+    return Cost(matrix * copies, 4 * matrix + flip_bytes(options))
+
+
+class _RowSums(NamedTuple):
+    squares: list[Array]
+    sign_sum: Array
+    negative: int
+
+
+class _Known(NamedTuple):
+    first: moments.FirstRead
+    rows: Array
+    columns: Columns | None
+    negative: int
+
+
+def _tall_sweeps(sweeper: Sweeper) -> tuple[Any, Any]:
+    """The radii, and then the p × p moments."""
+    columns = fit_columns(sweeper)
+    known = sweeper.each(_first_read, sweeper.sweep(_row_sums, columns), columns)
+    return known, sweeper.sweep(_moments, known)
+
+
+def _slabs(part: Part, setting: Setting, columns: Columns | None) -> Iterator[tuple[int, Clean]]:
+    factors = None if columns is None else columns.fit.factors
+    for slab in part.row_slabs(max(setting.slab_entries, len(part.columns) ** 2)):
+        yield slab.row_start, slab.clean(setting.options.nan_policy, factors)
+
+
+def _row_sums(part: Part, setting: Setting, columns: Columns | None) -> Any:
+    def of(clean: Clean) -> _RowSums:
+        squares = clean.row_squares()
+        return _RowSums([squares], moments.sum_signs(clean.x, squares), clean.has_negative)
+
+    return add_all(of(clean) for _, clean in _slabs(part, setting, columns))
+
+
+def _first_read(case: Case, sums: _RowSums, columns: Columns | None) -> _Known:
+    squares = np.concatenate(sums.squares)
+    check_squares(squares[None], [case.cell], case.rows)
+    first = moments.FirstRead.of(squares, sums.sign_sum, case.options)
+    return _Known(first, case.rows, columns, sums.negative)
+
+
+def _moments(part: Part, setting: Setting, known: _Known) -> Any:
+    return add_all(
+        moments.block_moments(clean.x, start, known.first, known.rows, setting.options)
+        for start, clean in _slabs(part, setting, known.columns)
+    )
+
+
+def _finish_tall(case: Case, known: _Known, sums: tuple[moments.Moments, ...]) -> Verdicts:
+    fit, counts = known.columns or (None, Counts(len(known.first.mean_sign)))
+    verdicts = moments.from_moments(known.first, sums, counts.used, case.rows, case.options)
+    return annotate(verdicts, [counts._replace(negative=known.negative)], fit, case.options)
+
+
+def _tall_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
+    p, streams = sizes + 3.0, (options.calibration == "flip") + options.shared_flips
+    matrices = 1 + options.may_need_spectrum
+    sums = 8 * len(options.weights) * p * (matrices * p + streams * options.n_resamples)
+    finishing = 8 * (8 * p * p + 8 * n + min(n, RESAMPLING_LIMIT) * p) + flip_bytes(options) * 33
+    return Cost(sums * copies + 8 * n * (2 + len(options.weights)), sums + finishing)
+
+
+class _Probed(NamedTuple):
+    rows: tiles.Rows
+    probe: Array
+    fit: ByRows | None
+
+
+def _tiled_sweeps(sweeper: Sweeper) -> tuple[Any, Any]:
+    """The radii, and then some products with the matrix of cosines."""
+    fits = fit_scales(sweeper, ByRows.start)
+    first = sweeper.sweep(radii, fits)
+    probed = sweeper.each(_first_probe, first, fits)
+    for _ in range(_products(sweeper.setting.options)):
+        probed = sweeper.each(_next_probe, probed, sweeper.sweep(_product, probed))
+    return first, probed
+
+
+def _products(options: Options) -> int:
+    return PRODUCTS if options.may_need_spectrum else 1
+
+
+def _first_probe(case: Case, first: Radii, fit: ByRows | None) -> _Probed:
+    check_squares(first.squares[None], [case.cell], case.rows)
+    rows = tiles.Rows.of(first.squares, case.options)
+    return _Probed(rows, rows.probe(), fit)
+
+
+def _product(part: Part, setting: Setting, probed: _Probed) -> Any:
+    inverse, entries = probed.rows.samples.inverse_radii.T, probed.probe.size
+    return add_all(
+        tiles.cosine_product(np.multiply(clean.x, inverse, out=clean.x), probed.probe)
+        for clean, _, _ in scaled_slabs(part, setting, probed.fit, entries)
+    )
+
+
+def _next_probe(_case: Case, probed: _Probed, product: Array) -> _Probed:
+    rows = probed.rows.advance(product)
+    return _Probed(rows, rows.probe(), probed.fit)
+
+
+def _reduce(case: Case, probed: _Probed, tile: Array, left: slice, right: slice) -> tiles.TileSums:
+    inverse = probed.rows.samples.inverse_radii[0]
+    tile *= inverse[left, None]
+    tile *= inverse[right]
+    return tiles.reduce_tile(tile, left, right, probed.rows, case.rows, case.options)
+
+
+def _finish_tiled(case: Case, first: Radii, probed: _Probed, sums: tiles.TileSums) -> Verdicts:
+    verdicts = tiles.from_tiles(probed.rows, sums, first.counts.used, case.rows, case.options)
+    return annotate(verdicts, [first.counts], probed.fit, case.options)
+
+
+def _tiled_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
+    sketched = options.may_need_spectrum and n > RESAMPLING_LIMIT
+    probe = 8.0 * n * (4 + sketched * len(options.weights) * (2 * RANK + 1))
+    few = 8 * n * n * (n <= RESAMPLING_LIMIT)
+    factors = 16 * sizes * options.alters_columns
+    held = (probe + few + 2 * flip_bytes(options)) * (copies + 4) + factors
+    return Cost(held, np.full(len(sizes), 3 * probe))
+
+
+def _weigh(sweeper: Sweeper) -> Any:
+    fits = fit_scales(sweeper, ByRows.start)
+    return sweeper.each(_weighed, sweeper.sweep(radii, fits), fits)
+
+
+def _weighed(case: Case, first: Radii, fit: ByRows | None) -> Weighed:
+    check_squares(first.squares[None], [case.cell], case.rows)
+    samples = Samples.of(first.squares[None], case.options)
+    weights = samples.k[0] * np.exp(samples.log_unit.T)
+    return Weighed(np.sqrt(first.squares), weights, fit, partial(feature_shares, samples=samples))
+
+
+ONE_SAMPLE = kind.Kind(
+    kind.Wide(gram, _finish_wide, _wide_cost),
+    ByRows.start,
+    kind.Tall(
+        _tall_sweeps,
+        _finish_tall,
+        _tall_cost,
+        lambda options: 2 + (options.nan_policy == "omit_features"),
+    ),
+    kind.Tiled(_tiled_sweeps, _reduce, _finish_tiled, _tiled_cost, lambda one: 1 + _products(one)),
+    _weigh,
+)

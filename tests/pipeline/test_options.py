@@ -1,0 +1,50 @@
+"""Python's explicit signatures stay in step with the options that flags and YAML share."""
+
+import inspect
+import typing
+
+import pytest
+import typer.main
+
+import hdsign_dask as hd
+from hdsign_dask.analysis.accessor import Accessor
+from hdsign_dask.cli.flags import flag_of
+from hdsign_dask.cli.main import app
+from hdsign_dask.pipeline import options
+
+TEST = (options.Scope, options.Method, options.Budget)
+ONLY_IN_FILES = {"sel", "sets", "sets_by", "window", "step", "position", "chromosome"}
+
+
+def choices(annotation):
+    if typing.get_origin(annotation) is typing.Literal:
+        return typing.get_args(annotation)
+    return sum(map(choices, typing.get_args(annotation)), ())
+
+
+@pytest.mark.parametrize(
+    ("function", "groups", "takes_all"),
+    [
+        (hd.sign_test, TEST, True),
+        (Accessor.test, TEST, True),
+        (hd.screen, (*TEST, options.Sets), True),
+        (Accessor.screen, (*TEST, options.Sets), True),
+        (hd.import_cohort, (options.Files,), True),
+        (hd.simulate, (options.Simulated,), True),
+        (hd.contributions, TEST, False),
+        (hd.pilot, TEST, False),
+    ],
+)
+def test_a_signature_has_the_defaults_and_choices_of_the_options(function, groups, takes_all):
+    parameters = inspect.signature(function).parameters
+    known = {key: group for group in groups for key in group.model_fields.keys() - ONLY_IN_FILES}
+    assert known.keys() <= parameters.keys() or not takes_all
+    for key in known.keys() & parameters.keys():
+        default = parameters[key].default
+        assert known[key].model_fields[key].default == ([] if default == () else default), key
+        assert choices(parameters[key].annotation) == flag_of(known[key], key).choices, key
+
+
+def test_the_help_of_a_flag_names_its_choices():
+    flags = {one.name: one for one in typer.main.get_command(app).commands["screen"].params}
+    assert flags["adjust"].help.endswith(": bh, by, holm, maxt or none.")
