@@ -29,6 +29,11 @@ def heavy(n, p, seed=0, shift=0.0, factor=0.0):
     return normal / np.sqrt(rng.chisquare(3, (n, 1)) / 3) + shift
 
 
+def two_groups(n, first=None):
+    """Labels: ``first`` of a, by default half, and then b."""
+    return np.where(np.arange(n) < (first or n // 2), "a", "b")
+
+
 def analysis_of(x, sets=None, *, dims=(None, None), adjust="bh", **options):
     request = Request.of_call(x, {"sample_dim": dims[0], "feature_dim": dims[1], **options})
     if sets is None:

@@ -1,4 +1,4 @@
-"""Values given for each feature, such as ``mu`` or a mask, lined up with the features."""
+"""Values given for each feature or each sample, such as ``mu`` or a group, lined up with them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -31,6 +31,25 @@ def null_location(mu: Any, cohort: Cohort, nan_policy: str) -> float | Array:
         where = Namer(cohort)(None, None, at)
         raise InputError(f"mu is {values.flat[at]} at {where}; it must be finite.")
     return np.ascontiguousarray(values, np.float64)
+
+
+def along_samples(given: Any, cohort: Cohort, what: str) -> Array:
+    """One value a sample. Values that carry sample IDs are joined by them."""
+    samples, n = cohort.labels(cohort.sample_dim), cohort.x.sizes[cohort.sample_dim]
+    if isinstance(given, xr.DataArray) and given.ndim == 1 and given.dims[0] in given.indexes:
+        given = given.to_series()
+    if isinstance(given, pd.Series) and samples is not None and not given.index.equals(samples):
+        if given.index.is_unique and samples.isin(given.index).all():
+            given = given.loc[samples]
+        elif not given.index.equals(pd.RangeIndex(n)):
+            raise InputError(
+                f"{what} has labels of its own, and they do not name each sample once."
+            )
+    # As one array of text, a list's NaN would become the label "nan".
+    values = plain(np.asarray(pd.Series(given) if isinstance(given, list | tuple) else given))
+    if values.shape != (n,):
+        raise InputError(f"{what} must name a coordinate or give a label to each of {n} samples.")
+    return np.where(given.mask, np.array(None), values) if np.ma.is_masked(given) else values
 
 
 def along_features(given: Any, cohort: Cohort, what: str) -> Array:

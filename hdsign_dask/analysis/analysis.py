@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ import xarray as xr
 from hdsign_dask.analysis import results
 from hdsign_dask.analysis.alignment import null_location
 from hdsign_dask.analysis.cohort import Cohort, Namer
+from hdsign_dask.analysis.comparing import design_of
 from hdsign_dask.analysis.groups import Groups
 from hdsign_dask.engine.kinds.catalogue import kind_of
 from hdsign_dask.engine.planning.plan import Plan
@@ -48,6 +49,7 @@ class Request:
         options = Options.of_call(arguments)
         cohort = Cohort.of(x, arguments.get("sample_dim"), arguments.get("feature_dim"))
         groups = Groups.of(arguments.get("by"), cohort)
+        options = replace(options, design=design_of(arguments, cohort, groups, options))
         if check_size := kind_of(options).check_size:
             check_size(max(map(len, groups.rows)))
         location = null_location(arguments.get("mu", 0.0), cohort, options.nan_policy)
@@ -55,7 +57,10 @@ class Request:
 
     def problem(self, subsets: Subsets | None = None) -> Problem:
         source = self.cohort.source()
-        absent = self.cohort.missed_visits()
+        absent, design = self.cohort.missed_visits(), self.options.design
+        if design is not None and not design.complete.all():
+            lacking = np.broadcast_to(~design.complete, (source.n_cells, source.n_rows))
+            absent = lacking if absent is None else absent | lacking
         return Problem(source, self.groups.rows, self.mu, self.options, subsets, absent)
 
     def shape(self, n_sets: int) -> tuple[int, int, int, int]:
@@ -103,6 +108,12 @@ class Tabulator:
                 f"at most {table['n_samples'].max()} are left in any group once "
                 "those with missing values are omitted."
             )
+        if np.isin(table["status"], (Status.DESIGN_FAILED, Status.NO_FEATURES)).all():
+            raise InputError(
+                "The design fails once the samples with missing values are omitted, which leaves "
+                f"{table['comparison'].flat[0] or 'none'}: a group is lost or has one sample, or "
+                "the covariates leave too little. Try nan_policy 'omit_features'."
+            )
         return results.columns(table, self.options)
 
 
@@ -143,7 +154,12 @@ class Analysis:
         return result if lazy else result.chunk()
 
     def _lazy(self, graph: Graph, plan: Plan, types: dict[str, Any]) -> dict[str, Any]:
-        self._warn_if_few(np.array([len(rows) for rows in self.request.groups.rows]))
+        options, groups = self.request.options, self.request.groups.rows
+        if options.design is None:
+            self._warn_if_few(np.array([len(rows) for rows in groups]))
+        else:
+            sound = (one for one in map(options.design.on, groups) if not one.flaw)
+            _warn_if_small(np.array([one.smallest_pvalue(options.calibration) for one in sound]))
         unwrap = Unwrap(Namer(self.request.cohort), self.tabulator)
         table = graph.last(unwrap.result, lay_out(graph, plan))
         shape = tuple(self.frame.sizes.values())
@@ -163,6 +179,9 @@ class Analysis:
 
     def _warn_about(self, outcomes: Array) -> None:
         tested = outcomes[~np.isnan(outcomes["statistic"])]
+        if self.request.options.design is not None:
+            _warn_if_small(tested["smallest_pvalue"])
+            return
         self._warn_if_few(tested["n_samples"])
         enough = np.sum(tested["n_samples"] * tested["n_features"]) >= _ENOUGH_VALUES
         at_zero = isinstance(self.request.mu, float) and self.request.mu == 0
@@ -171,7 +190,8 @@ class Analysis:
             warn(
                 "No value is negative and mu is 0, so these look like raw levels, which differ "
                 "from 0 trivially. You probably want differences from a baseline "
-                "(paired_differences, or --subject, --visit and --baseline), or a mu."
+                "(paired_differences, or --subject, --visit and --baseline), or to compare groups "
+                "(compare, or --compare)."
             )
 
     def _warn_if_few(self, n_samples: Array) -> None:
@@ -182,6 +202,18 @@ class Analysis:
                 f"Too few samples{where} for any p-value to reach 0.05: with {few.max()} the "
                 f"smallest is {2.0 ** (1 - few.max()):g}. It takes {_SMALLEST_TELLING_N} samples."
             )
+
+
+def _warn_if_small(smallest: Array) -> None:
+    """Told the smallest p-value that each comparison can have."""
+    short = smallest[smallest > 0.05 + 1e-12]
+    if len(short):
+        where = "" if len(short) == len(smallest) else " in some tests"
+        warn(
+            f"The groups are too small{where} for any p-value to reach 0.05: the smallest is "
+            f"{short.min():.2g}. Labels move only within the levels of categorical covariates, "
+            "and without any it takes 3 samples against 4."
+        )
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,10 @@ def contributions(
     x: Any,
     *,
     mu: Any = 0.0,
+    compare: Any = None,
+    reference: Any = None,
+    covariates: Any = None,
+    categorical: str | Sequence[str] | None = None,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
     scale: Scale = "none",
     nan_policy: NanPolicy = "raise",
@@ -41,7 +45,8 @@ def contributions(
 
     With v_i = K(r_i) u_i, feature f contributes ((Σ_i v_if)² - Σ_i v_if²) / (n(n-1)). The shares
     add up to the ``statistic`` of `sign_test`, whose options these are. They are negative for
-    features that moved less than chance would have it, and 0 for features left out.
+    features that moved less than chance would have it, and 0 for features left out. With
+    ``compare`` they add up likewise, and radii are distances from the fit on the covariates.
 
     Returns
     -------

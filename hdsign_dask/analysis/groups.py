@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from hdsign_dask.analysis.alignment import along_samples
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.errors import InputError, warn
-from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array
 
 
@@ -31,11 +30,7 @@ class Groups:
             values = cohort.coordinate(by, [cohort.sample_dim], "by")
         else:
             name = getattr(by, "name", None) or "group"
-            values = _given(by, cohort)
-            if values.shape != (n,):
-                raise InputError(
-                    f"by must name a coordinate or give a label to each of {n} samples."
-                )
+            values = along_samples(by, cohort, "by")
         codes, labels = categories(values)
         if len(labels) == 0:
             raise InputError(f"by: no sample has a value of {name!r}.")
@@ -52,15 +47,3 @@ def categories(values: Array) -> tuple[Array, Array]:
         values = np.where(pd.Series(values).isin([""]), np.array(None), values)
     codes, labels = pd.factorize(values, sort=True)
     return codes, np.asarray(labels)
-
-
-def _given(by: Any, cohort: Cohort) -> Array:
-    """Labels given directly; those that carry sample IDs are joined by them."""
-    samples = cohort.labels(cohort.sample_dim)
-    if isinstance(by, xr.DataArray) and by.ndim == 1 and by.dims[0] in by.indexes:
-        by = by.to_series()
-    if isinstance(by, pd.Series) and samples is not None and not by.index.equals(samples):
-        if not by.index.is_unique or not samples.isin(by.index).all():
-            raise InputError("by has labels of its own, and they do not name each sample once.")
-        by = by.loc[samples]
-    return plain(np.asarray(by))

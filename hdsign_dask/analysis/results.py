@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hdsign_dask.analysis import comparing
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.analysis.groups import Groups
 from hdsign_dask.io.labels import plain
@@ -31,9 +32,16 @@ MEANINGS = {
     "n_matched": "members of the set that are among the features",
     "effective_samples": "(sum k^2)^2 / sum k^4",
     "status": "ok, or why a number is missing",
+    "r_squared": "share of the weighted squared distance that the shift explains",
+    "comparison": "the groups compared, with their samples",
 }
-_TEXT = ("pvalue_method", "best_weight", "status")
-RESERVED = {*MEANINGS, "set", "weight"}
+_TEXT = ("pvalue_method", "best_weight", "status", "comparison")
+_OF_COMPARISONS = ("r_squared", "comparison")
+
+
+def reserved(options: Options) -> set[str]:
+    """The names that a dim of the data cannot keep."""
+    return {*MEANINGS, "set", "weight"} - set(() if options.design else _OF_COMPARISONS)
 
 
 def variables(options: Options, screen: bool) -> dict[str, np.dtype[Any]]:
@@ -44,6 +52,7 @@ def variables(options: Options, screen: bool) -> dict[str, np.dtype[Any]]:
         "n_constant": not options.fits_scales,
         "n_listed": True,
         "n_matched": True,
+        **dict.fromkeys(_OF_COMPARISONS, options.design is None),
     }
     return {name: _dtype(name) for name in MEANINGS if not absent.get(name)}
 
@@ -119,12 +128,13 @@ def attributes(
     cohort: Cohort, groups: Groups, options: Options, mu: float | Array
 ) -> dict[str, Any]:
     """The options, as the plain text and numbers that every format can hold."""
+    centre = {"mu": mu if isinstance(mu, float) else "one value a feature"}
     return {
         "hdsign_version": __version__,
         "sample_dim": str(cohort.sample_dim),
         "feature_dim": ", ".join(map(str, cohort.feature_dims)),
         **({} if groups.name is None else {"by": str(groups.name)}),
-        "mu": mu if isinstance(mu, float) else "one value a feature",
+        **(centre if options.design is None else comparing.attributes(options.design, groups)),
         "weight": ", ".join(options.labels),
         "scale": options.scale,
         "calibration": options.calibration,

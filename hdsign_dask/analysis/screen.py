@@ -42,6 +42,10 @@ def screen(
     max_size: int | None = None,
     ignore_case: bool = False,
     mu: Any = 0.0,
+    compare: Any = None,
+    reference: Any = None,
+    covariates: Any = None,
+    categorical: str | Sequence[str] | None = None,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
     scale: Scale = "none",
     calibration: Calibration = "auto",
@@ -120,7 +124,9 @@ class Rules:
 def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysis:
     options = replace(request.options, shared_flips=rules.adjust == "maxt")
     request = replace(request, options=options)
-    frame = request.frame({*results.RESERVED, *sets.coords}, labels=sets.names, more=sets.coords)
+    frame = request.frame(
+        {*results.reserved(options), *sets.coords}, labels=sets.names, more=sets.coords
+    )
     sizes = sets.subsets.sizes
     tested = np.flatnonzero(rules.statuses(sizes) == Status.OK)
     if len(tested) == 0:

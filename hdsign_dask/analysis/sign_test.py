@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from hdsign_dask.analysis.analysis import Analysis, Request, Tabulator
-from hdsign_dask.analysis.results import RESERVED
+from hdsign_dask.analysis.results import reserved
 from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats.options import (
     Calibration,
@@ -21,6 +21,10 @@ def sign_test(
     x: Any,
     *,
     mu: Any = 0.0,
+    compare: Any = None,
+    reference: Any = None,
+    covariates: Any = None,
+    categorical: str | Sequence[str] | None = None,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
     scale: Scale = "none",
     calibration: Calibration = "auto",
@@ -33,10 +37,11 @@ def sign_test(
     memory: str | int | None = None,
     compute: bool = True,
 ) -> xr.Dataset:
-    """Test whether the centre of a cohort differs from ``mu``, without loading the matrix.
+    """Test whether a cohort's centre differs from ``mu``, or between groups, without loading it.
 
     With r_i the distance of sample i from ``mu`` and u_i its direction, the statistic is
-    W = Σ_{i≠j} K(r_i) K(r_j) u_i·u_j / (n(n-1)). Large values speak against ``mu``.
+    W = Σ_{i≠j} K(r_i) K(r_j) u_i·u_j / (n(n-1)). Large values speak against ``mu``. With
+    ``compare``, the same weights serve a linear design; that is our extension of the paper.
 
     Parameters
     ----------
@@ -45,17 +50,27 @@ def sign_test(
         DataArray, or the path of a store.
     mu : number or array
         The null location: a number, or one value a feature. A Series, mapping or DataArray is
-        aligned by label.
+        aligned by label. It must be known, not estimated from other samples: for that, compare.
+    compare : str or array
+        A coordinate on the samples, or one value a sample. Text is two or more groups, and a
+        number is a trend.
+    reference : label
+        The group that the others are measured from; by default the first in sorted order.
+    covariates : str, list of str or DataFrame
+        Coordinates to adjust a comparison for, or a table with a row for each sample.
+    categorical : str or list of str
+        Those of ``compare`` and ``covariates`` whose numbers are only codes, such as a batch.
     weight : str, number, function or list of them
         K(r): ``"optimal"`` (1/r), ``"sign"`` (1), ``"mean"`` (r), ``"adaptive"`` (the three,
         combined by Simes' rule), an exponent of r, or a function that maps the array of all
         positive radii to their weights. A list adds the dim ``weight``, from one read.
     scale : {"none", "diagonal", "leave_two_out"}
         How to make the test blind to each feature's unit. Use ``"diagonal"`` for mixed units.
-    calibration : {"auto", "flip", "saddlepoint", "normal"}
-        How to obtain ``pvalue``. ``"auto"`` is the sign-flip p-value by the best way for n.
+    calibration : {"auto", "flip", "saddlepoint", "normal", "permutation"}
+        How to obtain ``pvalue``. ``"auto"`` is the sign-flip p-value by the best way for n; it
+        permutes the labels of a comparison where a group has fewer than 8 samples.
     n_resamples : int
-        The most random flips to draw.
+        The most random flips or labellings to draw.
     rng : int, Generator or None
         The seed of the flips. Chunks, workers and scheduler do not change the draws.
     nan_policy : {"raise", "omit", "omit_features"}
@@ -75,7 +90,8 @@ def sign_test(
     -------
     xarray.Dataset
         ``statistic``, ``variance``, ``z``, ``pvalue``, ``pvalue_normal``, ``pvalue_method``,
-        ``n_samples``, ``n_features``, ``effective_samples`` and ``status``.
+        ``n_samples``, ``n_features``, ``effective_samples`` and ``status``. With ``compare``
+        also ``r_squared`` and ``comparison``, and the attribute ``design``.
 
     Raises
     ------
@@ -93,10 +109,14 @@ def sign_test(
     >>> result = sign_test(x)
     >>> result.pvalue.item() == 2**-11, result.pvalue_method.item()
     (True, 'exact')
+    >>> x[:6] += 1
+    >>> result = sign_test(x, compare=["case"] * 6 + ["control"] * 6, reference="control")
+    >>> result.comparison.item(), result.pvalue.item() < 0.01
+    ('case (6) against control (6)', True)
     """
     return prepare_test(Request.of_call(x, locals())).run(memory, compute)
 
 
 def prepare_test(request: Request) -> Analysis:
-    frame = request.frame(RESERVED)
+    frame = request.frame(reserved(request.options))
     return Analysis(request, None, Tabulator(request.options, request.shape(1)), frame)

@@ -18,6 +18,7 @@ def command(
     files: options.Files,
     pairing: options.Pairing,
     scope: options.Scope,
+    comparison: options.Comparison,
     method: options.Method,
     compute: flags.Computing,
     output: flags.Output = None,
@@ -30,7 +31,9 @@ def command(
     from hdsign_dask.io.results import as_records
 
     deliver = session.deliverer(output, overwrite, source, sets.sets, files.samples, scope.mu)
-    with session.prepared(source, compute, files, pairing, scope, method, sets) as analysis:
+    with session.prepared(
+        source, compute, files, pairing, scope, comparison, method, sets
+    ) as analysis:
         result = analysis.run(compute.memory)
     deliver(result)
     if sets.sets is not None:

@@ -73,7 +73,10 @@ def prepared(
             raise InputError(
                 f"The workers cannot see a temporary copy of {source}. Use `hdsign import` first."
             )
-        yield steps.prepare(Path(scratch), report)[""]
+        analysis = steps.prepare(Path(scratch), report)[""]
+        if design := analysis.request.attributes().get("design"):
+            note(design)
+        yield analysis
 
 
 def deliverer(output: Path | None, overwrite: bool, *inputs: Any) -> Callable[[xr.Dataset], None]:

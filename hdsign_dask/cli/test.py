@@ -16,6 +16,7 @@ _SHOWN = (
     "n_samples",
     "n_features",
     "status",
+    "comparison",
 )
 
 
@@ -24,6 +25,7 @@ def command(
     files: options.Files,
     pairing: options.Pairing,
     scope: options.Scope,
+    comparison: options.Comparison,
     method: options.Method,
     compute: flags.Computing,
     output: flags.Output = None,
@@ -33,14 +35,14 @@ def command(
         int, flags.flag("Output", "List this many leading features of each test.", min=0)
     ] = 0,
 ) -> None:
-    """Test whether the centre of a cohort differs from mu."""
+    """Test whether the centre of a cohort differs from mu, or between groups."""
     from hdsign_dask.analysis.leading import explain
     from hdsign_dask.cli import session
     from hdsign_dask.engine.runtime.resources import Resources
     from hdsign_dask.io.results import as_records, jsonable
 
     deliver = session.deliverer(output, overwrite, source, files.samples, scope.mu)
-    with session.prepared(source, compute, files, pairing, scope, method) as analysis:
+    with session.prepared(source, compute, files, pairing, scope, comparison, method) as analysis:
         result = analysis.run(compute.memory)
         deliver(result)
         rows, labels = as_records(result), session.labels_of(result)

@@ -30,6 +30,11 @@ def plain(values: Array) -> Array:
     return values.astype(object) if values.dtype.kind in "UT" else values
 
 
+def as_text(label: object) -> str:
+    """12.0 is 12: one missing value in a sheet makes a column of whole numbers a float."""
+    return f"{label:.15g}" if isinstance(label, float) else str(label)
+
+
 def coordinate_name(column: str) -> str:
     """A column's name as a store can hold it: without spaces or slashes, and not one of ours."""
     name = re.sub(r"[\s/\\]+", "_", column.strip()).lstrip("._") or "column"

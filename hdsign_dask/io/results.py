@@ -39,7 +39,7 @@ def as_records(result: xr.Dataset) -> list[dict[str, Any]]:
     """An object for each test, as JSON can hold it."""
     return [
         {str(k): jsonable(v) for k, v in row.items()}
-        for row in _with_family(as_frame(result)).to_dict("records")
+        for row in _with_attributes(as_frame(result)).to_dict("records")
     ]
 
 
@@ -49,8 +49,10 @@ def jsonable(value: object) -> str | float | None:
     return value if value is None or isinstance(value, str | int) else str(value)
 
 
-def _with_family(frame: pd.DataFrame) -> pd.DataFrame:
-    """Formats without attributes record in a column what was adjusted over."""
+def _with_attributes(frame: pd.DataFrame) -> pd.DataFrame:
+    """Formats without attributes record in columns what was adjusted for, and over."""
+    if "covariates" in frame.attrs:
+        frame = frame.assign(adjusted_for=frame.attrs["covariates"])
     if "adjust" not in frame.attrs:
         return frame
     how = frame.attrs["adjust"]
@@ -93,8 +95,8 @@ def _netcdf(result: xr.Dataset, path: Path) -> None:
 
 
 WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
-    ".csv": lambda result, path: write_table(_with_family(as_frame(result)), path),
-    ".tsv": lambda result, path: write_table(_with_family(as_frame(result)), path, "\t"),
+    ".csv": lambda result, path: write_table(_with_attributes(as_frame(result)), path),
+    ".tsv": lambda result, path: write_table(_with_attributes(as_frame(result)), path, "\t"),
     ".json": _json,
     ".parquet": lambda result, path: as_frame(result).to_parquet(path, index=False),
     ".zarr": _zarr,

@@ -32,6 +32,8 @@ def simulate(
     correlation: float = 0.3,
     shift: float = 0.5,
     shifted: float = 0.05,
+    difference: float = 0.0,
+    confounding: float = 0.0,
     dtype: Dtype = "float32",
     chunks: tuple[int, int] | None = None,
     rng: RandomState = 0,
@@ -41,6 +43,7 @@ def simulate(
 
     Features come in modules of 50 neighbours. The coordinates ``module`` and ``shift`` hold each
     feature's module and true centre, and ``group`` puts the samples in two groups by turns.
+    With ``confounding`` the samples also have an ``age``.
 
     Parameters
     ----------
@@ -55,6 +58,11 @@ def simulate(
         The centre of the shifted features, in units of their scale.
     shifted : float
         The share of the modules that are shifted, rounded up: the first ones.
+    difference : float
+        How far group ``b`` lies above group ``a`` in the shifted features.
+    confounding : float
+        How far 10 years of age move every feature. Group ``b`` is 10 years older on average, so
+        a comparison that does not adjust for age finds a difference everywhere.
     dtype : {"float32", "float64"}
     chunks : (int, int)
         Samples and features in a chunk; by default chunks that suit the test.
@@ -76,7 +84,8 @@ def simulate(
     >>> hits.pvalue.idxmin().item()
     'module0'
     """
-    model = Model(n_samples, n_features, df, correlation, shift, shifted, seed_of(rng))
+    planted = shift, shifted, seed_of(rng), difference, confounding
+    model = Model(n_samples, n_features, df, correlation, *planted)
     one_of("dtype", dtype, get_args(Dtype))
     if chunks is not None and len([whole_number("chunks", size, 1) for size in chunks]) != 2:
         raise InputError(f"chunks must be two numbers, samples and features, not {chunks}.")
@@ -95,6 +104,8 @@ def write_simulation(
         graph = Graph()
         writer.coordinate("sample", "sample", _labels("sample", np.arange(n_samples), n_samples))
         writer.coordinate("group", "sample", np.resize(np.array(["a", "b"], object), n_samples))
+        if model.confounding:
+            writer.coordinate("age", "sample", model.ages(range(n_samples)))
         kinds = {"feature": object, "module": object, "shift": float}
         arrays = [writer.empty_coordinate(name, "feature", kind) for name, kind in kinds.items()]
         labels = grid.boxes(grid.regular_edges([n_features], [LABEL_CHUNK]))
@@ -115,6 +126,8 @@ class Model:
     shift: float
     shifted: float
     rng: int
+    difference: float = 0.0
+    confounding: float = 0.0
 
     def __post_init__(self) -> None:
         whole_number("n_samples", self.n_samples, least=1)
@@ -123,6 +136,8 @@ class Model:
             ("df", self.df >= 0.5, "at least 0.5"),
             ("correlation", 0 <= self.correlation < 1, "at least 0 and below 1"),
             ("shift", np.isfinite(self.shift), "finite"),
+            ("difference", np.isfinite(self.difference), "finite"),
+            ("confounding", np.isfinite(self.confounding), "finite"),
             ("shifted", 0 <= self.shifted <= 1, "a share from 0 to 1"),
         ):
             if not holds:
@@ -132,9 +147,20 @@ class Model:
     def n_modules(self) -> int:
         return -(-self.n_features // MODULE_SIZE)
 
-    def centres(self, features: range) -> Array:
+    def is_shifted(self, features: range) -> Array:
         moved = np.ceil(round(self.shifted * self.n_modules, 9)) * MODULE_SIZE
-        return np.where(np.arange(features.start, features.stop) < moved, self.shift, 0.0)
+        shifted: Array = np.arange(features.start, features.stop) < moved
+        return shifted
+
+    def centres(self, features: range) -> Array:
+        return np.where(self.is_shifted(features), self.shift, 0.0)
+
+    def ages(self, rows: range) -> Array:
+        """For rows that start a tile."""
+        starts = range(rows.start, rows.stop, _TILE[0])
+        draws = [np.random.default_rng([self.rng, 2, at]).normal(45, 8, _TILE[0]) for at in starts]
+        ages: Array = np.concatenate(draws)[: len(rows)].round(1) + 10 * (np.array(rows) % 2)
+        return ages
 
     def tile(self, rows: range, features: range) -> Array:
         rng = np.random.default_rng([self.rng, 1, rows.start, features.start])
@@ -148,6 +174,10 @@ class Model:
             draws = np.random.default_rng([self.rng, 0, rows.start]).chisquare(self.df, len(rows))
             values *= np.sqrt(self.df / draws)[:, None]
         values += self.centres(features)
+        if self.difference:
+            values += self.difference * np.outer(np.array(rows) % 2, self.is_shifted(features))
+        if self.confounding:
+            values += self.confounding * (self.ages(rows)[:, None] - 50) / 10
         return values
 
 

@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from hdsign_dask.analysis.comparing import check_combination
 from hdsign_dask.analysis.loading import is_converted
 from hdsign_dask.analysis.screen import Rules
 from hdsign_dask.analysis.windows import Windows
@@ -22,7 +23,16 @@ from hdsign_dask.io.files.locations import is_url
 from hdsign_dask.io.read_options import Reading
 from hdsign_dask.io.simulate import Model
 from hdsign_dask.pipeline.cluster_config import Cluster
-from hdsign_dask.pipeline.options import Budget, Files, Method, Pairing, Scope, Sets, Simulated
+from hdsign_dask.pipeline.options import (
+    Budget,
+    Comparison,
+    Files,
+    Method,
+    Pairing,
+    Scope,
+    Sets,
+    Simulated,
+)
 from hdsign_dask.pipeline.schema import RelativePath, Section, as_list, existing_path
 from hdsign_dask.pipeline.yaml_files import read_yaml, validate
 from hdsign_dask.stats.options import Options
@@ -76,7 +86,7 @@ class Input(Files):
         return self.path is None or is_converted(self.path)
 
 
-class Test(Method, Scope, Named):
+class Test(Method, Comparison, Scope, Named):
     @field_validator("mu")
     @classmethod
     def _resolve(cls, mu: float | str, info: ValidationInfo) -> float | str:
@@ -88,7 +98,7 @@ class Test(Method, Scope, Named):
         return self
 
     def check(self) -> None:
-        Options.of_call(dict(self))
+        check_combination(dict(self), Options.of_call(dict(self)))
 
 
 class Screen(Sets, Test):

@@ -10,7 +10,7 @@ from hdsign_dask.pipeline.config import Pipeline
 from hdsign_dask.pipeline.runs.folder import Runs
 from hdsign_dask.pipeline.steps import Steps
 
-_REPORT = {"report": "two more reads of the features of the leading rows"}
+_REPORT = {"report": "two or more further reads of the features of the leading rows"}
 
 
 def dry_run(pipeline: Pipeline) -> tuple[list[dict[str, str]], str | None]:

@@ -87,6 +87,10 @@ class Simulated(Section, title="Cohort"):
     correlation: float = option(0.3, "Between the 50 features of a module")
     shift: float = option(0.5, "The centre of the shifted features")
     shifted: float = option(0.05, "The share of the modules that are shifted")
+    difference: float = option(0.0, "How far group b lies above group a in the shifted features")
+    confounding: float = option(
+        0.0, "The effect of age, which is higher in group b, on all features"
+    )
     dtype: Dtype = option("float32", "The type of the values", of=Dtype)
     chunks: tuple[PositiveInt, PositiveInt] | None = option(
         None, "Samples and features in a chunk, such as 100,20000", parse=_chunks
@@ -111,13 +115,20 @@ class Scope(Section, title="Design"):
     nan_policy: str = option("raise", "For missing values; omit leaves out samples", of=NanPolicy)
 
 
+class Comparison(Section, title="Design"):
+    compare: str | None = option(None, "A coordinate on the samples: groups, or a numeric trend")
+    reference: Label | None = option(None, "The group to measure from; by default the first")
+    covariates: Texts | None = option(None, "A coordinate to adjust for", each=listed)
+    categorical: Texts | None = option(None, "One of these whose numbers are codes", each=listed)
+
+
 class Method(Section, title="Method"):
     weight: str | list[str] = option(
         "optimal", "optimal (default), sign, mean, adaptive or an exponent", each=_one_or_list
     )
     scale: str = option("none", "Scales for features in mixed units", of=Scale)
     calibration: str = option("auto", "The way to the p-value", of=Calibration)
-    n_resamples: int = option(9999, "The most random sign flips to draw")
+    n_resamples: int = option(9999, "The most random sign flips or labellings to draw")
     rng: int = option(0, "The seed of the flips")
 
 

@@ -43,7 +43,8 @@ class Steps:
         features = [member for sets in self._sets.values() for member in members_of(sets)]
         features = features or [one for mu in self._mu.values() for one in getattr(mu, "index", ())]
         columns = [pairing.subject, pairing.visit] if pairing else []
-        columns += [entry.by for entry in self._entries if entry.by]
+        for entry in self._entries:
+            columns += filter(None, [entry.by, entry.compare, *(entry.covariates or ())])
         reading = source.reading(known_features=features, known_columns=columns, progress=progress)
         if (simulated := source.simulate) is not None:
             path = str(store := work / "simulated.zarr")

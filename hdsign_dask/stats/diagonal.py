@@ -60,6 +60,10 @@ class ByRows(Fit):
     def start(missing: Array) -> "ByRows":
         return ByRows(np.flatnonzero(~missing), (~missing).astype(float))
 
+    @property
+    def omitted(self) -> Array:
+        return np.delete(np.arange(len(self.inverse)), self.used)
+
     def precisions(self, x: Array) -> Array:
         """1 / D for some whole columns; 0 for those that are constant."""
         return _inverse(self.inverse @ (x * x), _varies(x, self.used))

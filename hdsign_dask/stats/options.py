@@ -10,10 +10,11 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from hdsign_dask.errors import InputError, one_of
+from hdsign_dask.stats.design import Design
 from hdsign_dask.stats.weights import Weight, WeightLike, parse_weight
 
 Scale = Literal["none", "diagonal", "leave_two_out"]
-Calibration = Literal["auto", "normal", "flip", "saddlepoint"]
+Calibration = Literal["auto", "normal", "flip", "saddlepoint", "permutation"]
 NanPolicy = Literal["raise", "omit", "omit_features"]
 Adjustment = Literal["bh", "by", "holm", "maxt", "none"]
 Family = Literal["set", "all"]
@@ -37,6 +38,8 @@ class Options:
     nan_policy: str
     shared_flips: bool = False
     """Whether to keep each test's statistic under the flips that all sets share."""
+    design: Design | None = None
+    """None for a test of one sample."""
 
     @cached_property
     def weights(self) -> tuple[Weight, ...]:
@@ -55,6 +58,11 @@ class Options:
     def alters_columns(self) -> bool:
         """Whether some features may be scaled or left out."""
         return self.fits_scales or self.nan_policy == "omit_features"
+
+    @property
+    def resamples(self) -> bool:
+        """Whether more is needed than z."""
+        return self.calibration != "normal" or self.shared_flips
 
     @property
     def may_need_spectrum(self) -> bool:

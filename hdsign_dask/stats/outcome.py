@@ -1,5 +1,6 @@
 """The record that one test leaves, and the codes in it."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ class Status(IntEnum):
     TOO_SMALL = 5
     TOO_LARGE = 6
     NOT_CONVERGED = 7
+    DESIGN_FAILED = 8
 
 
 class Method(IntEnum):
@@ -31,9 +33,13 @@ class Method(IntEnum):
     FLIP = 3
     SPLITTING = 4
     SADDLEPOINT = 5
+    PERMUTATION = 6
 
 
-NUMBERS = ("statistic", "variance", "z", "pvalue", "pvalue_normal", "effective_samples", "score")
+NUMBERS = (
+    *("statistic", "variance", "z", "pvalue", "pvalue_normal"),
+    *("effective_samples", "r_squared", "score"),
+)
 OUTCOME = np.dtype(
     [
         *[(name, np.float64) for name in NUMBERS],
@@ -45,6 +51,8 @@ OUTCOME = np.dtype(
         ("upper_bound", np.bool_),
         ("winner", np.int8),
         ("has_negative", np.bool_),
+        ("comparison", object),
+        ("smallest_pvalue", np.float64),
     ]
 )
 
@@ -58,12 +66,21 @@ class Verdicts(NamedTuple):
     """The score under each shared flip, (tests, weights, flips), if it was asked for."""
 
 
+def in_order(parts: Sequence[Verdicts], tests: Array) -> Verdicts:
+    """Join the verdicts on ``tests``, which are numbered from 0, in the order of their numbers."""
+    if len(parts) == 1:
+        return parts[0]
+    order, (outcomes, flipped) = np.argsort(tests), zip(*parts, strict=True)
+    joined = None if flipped[0] is None else np.concatenate(flipped)[order]
+    return Verdicts(np.concatenate(outcomes)[order], joined)
+
+
 def blank(shape: tuple[int, ...], status: Status = Status.OK) -> Array:
     """Records without numbers."""
     outcomes = np.zeros(shape, OUTCOME)
     for name in NUMBERS:
         outcomes[name] = np.nan
-    outcomes["status"] = status
+    outcomes["status"], outcomes["comparison"] = status, ""
     return outcomes
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from hdsign_dask.analysis.results import MEANINGS
+from hdsign_dask.io.labels import as_text
 from hdsign_dask.io.results import as_frame
 
 
@@ -17,7 +18,9 @@ def read_result(run: Path, name: str) -> xr.Dataset | None:
     texts = {
         key: one.astype(object) for key, one in result.variables.items() if one.dtype.kind == "T"
     }
-    return result.assign(texts)[[name for name in MEANINGS if name in result]].drop_encoding()
+    return result.assign(texts)[
+        [name for name in MEANINGS if name in result.data_vars]
+    ].drop_encoding()
 
 
 def deciding_pvalue(result: xr.Dataset) -> str:
@@ -34,16 +37,12 @@ def row_labels(result: xr.Dataset) -> pd.Series:
     frame = as_frame(result)
     dims = label_dims(result)
     parts = [
-        frame[dim].map(_text) if dim == "set" else f"{dim} " + frame[dim].map(_text) for dim in dims
+        frame[dim].map(as_text) if dim == "set" else f"{dim} " + frame[dim].map(as_text)
+        for dim in dims
     ]
     if not parts:
         return pd.Series(["all features"])
     return parts[0].str.cat(parts[1:], sep=", ") if len(parts) > 1 else parts[0]
-
-
-def _text(label: object) -> str:
-    """12.0 is 12: one missing value in a sheet makes a column of whole numbers a float."""
-    return f"{label:.15g}" if isinstance(label, float) else str(label)
 
 
 def changes(

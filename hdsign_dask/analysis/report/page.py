@@ -26,6 +26,7 @@ _OPTIONS = (
     "adjust_family",
 )
 _COLUMNS = (
+    "comparison",
     "n_samples",
     "n_features",
     "z",
@@ -75,6 +76,7 @@ def _view(section: Section) -> dict[str, Any]:
     return section.summary | {
         "deciding": deciding,
         "options": {name: result.attrs[name] for name in _OPTIONS if name in result.attrs},
+        "design": result.attrs.get("design"),
         "match_rate": result.attrs.get("match_rate", 1.0),
         "statuses": Counter(frame["status"]).most_common(),
         "pictures": plots.pictures(result, is_hit, radii["values"] if radii else {}, radii_of),
@@ -92,6 +94,8 @@ def _table(frame: pd.DataFrame, result: xr.Dataset, leading: dict[str, Any]) -> 
         ", ".join(name for name, _ in leading.get(str(row), ())) for row in frame.index
     ]
     frame["note"] = frame["pvalue_method"].where(frame["status"] == "ok", frame["status"])
+    if "comparison" in frame and frame["comparison"][frame["comparison"] != ""].nunique() < 2:
+        del frame["comparison"]  # The design stands above the table.
     columns = [name for name in (*hits.label_dims(result), *_COLUMNS) if name in frame]
     for name in ("z", "pvalue", "pvalue_adjusted"):
         if name in frame:

@@ -98,7 +98,7 @@ def _radii(radii: dict[str, float], of: str) -> Picture:
     for at, side, offset in ((0, "left", (0, 14)), (len(ordered) - 1, "right", (-6, 0))):
         label, place = _short(ordered.index[at], 24), (at, ordered.iloc[at])
         axes.annotate(label, place, offset, textcoords="offset points", ha=side, va="center")
-    axes.set(xlabel="samples, in order", ylabel="distance from mu", ylim=(0, None))
+    axes.set(xlabel="samples, in order", ylabel="distance from the centre", ylim=(0, None))
     return _done(axes, f"Sample radii for {of}")
 
 

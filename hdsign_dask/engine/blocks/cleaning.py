@@ -18,6 +18,8 @@ class Clean(NamedTuple):
     """Finite; an omitted row or column is all zeros."""
     omitted_rows: Array | None = None
     omitted_columns: Array | None = None
+    removed: Array | None = None
+    """The coefficients of a fit on covariates, if ``x`` holds its residuals."""
 
     @property
     def n_features(self) -> int:
@@ -96,7 +98,7 @@ class Part:
 
         Without factors, ``omit_features`` is right only for a part that holds whole columns.
         """
-        x, absent, _ = self.centred()
+        x, absent, *_ = self.centred()
         if factors is not None:
             factors = factors[self.column_start : self.column_start + x.shape[1]]
             if nan_policy == "omit_features":

@@ -35,6 +35,10 @@ class Sweeper(Protocol):
 
     setting: Setting
     has_absent: bool
+    most_rows: int
+    """Of any of its tests."""
+    in_memory: bool
+    """Whether it has one test, in one block, so that a state may hold the data."""
 
     def sweep(self, kernel: Kernel, states: Any = None) -> Any:
         """Each test's sum of ``kernel`` over its blocks."""
@@ -74,11 +78,15 @@ class Tall(NamedTuple):
     """(case, *states)"""
     cost: Costing
     reads: Callable[[Options], int]
+    suits: Callable[[Options, int, Array], Array]
+    """Told the samples and the subsets' sizes: whether this form is better than the wide one."""
 
 
 class Tiled(NamedTuple):
     sweeps: Callable[[Sweeper], tuple[Any, Any]]
     """Over blocks of whole columns. Gives the `Radii`, and the state for the tiles."""
+    values: Callable[..., Array]
+    """(case, state, a slab, `Radii.factors` of all columns): what the tiles multiply."""
     reduce: Callable[..., Any]
     """(case, state, a tile of the Gram matrix, its rows, its columns)"""
     finish: Callable[..., Verdicts]
@@ -96,6 +104,8 @@ class Kind(NamedTuple):
     tiled: Tiled | None = None
     weigh: Callable[[Sweeper], Any] | None = None
     """Sweeps over whole columns that give `Weighed`; None if a sample has no one radius."""
+    weighing: Callable[[Options, int], int] = lambda _options, _n: 1
+    """Told the samples, how many numbers for each the sums of those sweeps have."""
     min_samples: int = MIN_SAMPLES
     check_size: Callable[[int], None] | None = None
     slow: bool = False

@@ -1,6 +1,6 @@
 """The paper's test, with or without diagonal scales, on every route."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from hdsign_dask.engine.blocks.cleaning import Clean, Part, check_squares
 from hdsign_dask.engine.kinds import kind
-from hdsign_dask.engine.kinds.grams import gram
+from hdsign_dask.engine.kinds.grams import finish_grams, gram
 from hdsign_dask.engine.kinds.kind import Case, Cost, Setting, Sweeper, flip_bytes
 from hdsign_dask.engine.kinds.scaling import (
     Counts,
@@ -31,15 +31,6 @@ from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.outcome import Verdicts
 from hdsign_dask.stats.pvalues.calibration import RESAMPLING_LIMIT
 from hdsign_dask.stats.pvalues.spectrum import PRODUCTS, RANK
-
-
-def _finish_wide(
-    cases: Sequence[Case], sums: Sequence[Array], counts: Sequence[Counts], fit: ByRows | None
-) -> Verdicts:
-    grams, (_, rows, options) = np.asarray(sums), cases[0]
-    check_squares(grams.diagonal(axis1=1, axis2=2), [case.cell for case in cases], rows)
-    verdicts = from_grams(grams, np.array([one.used for one in counts]), rows, options)
-    return annotate(verdicts, counts, fit, options)
 
 
 def _wide_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
@@ -96,7 +87,7 @@ def _moments(part: Part, setting: Setting, known: _Known) -> Any:
 
 
 def _finish_tall(case: Case, known: _Known, sums: tuple[moments.Moments, ...]) -> Verdicts:
-    fit, counts = known.columns or (None, Counts(len(known.first.mean_sign)))
+    fit, counts, _ = known.columns or (None, Counts(len(known.first.mean_sign)), None)
     verdicts = moments.from_moments(known.first, sums, counts.used, case.rows, case.options)
     return annotate(verdicts, [counts._replace(negative=known.negative)], fit, case.options)
 
@@ -148,6 +139,10 @@ def _next_probe(_case: Case, probed: _Probed, product: Array) -> _Probed:
     return _Probed(rows, rows.probe(), probed.fit)
 
 
+def _values(case: Case, _probed: _Probed, slab: Part, factors: Array | None) -> Array:
+    return slab.clean(case.options.nan_policy, factors).x
+
+
 def _reduce(case: Case, probed: _Probed, tile: Array, left: slice, right: slice) -> tiles.TileSums:
     inverse = probed.rows.samples.inverse_radii[0]
     tile *= inverse[left, None]
@@ -182,14 +177,17 @@ def _weighed(case: Case, first: Radii, fit: ByRows | None) -> Weighed:
 
 
 ONE_SAMPLE = kind.Kind(
-    kind.Wide(gram, _finish_wide, _wide_cost),
+    kind.Wide(gram, partial(finish_grams, from_grams), _wide_cost),
     ByRows.start,
     kind.Tall(
         _tall_sweeps,
         _finish_tall,
         _tall_cost,
         lambda options: 2 + (options.nan_policy == "omit_features"),
+        lambda _options, n, sizes: n > np.maximum(sizes, RESAMPLING_LIMIT),
     ),
-    kind.Tiled(_tiled_sweeps, _reduce, _finish_tiled, _tiled_cost, lambda one: 1 + _products(one)),
+    kind.Tiled(
+        _tiled_sweeps, _values, _reduce, _finish_tiled, _tiled_cost, lambda one: 1 + _products(one)
+    ),
     _weigh,
 )

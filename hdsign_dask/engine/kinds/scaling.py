@@ -1,4 +1,4 @@
-"""Blocks of whole columns: their scales, and the radii of the samples."""
+"""Blocks of whole columns: their residuals and scales, and the radii of the samples."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -10,6 +10,7 @@ from hdsign_dask.engine.blocks.cleaning import TINY, Clean, Part
 from hdsign_dask.engine.kinds.kind import Case, Setting, Sweeper
 from hdsign_dask.engine.runtime.partials import add, add_all
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.design import Layout
 from hdsign_dask.stats.diagonal import ByRows, Fit
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.outcome import Status, Verdicts, without_numbers
@@ -28,7 +29,10 @@ class Radii(NamedTuple):
     squares: Array
     counts: Counts
     factors: list[tuple[Array, Array]]
-    """Flat feature positions and their factors, if any column is scaled or omitted."""
+    """Flat feature positions and their factors, if any column is scaled or omitted.
+
+    With covariates the factors are a first row, above the coefficients of the fit.
+    """
 
 
 class Weighed(NamedTuple):
@@ -38,8 +42,8 @@ class Weighed(NamedTuple):
     """NaN for those omitted."""
     weights: Array
     fit: ByRows | None
-    shares: Callable[[Array], Array]
-    """Of whole columns, clean and scaled: (weights, columns)."""
+    shares: Callable[[Array], Array] | None
+    """Of whole columns, clean and scaled: (weights, columns). None if there is no test."""
 
     @property
     def converged(self) -> bool:
@@ -47,15 +51,36 @@ class Weighed(NamedTuple):
 
 
 def scaled_slabs(
-    part: Part, setting: Setting, fit: ByRows | None, least_entries: int = 0
+    part: Part,
+    setting: Setting,
+    fit: ByRows | None,
+    least_entries: int = 0,
+    layout: Layout | None = None,
 ) -> Iterator[tuple[Clean, Counts, Array | None]]:
     for slab in part.column_slabs(max(least_entries, setting.slab_entries)):
-        yield scaled(slab, setting.options.nan_policy, fit)
+        yield scaled(slab, setting.options, fit, layout)
 
 
-def scaled(slab: Part, nan_policy: str, fit: ByRows | None) -> tuple[Clean, Counts, Array | None]:
+def residuals(
+    clean: Clean, rows: Array, options: Options, fit: Any = None, layout: Layout | None = None
+) -> Clean:
+    """Whole columns less their least-squares fit on the covariates, if the test has a design.
+
+    Without a ``layout`` or a ``fit`` to tell the test's samples, those that are complete in these
+    columns serve. That changes the data by a multiple of Z, to which the test is blind.
+    """
+    if options.design is None:
+        return clean
+    if layout is None:
+        layout = options.design.on(rows, clean.omitted_rows if fit is None else fit.omitted)
+    return clean._replace(removed=layout.remove_fit(clean.x))
+
+
+def scaled(
+    slab: Part, options: Options, fit: ByRows | None, layout: Layout | None = None
+) -> tuple[Clean, Counts, Array | None]:
     """Whole columns, clean and scaled, with their counts and the factors applied."""
-    clean = slab.clean(nan_policy)
+    clean = residuals(slab.clean(options.nan_policy), slab.rows, options, fit, layout)
     negative = clean.has_negative
     if fit is None:
         return clean, Counts(clean.n_features, 0, negative), None
@@ -77,33 +102,59 @@ def annotate(
     return verdicts
 
 
-def radii(part: Part, setting: Setting, fit: ByRows | None) -> Radii:
+def radii(part: Part, setting: Setting, fit: ByRows | None, layout: Layout | None = None) -> Radii:
     sums, all_factors = None, []
-    for clean, counts, factors in scaled_slabs(part, setting, fit):
-        if factors is None and setting.options.nan_policy == "omit_features":
-            factors = np.ones(clean.x.shape[1])
-            factors[[] if clean.omitted_columns is None else clean.omitted_columns] = 0.0
+    for clean, counts, factors in scaled_slabs(part, setting, fit, layout=layout):
+        if factors is None and (layout is not None or setting.options.alters_columns):
+            factors = clean.x.any(axis=0).astype(float)
+        if factors is not None:
+            all_factors.append(
+                factors if clean.removed is None else np.vstack([factors, clean.removed])
+            )
         sums = add(sums, (clean.row_squares(), counts))
-        all_factors += [] if factors is None else [factors]
     assert sums is not None
-    own = [(part.features()[part.columns], np.concatenate(all_factors))] if all_factors else []
+    own = [(part.features()[part.columns], np.hstack(all_factors))] if all_factors else []
     return Radii(sums[0], sums[1], own)
 
 
-def fit_scales(sweeper: Sweeper, start: Callable[[Array], Any]) -> Any:
+def find_missing(sweeper: Sweeper) -> Any:
+    """For each test, which of its rows are omitted. It takes a sweep only if some may be."""
+    some = sweeper.setting.options.nan_policy == "omit" or sweeper.has_absent
+    return sweeper.each(_missing, sweeper.sweep(_omitted) if some else None)
+
+
+def _omitted(part: Part, setting: Setting, _state: None) -> set[int]:
+    found = _Rows()
+    for slab in part.row_slabs(setting.slab_entries):
+        rows = slab.clean(setting.options.nan_policy).omitted_rows
+        found.update(() if rows is None else (rows + slab.row_start).tolist())
+    return found
+
+
+class _Rows(set[int]):
+    def __add__(self, other: "_Rows") -> "_Rows":
+        return _Rows(self | other)
+
+
+def _missing(case: Case, omitted: set[int] | None) -> Array:
+    missing = np.zeros(len(case.rows), bool)
+    missing[list(omitted or ())] = True
+    return missing
+
+
+def fit_scales(sweeper: Sweeper, start: Callable[[Array], Any], missing: Any = None) -> Any:
     """Each test's fit from ``start`` on, or None without scales. This computes."""
-    options = sweeper.setting.options
-    if not options.fits_scales:
+    if not sweeper.setting.options.fits_scales:
         return None
-    first = sweeper.sweep(radii) if options.nan_policy == "omit" or sweeper.has_absent else None
-    return sweeper.settle(_round, sweeper.each(partial(_start, start), first))
+    missing = find_missing(sweeper) if missing is None else missing
+    return sweeper.settle(_round, sweeper.each(partial(_start, start), missing))
 
 
 def fit_in_memory(part: Part, options: Options, start: Callable[[Array], Any]) -> Any:
     """The same for a part that is a whole test, which is cast only once."""
     if not options.fits_scales:
         return None
-    clean = part.clean(options.nan_policy)
+    clean = residuals(part.clean(options.nan_policy), part.rows, options)
     refuse_extremes(part, clean.x)
     fit = start(np.isnan(clean.row_squares()))
     while not fit.settled:
@@ -111,14 +162,15 @@ def fit_in_memory(part: Part, options: Options, start: Callable[[Array], Any]) -
     return fit
 
 
-def _start(start: Callable[[Array], Any], case: Case, first: Radii | None) -> Any:
-    return start(np.zeros(len(case.rows), bool) if first is None else np.isnan(first.squares))
+def _start(start: Callable[[Array], Any], _case: Case, missing: Array) -> Any:
+    return start(missing)
 
 
 def _round(part: Part, setting: Setting, fit: Any) -> Any:
     def of(slab: Part) -> Any:
         checked = fit.rounds > 0 and setting.options.nan_policy == "raise"
-        x = (slab.centred() if checked else slab.clean(setting.options.nan_policy)).x
+        clean = slab.centred() if checked else slab.clean(setting.options.nan_policy)
+        x = residuals(clean, slab.rows, setting.options, fit).x
         if fit.rounds == 0:
             refuse_extremes(slab, x)
         return fit.block(x, x) if isinstance(fit, ByRows) else fit.block(x)

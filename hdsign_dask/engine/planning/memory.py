@@ -13,7 +13,6 @@ from hdsign_dask.engine.planning.problem import Problem
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.pvalues.calibration import RESAMPLING_LIMIT
 
 USABLE = 0.85
 """The share of the budget that is planned; the rest is left to the allocator and the graph."""
@@ -85,5 +84,5 @@ def is_wide(n: int, sizes: Array, options: Options) -> Array:
     """Whether the n × n form is used rather than the p × p one. Shape alone decides, so that
     chunks and workers cannot change a p-value.
     """
-    wide: Array = (n <= np.maximum(sizes, RESAMPLING_LIMIT)) | (kind_of(options).tall is None)
-    return wide
+    tall = kind_of(options).tall
+    return np.ones(len(sizes), bool) if tall is None else ~tall.suits(options, int(n), sizes)

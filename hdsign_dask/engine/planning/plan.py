@@ -39,7 +39,7 @@ class Pass:
     lanes: int
     """The tasks that can run at once, on all workers together."""
     keep: bool = False
-    """Whether an iterated fit holds the blocks in memory, rather than reading them each round."""
+    """Whether many sweeps hold the blocks in memory, rather than reading them each time."""
     tile_selection: Selection | None = None
     shard_columns: int | None = None
     """Set where the gathered columns are spread over a cluster: the most that lie together."""

@@ -40,6 +40,7 @@ def plan_column_sweeps(problem: Problem, resources: Resources) -> Plan:
     for cells in _cell_counts(problem, resources):
         sizer, subsets = Sizer(model, cells), np.arange(len(problem.sizes))
         numbers = len(subsets) * (model.copies + 2 * len(problem.options.weights))
+        numbers *= problem.kind.weighing(problem.options, int(problem.group_sizes.max()))
         held = 8 * cells * source.n_rows * numbers
         least = model.reading(max(sizer.column_bytes, model.smallest_block))
         room = (model.usable - held) / resources.threads

@@ -16,6 +16,7 @@ NO_SUBSETS = np.zeros(0, np.int64)
 _SMALLEST_TILE = 16
 _MOST_TILES_A_ROW = 500
 _MOST_BLOCKS = 10_000
+_FEW_SWEEPS = 3
 
 
 class DoesNotFit(Exception):
@@ -59,7 +60,9 @@ class Sizer:
         width = source.n_features if features is None else len(features)
         data = self.column_bytes * width
         spare = int(room - scratch) - data // self.threads
-        keep = self.problem.options.fits_scales and len(load.streamed) > 0
+        options, form = self.problem.options, self.problem.kind.tall
+        rereads = tall and form is not None and form.reads(options) > _FEW_SWEEPS
+        keep = (options.fits_scales or rereads) and len(load.streamed) > 0
         keep = keep and spare >= self.model.reading(min(data // (4 * self.threads), BLOCK_BYTES))
         most = self.model.largest_block(spare if keep else int(room - scratch))
         target = self._target(data, most)

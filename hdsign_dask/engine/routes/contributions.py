@@ -38,9 +38,10 @@ def _weighed(
 
 def _shares(part: Part, setting: Setting, weighed: Weighed) -> Array:
     """(weights, the part's columns)"""
+    if weighed.shares is None or not weighed.converged:
+        return np.full((len(weighed.weights), len(part.columns)), np.nan)
     slabs = scaled_slabs(part, setting, weighed.fit)
-    shares = np.hstack([weighed.shares(clean.x) for clean, _, _ in slabs])
-    return shares if weighed.converged else np.full(shares.shape, np.nan)
+    return np.hstack([weighed.shares(clean.x) for clean, _, _ in slabs])
 
 
 def all_shares(graph: Graph, plan: Plan, unwrap: Callable[[Any], Any]) -> tuple[da.Array, da.Array]:

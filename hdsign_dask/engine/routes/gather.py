@@ -10,7 +10,7 @@ import numpy as np
 from hdsign_dask.engine.blocks.cleaning import Part
 from hdsign_dask.engine.kinds.catalogue import kind_of
 from hdsign_dask.engine.kinds.kind import Setting
-from hdsign_dask.engine.kinds.scaling import Counts, fit_in_memory
+from hdsign_dask.engine.kinds.scaling import Counts, fit_in_memory, residuals
 from hdsign_dask.engine.planning.memory import is_wide
 from hdsign_dask.engine.planning.problem import Job, Subsets
 from hdsign_dask.engine.planning.selection import distinct
@@ -110,7 +110,7 @@ def _test_stack(jobs: list[Job], whole: Part, edges: list[int], setting: Setting
     options, rows = setting.options, whole.rows
     by_gram = is_wide(len(rows), np.diff(edges), options)
     if not options.fits_scales and by_gram.all():
-        plain = _plain_grams(whole, edges, setting.slab_entries // 4)
+        plain = _plain_grams(whole, edges, setting)
         if plain is not None:
             return [wide.finish_stack(jobs, rows, options, *plain, None)]
     parts = [replace(whole, columns=range(*ends)) for ends in itertools.pairwise(edges)]
@@ -121,22 +121,27 @@ def _test_stack(jobs: list[Job], whole: Part, edges: list[int], setting: Setting
     ]
 
 
-def _plain_grams(whole: Part, edges: list[int], entries: int) -> tuple[Array, list[Counts]] | None:
+def _plain_grams(
+    whole: Part, edges: list[int], setting: Setting
+) -> tuple[Array, list[Counts]] | None:
     """With few casts and one check for all, or None if some value or radius needs a closer look.
 
     Threads queue for the interpreter between NumPy calls, so there must be few for each subset.
     """
     n, sizes, negative = len(whole.rows), np.diff(edges), False
     grams = np.empty((len(sizes), n, n))
-    for span in spans(sizes, entries // n, len(sizes)):
+    for span in spans(sizes, setting.slab_entries // 4 // n, len(sizes)):
         first = edges[span.start]
         clean = replace(whole, columns=range(first, edges[span.stop])).centred()
+        clean = residuals(clean, whole.rows, setting.options)
         negative = negative or clean.has_negative
         for at in range(span.start, span.stop):
             x = clean.x[:, edges[at] - first : edges[at + 1] - first]
             np.matmul(x, x.T, out=grams[at])
     squares = grams.reshape(len(grams), -1)[:, :: n + 1]
     sound = (squares > 0) & (squares < np.inf)
+    if setting.options.design is not None:
+        sound[:, setting.options.design.on(whole.rows, clean.omitted_rows).unused] = True
     if clean.omitted_rows is not None:
         squares[:, clean.omitted_rows], sound[:, clean.omitted_rows] = np.nan, True
     return (grams, [Counts(size, 0, negative) for size in sizes.tolist()]) if sound.all() else None

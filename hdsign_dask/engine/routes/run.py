@@ -33,11 +33,13 @@ def lay_out(graph: Graph, plan: Plan) -> Ref:
 
 def _findings(stage: Stage) -> Ref:
     graph, plan = stage.graph, stage.plan
-    with graph.holding(stage.reads) if plan.keep else nullcontext():
+    fits = stage.problem.options.fits_scales
+    # One graph holds its reads by itself; a fit computes a graph for each round.
+    with graph.holding(stage.reads) if plan.keep and fits else nullcontext():
         parts = gather.lay_out(stage) if len(plan.gathered) else []
         if len(plan.streamed):
             parts += _ROUTES[plan.route](stage)
         findings = graph.tree([graph.keep(part) for part in parts], merge, fan_in=16)
-        if stage.problem.options.fits_scales and len(plan.streamed):
+        if fits and len(plan.streamed):
             return graph.data(graph.compute(findings))
         return findings

@@ -42,7 +42,8 @@ class Stage:
         after: Ref | None = None,
     ) -> None:
         self.graph, self.problem, self.plan, self.cell_box = graph, problem, plan, cell_box
-        self.has_absent = problem.absent is not None
+        self.has_absent, self.in_memory = problem.absent is not None, False
+        self.most_rows = int(problem.group_sizes[list(plan.groups)].max())
         self.setting = Setting(problem.options, plan.slab_entries)
         self.cells = grid.positions(cell_box, problem.source.kept_shape)
         self.jobs = [

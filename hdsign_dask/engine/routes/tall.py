@@ -30,7 +30,10 @@ class InMemory:
 
     part: Part
     setting: Setting
-    has_absent: bool = True
+
+    def __post_init__(self) -> None:
+        self.has_absent, self.in_memory = self.part.absent is not None, True
+        self.most_rows = len(self.part.rows)
 
     def findings(self, job: Job) -> Findings:
         form = kind_of(self.setting.options).tall

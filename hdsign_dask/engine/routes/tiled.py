@@ -54,10 +54,10 @@ def _factors(first: dict[Job, Radii], order: list[Callable[[], Array]]) -> Array
     (found,) = first.values()
     if not found.factors:
         return None
-    features, factors = (np.concatenate(column) for column in zip(*found.factors, strict=True))
+    features, factors = (np.hstack(column) for column in zip(*found.factors, strict=True))
     by_feature = np.argsort(features)
     wanted = np.concatenate([positions() for positions in order])
-    ordered: Array = factors[by_feature[np.searchsorted(features, wanted, sorter=by_feature)]]
+    ordered: Array = factors[..., by_feature[np.searchsorted(features, wanted, sorter=by_feature)]]
     return ordered
 
 
@@ -69,7 +69,8 @@ def _tile(
     states: dict[Job, Any],
     factors: Array | None,
 ) -> ByJob:
-    ((job, state),), options = states.items(), case.options
+    ((job, state),), form = states.items(), kind_of(case.options).tiled
+    assert form is not None
     spans = [band[0][1].groups[job.group] for band in sides]
     left, right = (slice(start, start + len(own)) for start, own in (spans[0], spans[-1]))
     tile = np.zeros((left.stop - left.start, right.stop - right.start))
@@ -77,10 +78,8 @@ def _tile(
     for blocks in zip(*sides, strict=True):
         parts = [next(site.parts(axes.fetch(reader, box)))[1] for box, site in blocks]
         for slabs in zip(*(p.column_slabs(len(p.rows) * width) for p in parts), strict=True):
-            values = [slab.clean(options.nan_policy, factors).x for slab in slabs]
+            values = [form.values(case, state, slab, factors) for slab in slabs]
             tile += values[0] @ values[-1].T
             del values
         del parts, slabs
-    form = kind_of(options).tiled
-    assert form is not None
     return ByJob({job: form.reduce(case, state, tile, left, right)})

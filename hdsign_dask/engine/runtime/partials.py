@@ -7,8 +7,8 @@ from typing import Any
 
 def add(first: Any, second: Any) -> Any:
     """Numbers add, lists join, and tuples and dicts add by their parts. None is nothing yet."""
-    if first is None:
-        return second
+    if first is None or second is None:
+        return second if first is None else first
     if isinstance(first, dict):
         return type(first)(first | {key: add(first.get(key), new) for key, new in second.items()})
     if isinstance(first, tuple):

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import MIN_SAMPLES, Options
-from hdsign_dask.stats.outcome import Method, Status, Verdicts, blank
-from hdsign_dask.stats.pvalues.calibration import SMALLEST_PVALUE, Null, calibrate
+from hdsign_dask.stats.outcome import Status, Verdicts, blank
+from hdsign_dask.stats.pvalues.calibration import Null, judge
+from hdsign_dask.stats.pvalues.verdicts import conclude, effective_samples, of_z
 from hdsign_dask.stats.weights import weigh
 
 _ROUNDING = 1e-14
@@ -78,15 +77,7 @@ def finish(
     outcomes[n_features == 0] = blank((), Status.NO_FEATURES)
     outcomes["n_samples"], outcomes["n_features"] = samples.n[:, None], n_features[:, None]
     testable = (samples.n >= MIN_SAMPLES) & (n_features > 0)
-    flipped = None
-    if options.shared_flips:
-        flipped = np.zeros((*outcomes.shape, options.n_resamples))
-    if options.calibration != "normal" or flipped is not None:
-        for test, weight in np.ndindex(outcomes.shape):
-            if testable[test]:
-                into = None if flipped is None else flipped[test, weight]
-                _add_flip_results(outcomes[test, weight], into, null_of(test, weight), options)
-    return _combine_weights(Verdicts(outcomes, flipped), options)
+    return conclude(outcomes, testable, lambda *which: judge(null_of(*which), options), options)
 
 
 def _paper_quantities(samples: Samples, sums: PairSums) -> Array:
@@ -94,19 +85,10 @@ def _paper_quantities(samples: Samples, sums: PairSums) -> Array:
     spread = np.where(np.abs(sums.spread) <= _noise(samples, sums), 0.0, sums.spread)
     statistic = sums.total / (n * (n - 1))
     variance = 2 * spread / n**4
-    positive = variance > 0
-    outcomes = blank(statistic.shape)
+    outcomes = of_z(statistic / np.sqrt(np.where(variance > 0, variance, np.nan)))
     outcomes["statistic"] = _times_exp(statistic, 2 * samples.log_unit)
     outcomes["variance"] = _times_exp(variance, 4 * samples.log_unit)
-    outcomes["z"] = statistic / np.sqrt(np.where(positive, variance, np.nan))
-    normal = ndtr(-outcomes["z"])
-    outcomes["pvalue"] = outcomes["pvalue_normal"] = np.maximum(normal, SMALLEST_PVALUE)
-    outcomes["upper_bound"] = normal < SMALLEST_PVALUE
-    outcomes["method"] = np.where(positive, Method.NORMAL, Method.NONE)
-    outcomes["status"] = np.where(positive, Status.OK, Status.VARIANCE_NOT_POSITIVE)
-    heaviest = np.abs(samples.k).max(axis=-1, keepdims=True, initial=1.0)
-    q = (samples.k / heaviest) ** 2
-    outcomes["effective_samples"] = q.sum(axis=-1) ** 2 / np.maximum((q**2).sum(axis=-1), 1e-300)
+    outcomes["effective_samples"] = effective_samples(samples.k**2)
     return outcomes
 
 
@@ -126,40 +108,3 @@ def _times_exp(values: Array, logs: Array) -> Array:
     with np.errstate(over="ignore", under="ignore"):
         scaled: Array = np.ldexp(values * np.exp(logs - twos * np.log(2)), twos.astype(np.int32))
     return scaled
-
-
-def _add_flip_results(outcome: Any, flipped: Array | None, null: Null, options: Options) -> None:
-    if options.calibration != "normal":
-        outcome["pvalue"], outcome["method"], outcome["upper_bound"] = calibrate(null, options)
-    if flipped is not None:
-        assert null.shared is not None
-        deviation = (2 * null.squares) ** 0.5 if null.squares > 0 else np.inf
-        outcome["score"] = null.total / deviation
-        flipped[:] = null.shared / deviation
-
-
-def _combine_weights(plain: Verdicts, options: Options) -> Verdicts:
-    """Go from the distinct plain weights to those that the user listed."""
-    outcomes, flipped = [], []
-    for members in options.members:
-        columns = [options.weights.index(weight) for weight in members]
-        chosen = plain.outcomes[:, columns]
-        outcomes.append(chosen[:, 0] if len(columns) == 1 else _adaptive(chosen))
-        if plain.flipped is not None:
-            flipped.append(plain.flipped[:, columns].max(axis=1))
-    return Verdicts(np.stack(outcomes, axis=1), np.stack(flipped, axis=1) if flipped else None)
-
-
-def _adaptive(outcomes: Array) -> Array:
-    """The record of the weight with the smallest p-value, with the p-values of Simes' rule."""
-    # Rounding z keeps the winner of an exact tie from depending on the order of the sums.
-    keys = (-outcomes["z"].astype(np.float32), outcomes["pvalue"])
-    winner = np.lexsort(keys)[:, 0]
-    best: Array = outcomes[np.arange(len(outcomes)), winner]
-    best["winner"] = winner
-    best["score"] = outcomes["score"].max(axis=1)
-    count = outcomes.shape[1]
-    for name in ("pvalue", "pvalue_normal"):
-        simes = np.sort(outcomes[name], axis=1) * count / np.arange(1, count + 1)
-        best[name] = np.minimum(np.fmin.reduce(simes, axis=1), 1.0)
-    return best

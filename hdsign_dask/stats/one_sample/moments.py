@@ -18,17 +18,13 @@ from hdsign_dask.stats.one_sample.finish import PairSums, Samples, finish
 from hdsign_dask.stats.one_sample.gram import pair_matrix
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.outcome import Verdicts
-from hdsign_dask.stats.pvalues import flips
 from hdsign_dask.stats.pvalues.calibration import (
     Null,
     flip_positions,
     of_pair_matrix,
     summary_needed,
 )
-from hdsign_dask.stats.pvalues.spectrum import Spectrum, with_remainder
-
-# With h rows apart, subtracting the other rows' own terms loses at most about p / h roundings.
-_APART = 32
+from hdsign_dask.stats.pvalues.vectors import APART, Form, Light, longest, outer_sum
 
 
 @dataclass(frozen=True)
@@ -45,10 +41,8 @@ class FirstRead:
     def of(squares: Array, sign_sum: Array, options: Options) -> "FirstRead":
         samples = Samples.of(squares[None], options)
         away = np.flatnonzero(samples.radii[0] > 0)
-        count = len(away) if summary_needed(len(away), options) == "pairs" else _APART
-        # Rounding keeps the choice among equal weights from depending on the order of the sums.
-        sizes = np.log(np.abs(samples.k[0][:, away]) + 1e-300).round(6)
-        apart = tuple(np.sort(away[np.argsort(-size, kind="stable")[:count]]) for size in sizes)
+        count = len(away) if summary_needed(len(away), options) == "pairs" else APART
+        apart = tuple(away[longest(k, count)] for k in samples.k[0][:, away])
         return FirstRead(samples, sign_sum / max(samples.n[0], 1), apart, len(away))
 
 
@@ -57,14 +51,9 @@ class Moments(NamedTuple):
 
     second: Array
     """Y"""
-    damped: Array | None
-    """Σ k_i² v_i v_iᵀ, for the spectrum."""
-    first: Array
-    """Σ v_i"""
-    own: Array
-    """The terms i = j of the total, of S2 and of the spread."""
-    flipped: dict[str, Array]
-    """Σ ε_i v_i, (flips, p), for each kind of flips."""
+    own: float
+    """The terms i = j of the spread."""
+    light: Light
     apart: list[Array]
     """The signs of the rows kept apart."""
 
@@ -97,15 +86,10 @@ def block_moments(
         heavy = apart[(apart >= rows.start) & (apart < rows.stop)] - start
         k = all_k[rows].copy()
         k[heavy] = 0.0
-        own = np.array([np.sum(k**2), np.sum(k**4), np.sum(k**4 * own_terms**2)])
-        flipped = {
-            kind: _flipped_sums(signs[away] * k[away, None], places, options)
-            for kind, places in draws.items()
-        }
-        damped = _outer_sum(signs, k**2) if spectrum else None
-        results.append(
-            Moments(_outer_sum(lifted, k), damped, k @ signs, own, flipped, [signs[heavy]])
-        )
+        flippable = slice(None) if away.all() else away
+        light = Light.of(signs[flippable], k[flippable], draws, spectrum, options)
+        own = float(np.sum(k**4 * own_terms**2))
+        results.append(Moments(outer_sum(lifted, k), own, light, [signs[heavy]]))
     return tuple(results)
 
 
@@ -123,7 +107,7 @@ def from_moments(
     ]
     sign_sum = first.mean_sign * first.samples.n[0]
     sums = PairSums(
-        total=np.array([[form.total() for form in forms]]),
+        total=np.array([[form.flips.total() for form in forms]]),
         spread=np.array([[form.spread() for form in forms]]),
         cosines=np.array([sign_sum @ sign_sum - first.n_away]),
     )
@@ -142,56 +126,26 @@ class _Form:
     def __init__(self, first: FirstRead, moments: Moments, k: Array, apart: Array) -> None:
         self.first, self.moments, self.k, self.apart = first, moments, k, apart
         self.signs = np.concatenate(moments.apart)
-        self.vectors = self.signs * k[:, None]
         cosines = self.signs @ self.signs.T
         np.fill_diagonal(cosines, 0.0)
-        self.pairs = pair_matrix(cosines, k)
-
-    def total(self) -> float:
-        return float(self._totals(self.moments.first[None], np.ones((len(self.k), 1)))[0])
-
-    def _totals(self, light_sums: Array, heavy_flips: Array) -> Array:
-        totals: Array = (
-            np.einsum("bf,bf->b", light_sums, light_sums + 2 * heavy_flips.T @ self.vectors)
-            - self.moments.own[0]
-            + np.einsum("ib,ib->b", self.pairs @ heavy_flips, heavy_flips)
-        )
-        return totals
+        self.flips = Form(moments.light, self.signs * k[:, None], pair_matrix(cosines, k))
 
     def spread(self) -> float:
         lifted = _lift(self.signs, self.first)
         turned = _times_j(lifted.T, self.first)
         jy = _times_j(self.moments.second, self.first)
-        light = np.einsum("ij,ji->", jy, jy) - self.moments.own[2]
+        light = np.einsum("ij,ji->", jy, jy) - self.moments.own
         across = self.k**2 @ np.einsum("ij,ji->i", lifted @ jy, turned)
         terms = lifted @ turned
         np.fill_diagonal(terms, 0.0)
         return float(light + 2 * across + self.k**2 @ (terms * terms.T) @ self.k**2)
 
     def null(self, positions: Array, options: Options) -> Null:
-        needed = summary_needed(self.first.n_away, options)
-        if needed == "pairs":
-            return of_pair_matrix(self.pairs, positions[self.apart], options)
-        second = self._second_moments()
-        squares = float(
-            np.vdot(second, second)
-            - self.moments.own[1]
-            + 2 * np.vdot(self.vectors @ second, self.vectors)
-            + np.vdot(self.pairs, self.pairs)
-        )
-        if squares <= 1e-13 * self.moments.own[1]:  # All rows are orthogonal, but for rounding.
-            squares = 0.0
+        if summary_needed(self.first.n_away, options) == "pairs":
+            return of_pair_matrix(self.flips.pairs, positions[self.apart], options)
         away = np.flatnonzero(self.first.samples.radii[0] > 0)
-        flipped = {
-            kind: self._flipped(kind, places[np.searchsorted(away, self.apart)], options)
-            for kind, places in flip_positions(positions[away], options).items()
-        }
-        spectrum = self._spectrum(second, squares) if needed == "spectrum" else None
-        return Null(len(away), self.total(), squares, None, spectrum, **flipped)
-
-    def _flipped(self, kind: str, places: Array, options: Options) -> Array:
-        heavy = np.hstack(list(flips.batches(options.seed, options.n_resamples, places)))
-        return self._totals(self.moments.flipped[kind], heavy)
+        apart = np.searchsorted(away, self.apart)
+        return self.flips.null(self._second_moments(), apart, positions[away], options)
 
     def _second_moments(self) -> Array:
         """M = Σ v_i v_iᵀ, from u_i = e_i + ū."""
@@ -200,21 +154,6 @@ class _Form:
         second: Array = lifted[:-3, :-3] + shift
         second += shift.T
         return second
-
-    def _spectrum(self, second: Array, squares: float) -> Spectrum:
-        """Eigenvalues of A on the span of the heavy rows and of the columns of V.
-
-        Outside that span A is minus the diagonal of VVᵀ: many small terms, taken as normal.
-        """
-        values, axes = np.linalg.eigh(second)
-        kept = values > 1e-10 * values[-1]
-        values, axes = values[kept], axes[:, kept]
-        across = self.vectors @ axes * np.sqrt(values)
-        axes /= np.sqrt(values)
-        light = -(axes.T @ self.moments.damped @ axes)
-        light[np.diag_indices_from(light)] += values
-        small = np.block([[self.pairs, across], [across.T, light]])
-        return with_remainder(np.linalg.eigvalsh(small), squares)
 
 
 def _lift(signs: Array, first: FirstRead) -> Array:
@@ -237,12 +176,6 @@ def _times_j(matrix: Array, first: FirstRead) -> Array:
     return product
 
 
-def _outer_sum(rows: Array, factors: Array) -> Array:
-    scaled = rows * factors[:, None]
-    total: Array = scaled.T @ scaled
-    return total
-
-
 def _block_draws(rows: slice, radii: Array, positions: Array, options: Options) -> dict[str, Array]:
     """For each kind of flips, the places in the draw of this block's rows that are off ``mu``."""
     if options.calibration != "flip" and not options.shared_flips:
@@ -250,8 +183,3 @@ def _block_draws(rows: slice, radii: Array, positions: Array, options: Options) 
     away = np.flatnonzero(radii > 0)
     here = slice(*np.searchsorted(away, [rows.start, rows.stop]))
     return {kind: at[here] for kind, at in flip_positions(positions[away], options).items()}
-
-
-def _flipped_sums(vectors: Array, places: Array, options: Options) -> Array:
-    drawn = flips.batches(options.seed, options.n_resamples, places)
-    return np.concatenate([batch.T @ vectors for batch in drawn])

@@ -109,19 +109,13 @@ def reduce_tile(
         pairs = pair_matrix(cosines, k[down], k[across])
         squares[weight] = np.vdot(pairs, pairs)
         for kind, places in draws.items():
-            flipped[kind][weight] = times * _flipped(pairs, places[down], places[across], options)
+            drawn = options.seed, options.n_resamples, places[down], places[across]
+            flipped[kind][weight] = times * flips.tile_totals(pairs, *drawn)
     whole = None
     if summary_needed(len(away), options) == "pairs":
         whole = np.zeros((len(away), len(away)))
         whole[down, across], whole[across, down] = cosines, cosines.T
     return TileSums(times * total, times * spread, times * squares, flipped, whole)
-
-
-def _flipped(pairs: Array, left: Array, right: Array, options: Options) -> Array:
-    sides = (flips.batches(options.seed, options.n_resamples, side) for side in (left, right))
-    return np.concatenate(
-        [np.einsum("ib,ib->b", down, pairs @ across) for down, across in zip(*sides, strict=True)]
-    )
 
 
 def from_tiles(

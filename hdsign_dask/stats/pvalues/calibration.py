@@ -1,7 +1,7 @@
 """Choose the way to a sign-flip p-value, and take it."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ RESAMPLING_LIMIT = 256
 SMALLEST_PVALUE = 1e-300
 
 # With fewer hits than this, a count of random flips is noisier than splitting.
-_RELIABLE_HITS = 20
+RELIABLE_HITS = 20
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,16 @@ class Null:
     """εᵀAε under the test's own flips."""
     shared: Array | None = None
     """εᵀAε under the flips that all sets share."""
+
+
+class Judgement(NamedTuple):
+    """What resampling adds to one test."""
+
+    pvalue: tuple[float, Method, bool] | None
+    """As from `calibrate`; None if the normal limit's stands."""
+    score: float
+    shared: Array | None
+    """The score under each of the draws that all sets share."""
 
 
 def summary_needed(n: int, options: Options) -> Literal["pairs", "spectrum", "flips", "nothing"]:
@@ -70,6 +80,13 @@ def of_pair_matrix(pairs: Array, positions: Array, options: Options) -> Null:
     return Null(len(pairs), float(pairs.sum()), float(np.vdot(pairs, pairs)), pairs, shared=shared)
 
 
+def judge(null: Null, options: Options) -> Judgement:
+    pvalue = None if options.calibration == "normal" else calibrate(null, options)
+    deviation = (2 * null.squares) ** 0.5 if null.squares > 0 else np.inf
+    shared = None if null.shared is None else null.shared / deviation
+    return Judgement(pvalue, null.total / deviation, shared)
+
+
 def calibrate(null: Null, options: Options) -> tuple[float, Method, bool]:
     """The p-value, its method, and whether it is only an upper bound."""
     if null.squares <= 0:
@@ -99,7 +116,7 @@ def _resample(null: Null, options: Options) -> tuple[float, Method, bool]:
         return flips.exact_pvalue(null.pairs, threshold), Method.EXACT, False
     excesses = flips.excesses(null.pairs, threshold, options.seed, count)
     pvalue, hits = flips.sequential_pvalue(excesses, 0.0, count)
-    if hits >= _RELIABLE_HITS or null.n > RESAMPLING_LIMIT:
+    if hits >= RELIABLE_HITS or null.n > RESAMPLING_LIMIT:
         return pvalue, Method.FLIP, hits == 0
     pvalue, bound = splitting_pvalue(null.pairs, threshold, tie, options.seed)
     return pvalue, Method.SPLITTING, bound

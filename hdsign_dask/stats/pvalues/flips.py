@@ -56,6 +56,12 @@ def flipped_totals(pairs: Array, seed: int, count: int, positions: Array) -> Ite
         yield np.einsum("ib,ib->b", pairs @ flips, flips)
 
 
+def tile_totals(tile: Array, seed: int, count: int, left: Array, right: Array) -> Array:
+    """The same over a tile of A, whose rows and columns are at ``left`` and ``right``."""
+    sides = zip(batches(seed, count, left), batches(seed, count, right), strict=True)
+    return np.concatenate([np.einsum("ib,ib->b", down, tile @ across) for down, across in sides])
+
+
 def excesses(pairs: Array, threshold: float, seed: int, count: int) -> Iterator[Array]:
     """εᵀAε - threshold, in float32 where that is sure to give its sign. Twice as fast."""
     norm = float(np.linalg.norm(pairs))

@@ -1,0 +1,130 @@
+"""The columns of a design, from coordinates or given values: as numbers or as categories."""
+
+import re
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdsign_dask.analysis.alignment import along_samples
+from hdsign_dask.analysis.cohort import Cohort, Namer
+from hdsign_dask.analysis.groups import categories
+from hdsign_dask.analysis.pairing import find_label
+from hdsign_dask.errors import InputError, listing, unknown, warn
+from hdsign_dask.io.labels import as_text, coordinate_name
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.design import Term
+
+_NAMES_OF_CODES = re.compile(
+    r"batch|plate|lane|chip|slide|site|cent(er|re)|subject|patient|donor|pair|group|code|(\b|_)id\b"
+)
+
+
+def terms_of(
+    cohort: Cohort, compare: Any, reference: Any, covariates: Any, categorical: Any
+) -> list[Term]:
+    """The tested term, and then the covariates."""
+    given = [("compare", *_named(compare, "group"))]
+    given += [("covariates", *one) for one in _listed(covariates)]
+    known = {coordinate_name(name): name for _, name, _ in given}
+    coded = [categorical] if isinstance(categorical, str) else list(categorical or ())
+    for name in coded:
+        if coordinate_name(str(name)) not in known:
+            raise unknown("categorical (one of compare and covariates)", name, known.values())
+    coded = [coordinate_name(str(name)) for name in coded]
+    terms = []
+    for role, name, source in given:
+        if isinstance(source, str):
+            values = cohort.coordinate(source, [cohort.sample_dim], role)
+        else:
+            values = along_samples(source, cohort, f"{role} {name!r}")
+        declared = coordinate_name(name) in coded or str(getattr(source, "dtype", "")) == "category"
+        first = reference if role == "compare" else None
+        terms.append(_term(name, values, declared, first, cohort))
+    return terms
+
+
+def _named(source: Any, default: str) -> tuple[str, Any]:
+    name = source if isinstance(source, str) else getattr(source, "name", None)
+    return default if name is None else str(name), source
+
+
+def _listed(covariates: Any) -> list[tuple[str, Any]]:
+    if isinstance(covariates, pd.DataFrame | Mapping):
+        return [(str(name), values) for name, values in covariates.items()]
+    if covariates is None:
+        return []
+    if isinstance(covariates, list | tuple | pd.Index):
+        numbers = len(covariates) > 0 and all(isinstance(one, Real) for one in covariates)
+        covariates = [covariates] if numbers else covariates
+    else:
+        covariates = list(np.asarray(covariates).T) if np.ndim(covariates) == 2 else [covariates]
+    return [_named(one, f"covariate{at}") for at, one in enumerate(covariates, start=1)]
+
+
+def _term(name: str, values: Array, declared: bool, reference: Any, cohort: Cohort) -> Term:
+    numbers = None if declared else _numbers(name, values)
+    if numbers is not None:
+        if np.isinf(numbers).any():
+            where = Namer(cohort)(None, int(np.argmax(np.isinf(numbers))), None)
+            raise InputError(f"{name!r} is infinite for {where}.")
+        if reference is not None:
+            raise InputError(
+                f"{name!r} holds numbers, so it is a trend and has no reference. If they are codes "
+                f"for groups, name it in categorical (--categorical {name})."
+            )
+        _warn_of_codes(name, numbers[~np.isnan(numbers)])
+        return Term(name, numbers)
+    codes, labels = categories(values)
+    order = np.arange(len(labels))
+    if reference is not None:
+        first = find_label(labels, reference)
+        if len(first) == 0:
+            raise unknown(f"reference in {name!r}:", reference, map(as_text, labels))
+        order = np.append(first[0], np.delete(order, first[0]))
+    if not declared:
+        _warn_of_numbers(name, labels)
+    places = np.append(np.argsort(order), np.nan)
+    return Term(name, places[codes], tuple(map(as_text, labels[order])))
+
+
+def _numbers(name: str, values: Array) -> Array | None:
+    """None for categories. Dates and durations count in days."""
+    if values.dtype.kind == "O":
+        kind = pd.api.types.infer_dtype(values)
+        if kind not in ("integer", "floating", "mixed-integer-float", "integer-na", "decimal"):
+            return None
+        values = np.where(pd.isna(values), np.nan, values).astype(float)
+    if values.dtype.kind == "c":
+        raise InputError(f"{name!r} holds complex numbers.")
+    if values.dtype.kind in "Mm":
+        since = values if values.dtype.kind == "m" else values - np.datetime64("1970-01-01")
+        values = since / np.timedelta64(1, "D")
+    return None if values.dtype.kind == "b" else values.astype(float)
+
+
+def _warn_of_codes(name: str, numbers: Array) -> None:
+    """With two values it makes no difference to z or the p-value."""
+    distinct = np.unique(numbers)
+    if not (3 <= len(distinct) <= len(numbers) / 2 and np.all(distinct == distinct.round())):
+        return
+    counted = np.ptp(distinct) == len(distinct) - 1 and (distinct[0] in (0, 1) or len(distinct) < 9)
+    if counted or _NAMES_OF_CODES.search(name.lower()):
+        warn(
+            f"{name!r} is taken as a number, but its values {listing(map(as_text, distinct), 5)} "
+            f"look like codes. If they are, name it in categorical (--categorical {name})."
+        )
+
+
+def _warn_of_numbers(name: str, labels: Array) -> None:
+    if labels.dtype.kind != "O":
+        return
+    words = labels[pd.to_numeric(pd.Series(labels), errors="coerce").isna().to_numpy()]
+    if 2 * len(words) < len(labels) and (len(words) or len(labels) > 12):
+        cause = f"because of {listing(words, 3)}" if len(words) else "because it is text"
+        warn(
+            f"{name!r} looks like numbers, but is taken as {len(labels)} categories {cause}. Make "
+            f"it numbers, or name it in categorical (--categorical {name})."
+        )

@@ -1,0 +1,45 @@
+"""U-centring for any design: centre(M) = M - P diag(d) P has a zero diagonal."""
+
+import numpy as np
+
+from hdsign_dask.stats import Array
+
+_DENSE_LIMIT = 400
+
+# P∘P is singular where a covariate makes pairs. Any solution gives the same P diag(d) P.
+_RIDGE = 1e-13
+
+
+def own_terms(basis: Array, diagonals: Array) -> Array:
+    """Solve (P∘P) d = ``diagonals``, (..., n, columns), where P projects off the ``basis``."""
+    n, q = basis.shape[-2:]
+    if n > max(_DENSE_LIMIT, 20 * q):
+        solutions = np.empty(diagonals.shape)
+        for *stack, column in np.ndindex(*basis.shape[:-2], diagonals.shape[-1]):
+            at = (*stack, slice(None), column)
+            solutions[at] = _by_iteration(basis[tuple(stack)], diagonals[at])
+        return solutions
+    own = np.arange(n)
+    square = basis @ basis.mT
+    square[..., own, own] -= 1.0
+    square *= square
+    square[..., own, own] = square[..., own, own] * (1 + _RIDGE) + _RIDGE**2
+    return np.linalg.solve(square, diagonals)
+
+
+def _by_iteration(basis: Array, diagonal: Array) -> Array:
+    """P∘P is diag(1 - 2h) plus a matrix of rank q², and so near to diagonal that this is quick."""
+    from scipy.sparse.linalg import LinearOperator, cg  # Slow to import.
+
+    n, leverages = len(basis), np.einsum("iq,iq->i", basis, basis)
+    # Scaled to a unit diagonal, so that a heavy sample's small terms get their digits too.
+    units = 1 / np.maximum(1 - leverages, _RIDGE)
+    axes, plain = basis * np.sqrt(units)[:, None], (1 - 2 * leverages) * units**2 + _RIDGE
+
+    def times(d: Array) -> Array:
+        product: Array = plain * d + np.einsum("iq,iq->i", axes @ ((axes.T * d) @ axes), axes)
+        return product
+
+    operator = LinearOperator((n, n), times, dtype=float)
+    solution: Array = cg(operator, diagonal * units, rtol=1e-14, maxiter=2 * n)[0] * units
+    return solution

@@ -1,0 +1,114 @@
+"""The comparison from inner products of samples: the n × n form."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.comparison import permutation, radii
+from hdsign_dask.stats.comparison.finish import PairSums, finish, refused
+from hdsign_dask.stats.comparison.whitening import Whitening
+from hdsign_dask.stats.design import Layout
+from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.outcome import Verdicts, in_order
+from hdsign_dask.stats.pvalues import calibration
+
+_PANEL = 2**18
+"""Entries of the Gram matrices to work on at a time, so that temporaries stay in cache."""
+
+
+def from_grams(grams: Array, n_features: Array, rows: Array, options: Options) -> Verdicts:
+    """Finish a stack of Gram matrices, (tests, rows, rows). NaN on a diagonal omits a sample."""
+    assert options.design is not None
+    omitted, alike = np.isnan(np.einsum("tii->ti", grams)), defaultdict(list)
+    for test, pattern in enumerate(omitted):
+        alike[pattern.tobytes()].append(test)
+    found = []
+    for tests in alike.values():
+        layout = options.design.on(rows, omitted[tests[0]])
+        step = 1 if layout.flaw else max(1, _PANEL // len(layout) ** 2)
+        for some in (tests[start : start + step] for start in range(0, len(tests), step)):
+            if layout.flaw:
+                found.append(refused(layout, n_features[some[0]], options))
+                continue
+            own = grams if len(some) == len(grams) else grams[some]
+            if len(layout.unused):
+                own = own[:, layout.places[:, None], layout.places]
+            found.append(from_layout(layout, own, n_features[some], options))
+    return in_order(found, np.concatenate(list(alike.values())))
+
+
+def from_layout(layout: Layout, grams: Array, n_features: Array, options: Options) -> Verdicts:
+    """The same for a sound design, and the samples that count in it."""
+    rounds = radii.from_grams(layout.basis, grams)
+    views = [Whitening.of(layout, rounds, weight) for weight in options.weights]
+    sums, centred = zip(*(_centred(view, grams) for view in views), strict=True)
+
+    @lru_cache
+    def pairs(weight: int) -> Array:
+        return _pair_matrices(sums[weight], centred[weight])
+
+    def judge(test: int, weight: int) -> calibration.Judgement:
+        if layout.permutes(options.calibration):
+            view, matrix = views[weight], centred[weight][test]
+            squared = matrix * matrix
+
+            def scores_of(draws: permutation.Draws) -> Iterator[Array]:
+                where = layout, view.scales[test], view.basis[test], draws, options
+                for c in permutation.contrasts(*where):
+                    yield permutation.scores(permutation.tile_sums(matrix, squared, c, c))
+
+            return permutation.judge(layout, float(sums[weight].z[test]), scores_of, options)
+        null = calibration.of_pair_matrix(pairs(weight)[test], layout.positions, options)
+        return calibration.judge(null, options)
+
+    return finish(layout, sums, n_features, judge, options)
+
+
+def _centred(view: Whitening, grams: Array) -> tuple[PairSums, Array]:
+    """With U."""
+    centred = grams * view.scales[:, :, None]
+    centred *= view.scales[:, None, :]
+    diagonal = np.einsum("tii->ti", centred)
+    centring = view.centring(diagonal, centred @ view.basis)
+    sides = view.basis, centring.rest
+    centred += np.concatenate(sides, axis=2) @ np.concatenate(sides[::-1], axis=2).mT
+    diagonal[:] = 0.0
+    pairs = view.contrasts @ view.contrasts.mT
+    pairs *= centred
+    flat = pairs.reshape(len(pairs), -1)
+    return PairSums(view, centring, flat.sum(axis=1), np.vecdot(flat, flat)), centred
+
+
+def _pair_matrices(sums: PairSums, centred: Array) -> Array:
+    """A + E - tD, with a zero diagonal. U is overwritten."""
+    view, contrasts = sums.whitening, sums.whitening.contrasts
+    pairs = contrasts @ contrasts.mT
+    pairs *= centred
+    if view.exponent != 1:
+        for column in np.moveaxis(contrasts, 2, 0):
+            pairs += _moving_weights(sums, centred, column)
+    diagonal = np.einsum("tii->ti", pairs)
+    diagonal[:] = 0.0
+    level = pairs.sum(axis=(1, 2)) / contrasts.shape[2]
+    lost = np.matmul(view.basis * level[:, None, None], view.basis.mT, out=centred)
+    lost *= contrasts @ contrasts.mT
+    pairs += lost
+    diagonal[:] = 0.0
+    return pairs
+
+
+def _moving_weights(sums: PairSums, centred: Array, column: Array) -> Array:
+    """One column's share of E, as F + Fᵀ with F = (diag(c) U + N (U + diag M) / 2) Nᵀ."""
+    first, second = sums.whitening.pull
+    pull = first @ (second * column[:, :, None]).mT
+    pull *= centred
+    left = pull @ centred
+    left += pull * sums.centring.squares[:, None, :]
+    left /= 2
+    left += centred * column[:, :, None]
+    half = left @ pull.mT
+    share: Array = np.add(half, half.mT, out=left)
+    return share

@@ -1,0 +1,244 @@
+"""What is compared and what is adjusted for, as matrices on the samples that a test can use."""
+
+import uuid
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.centring import own_terms
+from hdsign_dask.stats.labellings import Labellings
+
+SMALL_GROUP = 8
+"""With fewer samples in a group, sign flips cannot reach far, and ``auto`` permutes."""
+
+# Covariates often come in float32, so one that repeats others does so only to about 1e-7.
+_REPEATS = 1e-6
+_ROUNDING = 1e-12
+
+
+class Term(NamedTuple):
+    """One value for each sample of the cohort: a number, or the code of one of ``levels``."""
+
+    name: str
+    values: Array
+    """NaN where it is missing."""
+    levels: tuple[str, ...] | None = None
+
+    def columns(self, positions: Array) -> Array:
+        """Centred, and without the first of the levels that are present."""
+        values = self.values[positions, None]
+        if self.levels is not None:
+            values = (values == np.unique(values)[1:]).astype(float)
+        values = values - values[:1]  # A constant becomes exactly 0.
+        centred: Array = values - values.sum(axis=0) / max(len(values), 1)
+        return centred
+
+
+@dataclass(frozen=True)
+class Design:
+    tested: Term = field(compare=False)
+    """Its first level is the reference."""
+    covariates: tuple[Term, ...] = field(default=(), compare=False)
+    permutes: bool = field(default=False, compare=False)
+    """Whether some test of many samples is known to need the pairs of its samples."""
+    identity: str = field(default_factory=lambda: uuid.uuid4().hex)
+    """The key of a worker's caches, since each task brings its own copy of the design."""
+
+    @cached_property
+    def complete(self) -> Array:
+        """Which samples have every value."""
+        return np.asarray(~np.isnan([t.values for t in (self.tested, *self.covariates)]).any(0))
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """At most how many columns Z and g have."""
+        terms = self.tested, *self.covariates
+        k, *others = (1 if term.levels is None else len(term.levels) - 1 for term in terms)
+        return 1 + sum(others), max(k, 1)
+
+    def on(self, rows: Array, omitted: Array | None = None) -> "Layout":
+        """For the samples at ``rows`` of the cohort, less those that ``omitted`` picks of them."""
+        used = self.complete[rows]
+        if omitted is not None:
+            used[omitted] = False
+        return _layout(self, rows.astype(np.int64, copy=False).tobytes(), used.tobytes())
+
+
+class Flaw(Enum):
+    """Why the samples at hand cannot answer the question."""
+
+    ONE_VALUE = auto()
+    LOST_GROUP = auto()
+    GROUP_OF_ONE = auto()
+    TOO_FEW = auto()
+    CONFOUNDED = auto()
+
+
+@lru_cache(maxsize=16)
+def _layout(design: Design, rows: bytes, used: bytes) -> "Layout":
+    return Layout(design, np.frombuffer(rows, np.int64), np.frombuffer(used, bool))
+
+
+class Layout:
+    """A design on some samples.
+
+    A sample that the covariates fit exactly, such as the only one of its batch, has no residual
+    and is left out.
+    """
+
+    def __init__(self, design: Design, rows: Array, used: Array) -> None:
+        self.design, self.rows, self.given = design, rows, np.flatnonzero(used)
+        basis = _basis(design.covariates, rows[self.given])
+        self.places = self.given[np.einsum("iq,iq->i", basis, basis) < 1 - 1e-9]
+        """The samples that count, among the rows."""
+        self.positions = rows[self.places]
+        if len(self.places) < len(self.given):
+            basis = _basis(design.covariates, self.positions)
+        self.basis = basis
+        """Z, with orthonormal columns."""
+        self.unused = np.setdiff1d(np.arange(len(rows)), self.places, assume_unique=True)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    @cached_property
+    def tested(self) -> Array:
+        """g"""
+        return self.design.tested.columns(self.positions)
+
+    def spread(self, values: Array) -> Array:
+        """From a row for each sample that counts to one for each of ``rows``, 0 for the others."""
+        if len(self.unused) == 0:
+            return values
+        spread = np.zeros((len(self.rows), *values.shape[1:]))
+        spread[self.places] = values
+        return spread
+
+    @cached_property
+    def whole_basis(self) -> Array:
+        return self.spread(self.basis)
+
+    def remove_fit(self, x: Array) -> Array:
+        """Turn whole columns into their residuals on Z, in place, and give the coefficients.
+
+        A residual that is mere rounding becomes 0, since it would follow the design.
+        """
+        x[self.unused] = 0.0
+        fit: Array = self.whole_basis.T @ x
+        subtract_fit(x, self.whole_basis, fit)
+        if len(self):
+            noise = rounding_of(fit)
+            doubt = np.flatnonzero(np.abs(x[self.places[0]]) <= noise)
+            x[:, doubt[np.abs(x[:, doubt]).max(axis=0) <= noise[doubt]]] = 0.0
+        return fit
+
+    def counts(self, places: Array | None = None) -> dict[str, int]:
+        """The size of each group that is present, the reference first."""
+        _, values, levels = self.design.tested
+        codes = values[self.rows[self.places if places is None else places]].astype(int)
+        sizes = zip(levels or (), np.bincount(codes).tolist() if levels else (), strict=False)
+        return {level: size for level, size in sizes if size}
+
+    @cached_property
+    def words(self) -> str:
+        name, _, levels = self.design.tested
+        if levels is None:
+            return f"trend in {name}"
+        reference, *others = [f"{level} ({size})" for level, size in self.counts().items()] or [""]
+        return f"{', '.join(others)} against {reference}" if others else reference
+
+    @cached_property
+    def flaw(self) -> Flaw | None:
+        values = self.design.tested.values
+        if len(np.unique(values[self.rows[self.given]])) < 2:
+            return Flaw.ONE_VALUE
+        groups = self.counts(np.flatnonzero(self.design.complete[self.rows]))
+        if len(self.counts(self.given)) < len(groups):
+            return Flaw.LOST_GROUP
+        if 1 in self.counts(self.given).values() or self._off_the_mode(self.given) == 1:
+            return Flaw.GROUP_OF_ONE
+        n, q = self.basis.shape
+        if n - q < max(len(groups), 2) + 1:
+            return Flaw.TOO_FEW
+        if len(self.counts()) < len(groups) or self._contrasts.shape[1] < max(len(groups) - 1, 1):
+            return Flaw.CONFOUNDED
+        if 1 in self.counts().values() or self._off_the_mode(self.places) == 1:
+            return Flaw.GROUP_OF_ONE
+        # Σ(C∘centre(C)) is 0 where a shift cannot be told from the scatter of single samples.
+        own = np.einsum("ik,ik->i", self._contrasts, self._contrasts)
+        left = self._contrasts.shape[1] - own @ own_terms(self.basis, own[:, None])[:, 0]
+        return Flaw.TOO_FEW if left < _REPEATS else None
+
+    @cached_property
+    def _contrasts(self) -> Array:
+        return _span(self.tested, self.basis)
+
+    def _off_the_mode(self, places: Array) -> int:
+        values = self.design.tested.values[self.rows[places]]
+        return len(values) - int(np.unique(values, return_counts=True)[1].max(initial=0))
+
+    def permutes(self, calibration: str) -> bool:
+        return calibration == "permutation" or (calibration == "auto" and self._is_small)
+
+    @cached_property
+    def _is_small(self) -> bool:
+        """A trend counts as two groups: its commonest value and the rest, or its two halves."""
+        sizes = self.counts().values() or (self._off_the_mode(self.places), len(self) // 2)
+        return min(sizes) < SMALL_GROUP
+
+    @cached_property
+    def labellings(self) -> Labellings:
+        """Within the levels of categorical covariates; of g's residuals if any is a number."""
+        codes = [t.values[self.positions] for t in self.design.covariates if t.levels is not None]
+        strata = np.unique([np.zeros(len(self)), *codes], axis=1, return_inverse=True)[1].ravel()
+        numbers = (t.columns(self.positions) for t in self.design.covariates if t.levels is None)
+        adjusted = any(column.any() for column in numbers)
+        values = self.tested - self.basis @ (self.basis.T @ self.tested) * adjusted
+        return Labellings(values, strata, self.design.tested.levels is not None and not adjusted)
+
+    def smallest_pvalue(self, calibration: str) -> float:
+        """The share of the labellings that equal the observed one; 0 for the normal limit."""
+        share = 0.0 if calibration == "normal" else self._plain_share
+        return max(share, self.labellings.equal_share) if self.permutes(calibration) else share
+
+    @cached_property
+    def _plain_share(self) -> float:
+        grouped = self.design.tested.levels is not None
+        return Labellings(self.tested, np.zeros(len(self), int), grouped).equal_share
+
+
+def subtract_fit(x: Array, basis: Array, fit: Array) -> None:
+    """x -= basis @ fit, along the layout of x in memory, in panels that stay in cache."""
+    if x.strides[0] < x.strides[1]:
+        x, basis, fit = x.T, fit.T, basis.T
+    step = max(8, 2**15 // x.shape[1])
+    for start in range(0, len(x), step):
+        x[start : start + step] -= basis[start : start + step] @ fit
+
+
+def rounding_of(fit: Array) -> Array:
+    """For each column, the size up to which a residual from its ``fit`` is rounding."""
+    noise: Array = _ROUNDING * np.abs(fit).sum(axis=0)
+    return noise
+
+
+def _basis(covariates: tuple[Term, ...], positions: Array) -> Array:
+    n = len(positions)
+    mean = np.full((n, min(n, 1)), max(n, 1) ** -0.5)
+    columns = np.hstack([np.zeros((n, 0)), *(term.columns(positions) for term in covariates)])
+    return np.hstack([mean, _span(columns, mean)])
+
+
+def _span(columns: Array, basis: Array) -> Array:
+    """An orthonormal basis of what ``columns`` add to ``basis``."""
+    columns = columns[:, columns.any(axis=0)]
+    columns = columns / np.abs(columns).max(axis=0, initial=0.0)
+    columns /= np.linalg.norm(columns, axis=0)
+    axes, sizes, _ = np.linalg.svd(columns - basis @ (basis.T @ columns), full_matrices=False)
+    axes = axes[:, sizes > _REPEATS]
+    span: Array = np.linalg.qr(axes - basis @ (basis.T @ axes))[0]
+    return span
