@@ -5,7 +5,17 @@ import platform
 import sys
 import time
 
-from benchmarks import calibration, cluster, graphs, importing, paper, scales, screens, whole
+from benchmarks import (
+    calibration,
+    cluster,
+    comparison,
+    graphs,
+    importing,
+    paper,
+    scales,
+    screens,
+    whole,
+)
 
 CASES = {
     "memory": whole.memory,
@@ -13,6 +23,8 @@ CASES = {
     "pvalue-cost": calibration.cost,
     "screen-large": screens.large,
     "screen": screens.speed,
+    "compare": comparison.speed,
+    "compare-memory": comparison.memory,
     "scales": scales.speed,
     "workers": cluster.scaling,
     "zarrs": whole.codec_pipeline,
@@ -20,6 +32,7 @@ CASES = {
     "graphs": graphs.beyond_this_machine,
     "pvalue-accuracy": calibration.accuracy,
     "size": calibration.size,
+    "compare-size": comparison.size,
     "paper": paper.tables,
     "skew": calibration.skew,
     "scales-size": scales.size,

@@ -1,7 +1,5 @@
 """Screens of scattered sets of 20 to 300 features."""
 
-import shutil
-import subprocess
 from functools import cache
 
 import dask
@@ -11,15 +9,8 @@ import zarr
 from scipy.special import ndtr
 
 import hdsign_dask as hd
+from benchmarks import limma
 from benchmarks.harness import DATA, blas_seconds, cohort, command, measure, race, verdict
-
-FRY = """
-suppressMessages(library(limma))
-paths <- commandArgs(TRUE)
-y <- matrix(readBin(paths[1], "double", 2e7), ncol = 100)
-sets <- lapply(strsplit(readLines(paths[2]), " "), as.integer)
-cat(system.time(fry(y, sets, design = matrix(1, 100, 1), contrast = 1))[["elapsed"]])
-"""
 
 
 @cache
@@ -79,21 +70,9 @@ def dask_gram_for_each_set(path):
     return len(dask.compute(*(one @ one.T for one in picked)))
 
 
-def fry_seconds(path):
-    """fry alone, with the matrix already in R's memory; None without R and limma."""
-    zarr.open_array(path / "data", mode="r")[:].astype(np.float64).tofile(DATA / "fry.bin")
-    (DATA / "fry.txt").write_text(
-        "".join(" ".join(map(str, one + 1)) + "\n" for one in positions(5000, 200_000))
-    )
-    (DATA / "fry.R").write_text(FRY)
-    if shutil.which("Rscript") is None:
-        return None
-    done = subprocess.run(
-        ["Rscript", *(DATA / f"fry.{end}" for end in ("R", "bin", "txt"))],
-        capture_output=True,
-        text=True,
-    )
-    return None if done.returncode else float(done.stdout)
+def fry_seconds(path, design=None):
+    x = zarr.open_array(path / "data", mode="r")[:]
+    return limma.fry(x, positions(5000, 200_000), design).seconds
 
 
 def speed():
@@ -115,11 +94,9 @@ def speed():
     verdict("normal calibration / NumPy loop", normal.seconds / loop.seconds, most=1)
     verdict("the same with sets of labels", named.seconds / named_loop.seconds, most=1)
     verdict("Dask for each set / normal calibration", each.seconds / normal.seconds, least=30)
-    fry = fry_seconds(path)
-    if fry is None:
-        print("  limma is not installed (Debian: r-bioc-limma and r-cran-statmod)")
-    else:
-        verdict(f"limma's fry ({fry:.1f} s) / default p-values", fry / default.seconds, least=3)
+    if not limma.missing():
+        other = fry_seconds(path)
+        verdict(f"limma's fry ({other:.1f} s) / default p-values", other / default.seconds, least=3)
 
 
 def large():

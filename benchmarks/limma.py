@@ -1,0 +1,52 @@
+"""limma's `fry`, the baseline of screens."""
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+_SCRIPT = """
+suppressMessages(library(limma))
+design <- as.matrix(read.table("design.txt"))
+y <- matrix(readBin("y.bin", "double", file.size("y.bin") / 8), ncol = nrow(design))
+sets <- lapply(strsplit(readLines("sets.txt"), " "), as.integer)
+took <- system.time(found <- fry(y, sets, design, ncol(design), sort = FALSE))
+cat(took[["elapsed"]], found$PValue.Mixed)
+"""
+
+
+def _installed():
+    command = ["Rscript", "-e", "library(limma); library(statmod)"]
+    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+
+
+def missing():
+    """Whether limma is absent, which it then says."""
+    absent = not _installed()
+    if absent:
+        print("  limma is not installed (Debian: r-bioc-limma and r-cran-statmod)")
+    return absent
+
+
+class Fried(NamedTuple):
+    seconds: float
+    """Of fry alone, with the matrix already in R's memory."""
+    pvalues: np.ndarray
+    """The mixed ones, which like ours take shifts of either sign."""
+
+
+def fry(x, sets, design=None):
+    """Test the last column of ``design``, which by default is an intercept alone."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        x.astype(np.float64).tofile(folder / "y.bin")
+        np.savetxt(folder / "design.txt", np.ones(len(x)) if design is None else design)
+        lines = (" ".join(map(str, np.add(members, 1))) + "\n" for members in sets)
+        (folder / "sets.txt").write_text("".join(lines))
+        (folder / "fry.R").write_text(_SCRIPT)
+        done = subprocess.run(["Rscript", "fry.R"], cwd=folder, capture_output=True, check=True)
+    seconds, *pvalues = map(float, done.stdout.split())
+    return Fried(seconds, np.array(pvalues))
