@@ -29,6 +29,19 @@ def test_tails_correlation_and_shift(tmp_path):
     assert np.mean(np.abs(tailed) > 3.182) == pytest.approx(0.05, abs=0.01)
 
 
+def test_a_difference_and_a_confounder_are_planted(tmp_path):
+    options = {"n_samples": 600, "n_features": 100, "shifted": 0.5, "chunks": (170, 30)}
+    plain = hd.open_cohort(hd.simulate(tmp_path / "plain", **options))
+    x = hd.open_cohort(hd.simulate(tmp_path / "x", difference=2, confounding=0.5, **options))
+    planted = 2 * (x.group == "b") * (x["shift"] != 0) + 0.5 * (x.age - 50) / 10
+    np.testing.assert_allclose(x - plain, planted, atol=1e-4)
+    crude, adjusted = (
+        x.hdsign.screen("module", compare="group", covariates=c) for c in ([], "age")
+    )
+    assert (crude.pvalue < 1e-3).values.tolist() == [True, True]
+    assert (adjusted.pvalue < 1e-3).values.tolist() == [True, False]
+
+
 def test_only_our_own_store_is_replaced_and_only_when_told(tmp_path):
     store = hd.simulate(tmp_path / "cohort", n_features=5)
     with pytest.raises(hd.InputError, match="--overwrite"):

@@ -7,6 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hdsign_dask as hd
+from hdsign_dask.engine.runtime.graph import checkpointed
+from hdsign_dask.pipeline.runs.checkpoints import Folder
 from tests.helpers import ROUTES, assert_same, heavy, on_route, stored, two_groups
 from tests.reference_comparison import Comparison
 
@@ -172,6 +174,19 @@ def test_a_wide_comparison_reads_once_and_a_lazy_one_not_until_asked():
         assert not store.store.reads
         assert_same(lazy.compute(), hd.sign_test(x, **design))
         assert set(store.store.reads.values()) == {1}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_comparison_resumes_from_its_checkpoints(route, tmp_path):
+    (x, design), results = study(300, 20, shift=0.1), []
+    for _ in range(2):
+        with checkpointed(Folder(tmp_path)):
+            results.append(on_route(route, chunked(x), **design))
+        saved = sorted(tmp_path.glob("*.pickle"), key=lambda path: int(path.stem))
+        assert len(saved) > 1
+        for path in saved[len(saved) // 2 :]:
+            path.unlink()
+    assert_same(*results, rtol=0)
 
 
 @pytest.mark.parametrize(("p", "route"), [(20, "tall"), (700, "tiled")])

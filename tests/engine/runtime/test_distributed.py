@@ -9,7 +9,7 @@ from distributed import Client
 
 import hdsign_dask as hd
 from hdsign_dask.engine.runtime.resources import Resources
-from tests.helpers import ROUTES, analysis_of, assert_same, heavy, on_route
+from tests.helpers import ROUTES, analysis_of, assert_same, heavy, on_route, two_groups
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +34,15 @@ def test_same_numbers_as_on_threads(cluster, store, call):
     with Client(cluster) as client:
         assert_same(call(x), on_threads)
         assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 0
+
+
+@pytest.mark.parametrize("route", [*ROUTES, None])
+def test_a_comparison_gives_the_same_numbers_as_on_threads(cluster, route):
+    x, sets = da.from_array(heavy(300, 40), (100, 20)), {"a": range(25), "b": range(20, 40)}
+    design = {"compare": two_groups(300), "covariates": heavy(300, 2, seed=1)}
+    on_threads = on_route(route, x, sets, **design)
+    with Client(cluster):
+        assert_same(on_route(route, x, sets, **design), on_threads)
 
 
 def test_columns_that_are_dealt_out_travel_between_workers(cluster, store):

@@ -1,0 +1,76 @@
+"""Comparisons from the command line and from a pipeline."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hdsign_dask as hd
+from tests.helpers import heavy, read_json
+from tests.pipeline.support import table, write_pipeline
+
+FLAGS = (
+    "--compare",
+    "arm",
+    "--reference",
+    "<b>0",
+    "--covariates",
+    "age,site",
+    "--categorical",
+    "site",
+)
+WORDS = "arm: =1 (12) against <b>0 (12), adjusted for age (a number), site (3 categories)."
+
+
+@pytest.fixture
+def wanted(hdsign):
+    """Writes one table with the samples in rows and the design among its columns."""
+    values = heavy(24, 12)
+    sheet = pd.DataFrame(
+        {"arm": ["=1", "<b>0"] * 12, "age": np.arange(24.5, 48), "site": [1, 2, 3] * 8}
+    )
+    frame = pd.concat([sheet, pd.DataFrame(values).add_prefix("g")], axis=1)
+    frame.rename("s{}".format).rename_axis("id").to_csv("t.csv")
+    return hd.sign_test(
+        values, compare=sheet.arm, covariates=sheet[["age", "site"]], categorical="site"
+    )
+
+
+def test_the_columns_of_a_design_are_not_taken_for_features(hdsign, wanted):
+    done = hdsign("test", "t.csv", "--features-in", "columns", *FLAGS, "--json", "-o", "r.csv")
+    (row,) = read_json(done.out)
+    assert WORDS in done.err
+    assert (row["z"], row["n_features"]) == (pytest.approx(wanted.z.item(), rel=1e-5), 12)
+    written = pd.read_csv("r.csv").iloc[0]
+    assert written.comparison == "'=1 (12) against <b>0 (12)"
+    assert written.adjusted_for == "age (a number), site (3 categories)"
+
+
+def test_a_pipeline_compares_and_its_report_says_what(hdsign, wanted, tmp_path):
+    design = {
+        "compare": "arm",
+        "reference": "<b>0",
+        "covariates": ["age", "site"],
+        "categorical": "site",
+    }
+    source = {"path": "t.csv", "features_in": "columns"}
+    hdsign("run", write_pipeline(tmp_path / "p.yaml", input=source, tests=[design], screens=None))
+    assert table(Path("out"), "test").z[0] == pytest.approx(wanted.z.item(), rel=1e-5)
+    page = Path("out/latest/report.html").read_text(encoding="utf-8")
+    assert WORDS.replace("<b>", "&lt;b&gt;") in page
+
+
+def test_a_pipeline_is_refused_before_any_work(hdsign, tmp_path):
+    pipeline = write_pipeline(tmp_path / "p.yaml", tests=[{"compare": "group", "mu": 1}])
+    assert "takes no mu" in hdsign("run", pipeline, code=2).err
+    assert not Path("out").exists()
+
+
+def test_the_influenza_table_gives_a_row_for_each_hour(hdsign, data):
+    paired = ("--subject", "Subject", "--visit", "Hours", "--baseline", "0")
+    files = (data / "flu_expression.csv.gz", "--samples", data / "flu_samples.csv")
+    rows = read_json(hdsign("test", *files, *paired, "--compare", "Condition", "--json").out)
+    hours = sorted(set(pd.read_csv(data / "flu_samples.csv").Hours) - {0})
+    assert [row["Hours"] for row in rows] == hours
+    assert [row["Hours"] for row in rows if row["pvalue"] < 0.05] == hours[hours.index(45) :]
