@@ -158,10 +158,21 @@ def null_pvalues(name, seed, runs, with_fry):
     return found
 
 
+def estimated_mu(runs=200):
+    """Random splits of patients of one kind, with the mean of one half as mu for the other."""
+    x = leukaemia()[pd.read_csv(REFERENCE / "leukaemia_samples.csv").group == "NEG"]
+    splits = (np.split(np.random.default_rng(run).permutation(x), 2) for run in range(runs))
+    found = [hd.sign_test(one, mu=other.mean(axis=0)).pvalue.item() for one, other in splits]
+    print(
+        f"21 against the mean of 21 others as mu: {np.mean(np.array(found) <= 0.05):.0%} rejected"
+    )
+
+
 def size():
     if not REFERENCE.exists():
         print("The leukaemia data are absent; set HDSIGN_TEST_DATA")
         return
+    estimated_mu()
     rare, with_fry = [], not limma.missing()
     for name in DESIGNS:
         batches, runs = (40, 250) if name in ALIKE else (8, 500)

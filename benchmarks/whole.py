@@ -16,6 +16,10 @@ def ours(path):
     return float(hd.sign_test(path).z)
 
 
+def in_single(path):
+    return float(hd.sign_test(path, precision="single").z)
+
+
 def with_label_index(path):
     return float(hd.sign_test(hd.open_cohort(path)).z)
 
@@ -46,8 +50,11 @@ def dask_product(path, dtype):
 def speed():
     for shape in ((200, 1_000_000), (2000, 100_000)):
         path = cohort(*shape)
-        test, indexed, loop, product, single = race(
-            *((function, path) for function in (ours, with_label_index, thread_pool_loop)),
+        test, rough, indexed, loop, product, single = race(
+            *(
+                (function, path)
+                for function in (ours, in_single, with_label_index, thread_pool_loop)
+            ),
             *((dask_product, path, dtype) for dtype in ("float64", "float32")),
             repeats=11 if shape[0] < 1000 else 3,
         )
@@ -58,7 +65,11 @@ def speed():
         )
         verdict("test / loop", test.seconds / loop.seconds, most=1.2)
         verdict("test / Dask x @ x.T", test.seconds / product.seconds, most=1)
-        verdict("test / Dask x @ x.T in float32", test.seconds / single.seconds, most=1)
+        print(f"  with precision single: {rough}")
+        verdict("that / Dask x @ x.T in float32", rough.seconds / single.seconds, most=1)
+        moved = cohort(*shape, shifted=0.05)
+        for z, other in (test.value, rough.value), (ours(moved), in_single(moved)):
+            verdict(f"it moves z = {z:.1f} by", abs(z - other), most=1e-4)
 
 
 def memory():

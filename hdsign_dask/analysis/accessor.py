@@ -8,7 +8,15 @@ from typing import Any
 
 import xarray as xr
 
-from hdsign_dask.stats.options import Adjustment, Calibration, Family, NanPolicy, RandomState, Scale
+from hdsign_dask.stats.options import (
+    Adjustment,
+    Calibration,
+    Family,
+    NanPolicy,
+    Precision,
+    RandomState,
+    Scale,
+)
 from hdsign_dask.stats.weights import WeightLike
 
 
@@ -34,6 +42,7 @@ class Accessor:
         calibration: Calibration = "auto",
         n_resamples: int = 9999,
         rng: RandomState = 0,
+        precision: Precision = "double",
         nan_policy: NanPolicy = "raise",
         sample_dim: Hashable | None = None,
         feature_dim: Hashable | Sequence[Hashable] | None = None,
@@ -67,6 +76,7 @@ class Accessor:
         calibration: Calibration = "auto",
         n_resamples: int = 9999,
         rng: RandomState = 0,
+        precision: Precision = "double",
         nan_policy: NanPolicy = "raise",
         sample_dim: Hashable | None = None,
         feature_dim: Hashable | Sequence[Hashable] | None = None,

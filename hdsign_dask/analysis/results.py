@@ -141,4 +141,5 @@ def attributes(
         "n_resamples": options.n_resamples,
         "rng": options.seed if options.seed < 2**31 else str(options.seed),
         "nan_policy": options.nan_policy,
+        "precision": options.precision,
     }

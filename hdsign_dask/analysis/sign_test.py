@@ -11,6 +11,7 @@ from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats.options import (
     Calibration,
     NanPolicy,
+    Precision,
     RandomState,
     Scale,
 )
@@ -30,6 +31,7 @@ def sign_test(
     calibration: Calibration = "auto",
     n_resamples: int = 9999,
     rng: RandomState = 0,
+    precision: Precision = "double",
     nan_policy: NanPolicy = "raise",
     sample_dim: Dim | None = None,
     feature_dim: Dims | None = None,
@@ -73,6 +75,9 @@ def sign_test(
         The most random flips or labellings to draw.
     rng : int, Generator or None
         The seed of the flips. Chunks, workers and scheduler do not change the draws.
+    precision : {"double", "single"}
+        ``"single"`` multiplies short slabs in float32 and adds them in float64. It is faster with
+        many samples. Slabs that float32 would harm, such as raw levels, stay in float64.
     nan_policy : {"raise", "omit", "omit_features"}
         Refuse missing values, leave out their samples, or leave out their features.
     sample_dim, feature_dim : name or axis number

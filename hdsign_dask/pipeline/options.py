@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, PositiveInt
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.read_options import Decimal, Dtype, Duplicates, Orientation
 from hdsign_dask.pipeline.schema import ExistingPath, Label, Section, Size, Texts, label
-from hdsign_dask.stats.options import Adjustment, Calibration, Family, NanPolicy, Scale
+from hdsign_dask.stats.options import Adjustment, Calibration, Family, NanPolicy, Precision, Scale
 
 
 class Flag(NamedTuple):
@@ -130,6 +130,7 @@ class Method(Section, title="Method"):
     calibration: str = option("auto", "The way to the p-value", of=Calibration)
     n_resamples: int = option(9999, "The most random sign flips or labellings to draw")
     rng: int = option(0, "The seed of the flips")
+    precision: str = option("double", "Of the matrix products; single is faster", of=Precision)
 
 
 class Sets(Section, title="Sets"):

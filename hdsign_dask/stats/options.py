@@ -16,6 +16,7 @@ from hdsign_dask.stats.weights import Weight, WeightLike, parse_weight
 Scale = Literal["none", "diagonal", "leave_two_out"]
 Calibration = Literal["auto", "normal", "flip", "saddlepoint", "permutation"]
 NanPolicy = Literal["raise", "omit", "omit_features"]
+Precision = Literal["double", "single"]
 Adjustment = Literal["bh", "by", "holm", "maxt", "none"]
 Family = Literal["set", "all"]
 MIN_SAMPLES = 3
@@ -36,6 +37,7 @@ class Options:
     n_resamples: int
     seed: int
     nan_policy: str
+    precision: str
     shared_flips: bool = False
     """Whether to keep each test's statistic under the flips that all sets share."""
     design: Design | None = None
@@ -58,6 +60,10 @@ class Options:
     def alters_columns(self) -> bool:
         """Whether some features may be scaled or left out."""
         return self.fits_scales or self.nan_policy == "omit_features"
+
+    @property
+    def single(self) -> bool:
+        return self.precision == "single"
 
     @property
     def resamples(self) -> bool:
@@ -84,6 +90,7 @@ class Options:
         n_resamples: int = 9999,
         rng: RandomState = 0,
         nan_policy: str = "raise",
+        precision: str = "double",
     ) -> "Options":
         parsed = [parse_weight(one) for one in (weight if is_list(weight) else [weight])]  # type: ignore[union-attr]
         if not parsed:
@@ -96,6 +103,7 @@ class Options:
             n_resamples=whole_number("n_resamples", n_resamples, least=1),
             seed=seed_of(rng),
             nan_policy=one_of("nan_policy", nan_policy, get_args(NanPolicy)),
+            precision=one_of("precision", precision, get_args(Precision)),
         )
 
 

@@ -34,6 +34,7 @@ class Method(IntEnum):
     SPLITTING = 4
     SADDLEPOINT = 5
     PERMUTATION = 6
+    ANNEALING = 7
 
 
 NUMBERS = (

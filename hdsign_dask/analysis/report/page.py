@@ -22,6 +22,7 @@ _OPTIONS = (
     "nan_policy",
     "by",
     "rng",
+    "precision",
     "adjust",
     "adjust_family",
 )

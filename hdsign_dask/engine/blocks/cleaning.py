@@ -81,6 +81,11 @@ class Part:
         for at in range(0, len(self.rows), step):
             yield replace(self, rows=self.rows[at : at + step], row_start=self.row_start + at)
 
+    def uncast(self) -> Array | None:
+        """The values as stored, not to be written to, if they need no centring or omitting."""
+        plain = self.absent is None and not isinstance(self.mu, np.ndarray) and self.mu == 0
+        return self._stored() if plain else None
+
     def centred(self) -> Clean:
         """The values less ``mu``, not yet checked."""
         x = self._stored().astype(np.float64)

@@ -6,7 +6,14 @@ import numpy as np
 
 from hdsign_dask.engine.blocks.cleaning import Part, check_squares
 from hdsign_dask.engine.kinds.grams import Gram, gram
-from hdsign_dask.engine.kinds.kind import Case, Cost, Setting, Sweeper, Tiled, flip_bytes
+from hdsign_dask.engine.kinds.kind import (
+    Case,
+    Cost,
+    Setting,
+    Sweeper,
+    Tiled,
+    flip_bytes,
+)
 from hdsign_dask.engine.kinds.scaling import (
     Radii,
     Weighed,
@@ -29,6 +36,9 @@ from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.outcome import Verdicts
 from hdsign_dask.stats.pvalues.calibration import RESAMPLING_LIMIT
 from hdsign_dask.stats.pvalues.spectrum import RANK
+
+FEW_BYTES = 7 * 8 * RESAMPLING_LIMIT**2
+"""For a test that omissions leave with so few samples that it ends in the n × n form."""
 
 
 def layout_of(case: Case, missing: Array) -> Layout:
@@ -126,9 +136,8 @@ def _cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     probe = 8.0 * n * weights * max(q + components, sketched * 2 * RANK * k)
     known = 8.0 * n * (4 * q + weights * (4 * q + (k + 1) * components))
     held = (probe + 2 * flip_bytes(options)) * (copies + 4) + known + 16 * (q + 1) * sizes
-    few = 8 * 7 * min(n, RESAMPLING_LIMIT) ** 2
     relabelling = 8.0 * n * BATCH * (3 + k) * options.design.permutes
-    return Cost(held, np.full(len(sizes), max(4 * probe, few, relabelling)))
+    return Cost(held, np.full(len(sizes), max(4 * probe, FEW_BYTES, relabelling)))
 
 
 def _reads(options: Options) -> int:

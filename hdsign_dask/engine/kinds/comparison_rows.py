@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hdsign_dask.engine.blocks.cleaning import Clean, Part, check_squares
-from hdsign_dask.engine.kinds.comparison_columns import layout_of, widths
+from hdsign_dask.engine.kinds.comparison_columns import FEW_BYTES, layout_of, widths
 from hdsign_dask.engine.kinds.kind import Case, Cost, Setting, Sweeper, Tall, flip_bytes
 from hdsign_dask.engine.kinds.scaling import annotate, find_missing
 from hdsign_dask.engine.kinds.survey import Columns, Trend, cleaned, fit_columns
@@ -18,7 +18,7 @@ from hdsign_dask.stats.comparison.moments import Weighted
 from hdsign_dask.stats.design import Layout
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.outcome import Verdicts
-from hdsign_dask.stats.pvalues.calibration import RESAMPLING_LIMIT
+from hdsign_dask.stats.pvalues.calibration import RESAMPLING_LIMIT, may_look_again
 
 _Step = Callable[[Any, Array, slice], Any]
 """Takes a test's state, some rows of its residuals, and their span among the samples that count."""
@@ -134,9 +134,9 @@ def _cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     scatters, lifted, p = q * k * sizes**2.0, sizes + 2.0 * q, k * sizes
     last = k * (k + 1) / 2 * lifted**2 + p * (2.0 * p + streams * options.n_resamples)
     sums = 8 * weights * np.maximum(scatters, last)
-    by_sample = 8 * n * (5 * q + k + weights * (4 * q + k + 6))
+    by_sample = 8 * n * (5 * q + k + weights * (4 * q + k + 6 + sizes * may_look_again(n, options)))
     slab = 8 * (3 * k + 3) * np.minimum(sizes, n) * lifted
-    finishing = 8 * (8 * p**2.0 + 7 * RESAMPLING_LIMIT**2) + flip_bytes(options) * 33
+    finishing = 8 * 8 * p**2.0 + FEW_BYTES + flip_bytes(options) * 33
     held = sums * copies + 8 * weights * scatters + by_sample
     return Cost(held, sums + np.maximum(slab, finishing))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdsign_dask.engine.blocks.cleaning import Part, check_squares
+from hdsign_dask.engine.blocks.cleaning import Clean, Part, check_squares
 from hdsign_dask.engine.kinds.kind import Case, Setting
 from hdsign_dask.engine.kinds.scaling import Counts, annotate, residuals, scaled
 from hdsign_dask.engine.runtime.partials import add
@@ -13,6 +13,7 @@ from hdsign_dask.stats import Array
 from hdsign_dask.stats.diagonal import ByRows
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.outcome import Verdicts
+from hdsign_dask.stats.precision import inner_products, single_products
 
 
 class Gram(NamedTuple):
@@ -27,10 +28,10 @@ def gram(part: Part, setting: Setting, fit: ByRows | None) -> Gram:
     entries = setting.slab_entries // (1 if fit is None else 4)  # Scaling passes over it again.
     for slab in part.column_slabs(max(entries, 2 * n * n)):
         product, counts = _product(slab, setting, fit)
-        if total is not None:
-            product += total.matrix
-            counts = add(total.counts, counts)
-        total = Gram(product, counts)
+        if total is None:
+            total = Gram(product.astype(np.float64, copy=False), counts)
+        else:
+            total = Gram(np.add(total.matrix, product, out=total.matrix), add(total.counts, counts))
     assert total is not None
     return total
 
@@ -49,15 +50,18 @@ def finish_grams(
 
 
 def _product(slab: Part, setting: Setting, fit: ByRows | None) -> Gram:
-    policy = setting.options.nan_policy
-    if fit is None and policy == "raise":  # The diagonal shows a bad value without another pass.
-        clean = residuals(slab.centred(), slab.rows, setting.options)
-        product = clean.x @ clean.x.T
+    options = setting.options
+    stored = slab.uncast() if options.single and fit is None and options.design is None else None
+    if stored is not None and (product := single_products(stored, stored)) is not None:
+        return Gram(product, Counts(stored.shape[1], 0, Clean(stored).has_negative))
+    unchecked = fit is None and options.nan_policy == "raise"
+    if unchecked:  # The diagonal shows a bad value without another pass.
+        clean = residuals(slab.centred(), slab.rows, options)
         counts = Counts(clean.n_features, 0, clean.has_negative)
-        if not np.isfinite(product.trace()):
-            slab.clean(policy)  # Raises, with the place of the value.
     else:
-        clean, counts, _ = scaled(slab, setting.options, fit)
-        product = clean.x @ clean.x.T
+        clean, counts, _ = scaled(slab, options, fit)
+    product = inner_products(clean.x, clean.x, options.single)
+    if unchecked and not np.isfinite(product.trace()):
+        slab.clean(options.nan_policy)  # Raises, with the place of the value.
     clean.marked(product.reshape(-1)[:: len(product) + 1])
     return Gram(product, counts)

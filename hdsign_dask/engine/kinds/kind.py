@@ -38,7 +38,7 @@ class Sweeper(Protocol):
     most_rows: int
     """Of any of its tests."""
     in_memory: bool
-    """Whether it has one test, in one block, so that a state may hold the data."""
+    """Whether it has one test, so small that a state may hold its data."""
 
     def sweep(self, kernel: Kernel, states: Any = None) -> Any:
         """Each test's sum of ``kernel`` over its blocks."""

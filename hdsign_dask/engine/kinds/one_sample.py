@@ -29,7 +29,7 @@ from hdsign_dask.stats.one_sample.finish import Samples
 from hdsign_dask.stats.one_sample.gram import from_grams
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.outcome import Verdicts
-from hdsign_dask.stats.pvalues.calibration import RESAMPLING_LIMIT
+from hdsign_dask.stats.pvalues.calibration import RESAMPLING_LIMIT, may_look_again
 from hdsign_dask.stats.pvalues.spectrum import PRODUCTS, RANK
 
 
@@ -97,7 +97,8 @@ def _tall_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     matrices = 1 + options.may_need_spectrum
     sums = 8 * len(options.weights) * p * (matrices * p + streams * options.n_resamples)
     finishing = 8 * (8 * p * p + 8 * n + min(n, RESAMPLING_LIMIT) * p) + flip_bytes(options) * 33
-    return Cost(sums * copies + 8 * n * (2 + len(options.weights)), sums + finishing)
+    rows = 8 * n * (2 + len(options.weights) + p * may_look_again(n, options))
+    return Cost(sums * copies + rows, sums + finishing)
 
 
 class _Probed(NamedTuple):
@@ -160,7 +161,7 @@ def _tiled_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     probe = 8.0 * n * (4 + sketched * len(options.weights) * (2 * RANK + 1))
     few = 8 * n * n * (n <= RESAMPLING_LIMIT)
     factors = 16 * sizes * options.alters_columns
-    held = (probe + few + 2 * flip_bytes(options)) * (copies + 4) + factors
+    held = (probe + 2 * flip_bytes(options)) * (copies + 4) + factors + few
     return Cost(held, np.full(len(sizes), 3 * probe))
 
 

@@ -74,9 +74,10 @@ class Model:
     def gathered(self, n: int, sizes: Array) -> Array:
         """The scratch for testing a subset whole, in memory."""
         wide, form = is_wide(n, sizes, self.problem.options), self.cost("wide", n, sizes).scratch
-        if not wide.all():
-            form = np.where(wide, form, self.cost("tall", n, sizes).scratch)
         scratch: Array = form + 3 * 8.0 * n * sizes
+        if not wide.all():  # The tall form takes a slab of rows at a time.
+            slabs = np.minimum(3 * 8.0 * n * sizes, 4 * SLAB_BYTES)
+            scratch = np.where(wide, scratch, self.cost("tall", n, sizes).scratch + slabs)
         return scratch
 
 

@@ -28,7 +28,9 @@ class Router:
         if self.problem.subsets is not None and self.forced is None:
             # Past this size a subset's columns take more room than its partial Gram matrices.
             small = sizes <= max(2048, 8 * n)
-            small &= self.sizer.gathering(sizes) <= self.model.usable / (3 * self.sizer.threads)
+            # A tall subset is tried both ways below, so it may take more of a thread's room.
+            shares = self.sizer.threads * (2 + is_wide(n, sizes, self.problem.options))
+            small &= self.sizer.gathering(sizes) <= self.model.usable / shares
         tall = small & ~is_wide(n, sizes, self.problem.options)
         plans: list[Plan] = []
         for gathered in [small, small & ~tall] if tall.any() else [small]:

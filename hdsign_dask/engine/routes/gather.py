@@ -20,6 +20,7 @@ from hdsign_dask.engine.routes.findings import Findings, merge
 from hdsign_dask.engine.routes.sweeps import Stage
 from hdsign_dask.engine.runtime.graph import Ref
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.precision import inner_products
 
 _MOST_TESTS_A_BATCH = 256
 
@@ -137,7 +138,10 @@ def _plain_grams(
         negative = negative or clean.has_negative
         for at in range(span.start, span.stop):
             x = clean.x[:, edges[at] - first : edges[at + 1] - first]
-            np.matmul(x, x.T, out=grams[at])
+            if setting.options.single:
+                grams[at] = inner_products(x, x, single=True)
+            else:
+                np.matmul(x, x.T, out=grams[at])
     squares = grams.reshape(len(grams), -1)[:, :: n + 1]
     sound = (squares > 0) & (squares < np.inf)
     if setting.options.design is not None:

@@ -32,8 +32,8 @@ class InMemory:
     setting: Setting
 
     def __post_init__(self) -> None:
-        self.has_absent, self.in_memory = self.part.absent is not None, True
-        self.most_rows = len(self.part.rows)
+        self.has_absent, self.most_rows = self.part.absent is not None, len(self.part.rows)
+        self.in_memory = self.most_rows * len(self.part.columns) <= self.setting.slab_entries // 2
 
     def findings(self, job: Job) -> Findings:
         form = kind_of(self.setting.options).tall

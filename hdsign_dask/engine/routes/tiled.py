@@ -18,6 +18,7 @@ from hdsign_dask.engine.routes.findings import Findings
 from hdsign_dask.engine.routes.sweeps import ByJob, Stage
 from hdsign_dask.engine.runtime.graph import Ref
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.precision import inner_products
 
 _Band = list[tuple[Box, Site]]
 """The blocks of one side of a tile."""
@@ -79,7 +80,7 @@ def _tile(
         parts = [next(site.parts(axes.fetch(reader, box)))[1] for box, site in blocks]
         for slabs in zip(*(p.column_slabs(len(p.rows) * width) for p in parts), strict=True):
             values = [form.values(case, state, slab, factors) for slab in slabs]
-            tile += values[0] @ values[-1].T
+            tile += inner_products(values[0], values[-1], case.options.single)
             del values
         del parts, slabs
     return ByJob({job: form.reduce(case, state, tile, left, right)})

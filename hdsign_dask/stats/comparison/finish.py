@@ -25,6 +25,11 @@ class PairSums(NamedTuple):
     """Σ A_ij²"""
 
     @property
+    def effective(self) -> Array:
+        view = self.whitening
+        return effective_samples(view.own_contrast * view.lengths**2)
+
+    @property
     def z(self) -> Array:
         sound = self.squares > self.centring.noise**2
         return np.atleast_1d(self.total / np.sqrt(np.where(sound, 2 * self.squares, np.nan)))
@@ -66,11 +71,11 @@ def finish(
 
 
 def _quantities(sums: PairSums) -> Array:
-    whitening, centring, total, squares = sums
+    _, centring, total, squares = sums
     outcomes = of_z(sums.z)
     sound, trace = ~np.isnan(outcomes["z"]), centring.squares.sum(axis=-1)
     outcomes["statistic"] = np.where(sound, total / centring.divisor, 0.0)
     outcomes["variance"] = np.where(sound, (np.sqrt(2 * squares) / centring.divisor) ** 2, 0.0)
     outcomes["r_squared"] = total / np.where(sound, trace, np.nan)
-    outcomes["effective_samples"] = effective_samples(whitening.own_contrast * whitening.lengths**2)
+    outcomes["effective_samples"] = sums.effective
     return outcomes

@@ -47,8 +47,8 @@ def from_layout(layout: Layout, grams: Array, n_features: Array, options: Option
     sums, centred = zip(*(_centred(view, grams) for view in views), strict=True)
 
     @lru_cache
-    def pairs(weight: int) -> Array:
-        return _pair_matrices(sums[weight], centred[weight])
+    def pairs(weight: int) -> tuple[Array, Array]:
+        return pair_matrices(sums[weight], centred[weight]), sums[weight].effective
 
     def judge(test: int, weight: int) -> calibration.Judgement:
         if layout.permutes(options.calibration):
@@ -61,8 +61,9 @@ def from_layout(layout: Layout, grams: Array, n_features: Array, options: Option
                     yield permutation.scores(permutation.tile_sums(matrix, squared, c, c))
 
             return permutation.judge(layout, float(sums[weight].z[test]), scores_of, options)
-        null = calibration.of_pair_matrix(pairs(weight)[test], layout.positions, options)
-        return calibration.judge(null, options)
+        matrices, effective = pairs(weight)
+        null = calibration.of_pair_matrix(matrices[test], layout.positions, options)
+        return calibration.judge(null, effective[test], options)
 
     return finish(layout, sums, n_features, judge, options)
 
@@ -71,29 +72,26 @@ def _centred(view: Whitening, grams: Array) -> tuple[PairSums, Array]:
     """With U."""
     centred = grams * view.scales[:, :, None]
     centred *= view.scales[:, None, :]
-    diagonal = np.einsum("tii->ti", centred)
-    centring = view.centring(diagonal, centred @ view.basis)
-    sides = view.basis, centring.rest
-    centred += np.concatenate(sides, axis=2) @ np.concatenate(sides[::-1], axis=2).mT
-    diagonal[:] = 0.0
+    centring = view.centring(np.einsum("tii->ti", centred), centred @ view.basis)
+    centring.apply(centred, view.basis, slice(None), slice(None))
     pairs = view.contrasts @ view.contrasts.mT
     pairs *= centred
     flat = pairs.reshape(len(pairs), -1)
     return PairSums(view, centring, flat.sum(axis=1), np.vecdot(flat, flat)), centred
 
 
-def _pair_matrices(sums: PairSums, centred: Array) -> Array:
-    """A + E - tD, with a zero diagonal. U is overwritten."""
+def pair_matrices(sums: PairSums, centred: Array) -> Array:
+    """A + E - tD, with a zero diagonal, for one test or a stack. U is overwritten."""
     view, contrasts = sums.whitening, sums.whitening.contrasts
     pairs = contrasts @ contrasts.mT
     pairs *= centred
     if view.exponent != 1:
-        for column in np.moveaxis(contrasts, 2, 0):
+        for column in np.moveaxis(contrasts, -1, 0):
             pairs += _moving_weights(sums, centred, column)
-    diagonal = np.einsum("tii->ti", pairs)
+    diagonal = np.einsum("...ii->...i", pairs)
     diagonal[:] = 0.0
-    level = pairs.sum(axis=(1, 2)) / contrasts.shape[2]
-    lost = np.matmul(view.basis * level[:, None, None], view.basis.mT, out=centred)
+    level = pairs.sum(axis=(-2, -1), keepdims=True) / contrasts.shape[-1]
+    lost = np.matmul(view.basis * level, view.basis.mT, out=centred)
     lost *= contrasts @ contrasts.mT
     pairs += lost
     diagonal[:] = 0.0
@@ -103,12 +101,12 @@ def _pair_matrices(sums: PairSums, centred: Array) -> Array:
 def _moving_weights(sums: PairSums, centred: Array, column: Array) -> Array:
     """One column's share of E, as F + Fᵀ with F = (diag(c) U + N (U + diag M) / 2) Nᵀ."""
     first, second = sums.whitening.pull
-    pull = first @ (second * column[:, :, None]).mT
+    pull = first @ (second * column[..., None]).mT
     pull *= centred
     left = pull @ centred
-    left += pull * sums.centring.squares[:, None, :]
+    left += pull * sums.centring.squares[..., None, :]
     left /= 2
-    left += centred * column[:, :, None]
+    left += centred * column[..., None]
     half = left @ pull.mT
     share: Array = np.add(half, half.mT, out=left)
     return share

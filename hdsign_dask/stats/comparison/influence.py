@@ -10,16 +10,17 @@ import numpy as np
 
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.comparison.whitening import Whitening, row_products
+from hdsign_dask.stats.precision import inner_products
 
 
-def scatters(view: Whitening, y: Array, rows: slice) -> Array | None:
+def scatters(view: Whitening, y: Array, rows: slice, single: bool = False) -> Array | None:
     """These rows' share of the (k, q) matrices p × p with which N Y is a product; None if N = 0."""
     if view.exponent == 1:
         return None
     factors = view.contrasts[rows].T[:, None] * view.pull[1][rows].T
     matrices = np.empty((*factors.shape[:2], y.shape[1], y.shape[1]))
     for at in np.ndindex(factors.shape[:2]):
-        np.matmul(y.T * factors[at], y, out=matrices[at])
+        matrices[at] = inner_products(y.T * factors[at], y.T, single)
     return matrices
 
 

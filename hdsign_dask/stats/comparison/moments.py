@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.comparison import influence
+from hdsign_dask.stats.comparison import gram, influence
 from hdsign_dask.stats.comparison.finish import PairSums, finish
 from hdsign_dask.stats.comparison.products import Fitting, Task
 from hdsign_dask.stats.comparison.whitening import Centring, Whitening, row_products
 from hdsign_dask.stats.outcome import Verdicts
-from hdsign_dask.stats.pvalues.calibration import Judgement, flip_positions, judge
+from hdsign_dask.stats.precision import inner_products
+from hdsign_dask.stats.pvalues.calibration import Judgement, flip_positions, judge, may_look_again
 from hdsign_dask.stats.pvalues.vectors import Form, Light, longest
 
 
@@ -39,6 +40,8 @@ class Moments(NamedTuple):
     """Σ v_i v_iᵀ"""
     light: Light | None = None
     apart: list[Array] | None = None
+    everyone: list[Array] | None = None
+    """All rows of Y, if their pairs may be needed."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,10 @@ class Weighted:
         return y
 
     def block_scatter(self, x: Array, rows: slice) -> Scatter:
-        y = self._whitened(x, rows)
-        matrices = influence.scatters(self.view, y, rows) if self.task.options.resamples else None
+        y, options = self._whitened(x, rows), self.task.options
+        matrices = (
+            influence.scatters(self.view, y, rows, options.single) if options.resamples else None
+        )
         return Scatter([row_products(y, y)], matrices)
 
     def with_scatter(self, scatter: Scatter) -> "Weighted":
@@ -84,18 +89,20 @@ class Weighted:
         lifted = np.hstack([y, view.basis[rows], self.centring.rest[rows]])
         factors = _pair_factors(view.contrasts[rows])
         factors[:, heavy] = 0.0
-        sums = np.array([(lifted.T * one) @ lifted for one in factors])
+        sums = np.array([inner_products(lifted.T * f, lifted.T, options.single) for f in factors])
         vectors, totals = influence.vectors(view, y, rows, self.pull)
         if not options.resamples:
             return Moments(totals, sums, [lifted[heavy]])
         apart = vectors[heavy]
         vectors[heavy] = 0.0
-        second, lengths = vectors.T @ vectors, np.sqrt(row_products(vectors, vectors))
+        second = inner_products(columns := vectors.T, columns, options.single)
+        lengths = np.sqrt(row_products(vectors, vectors))
         vectors /= np.where(lengths > 0, lengths, 1.0)[:, None]
         places = flip_positions(self.task.layout.positions, options)
         draws = {kind: at[rows] for kind, at in places.items()}
         light = Light.of(vectors, lengths, draws, options.may_need_spectrum, options)
-        return Moments(totals, sums, [lifted[heavy]], second, light, [apart])
+        everyone = [y] * may_look_again(len(self.task.layout), options)
+        return Moments(totals, sums, [lifted[heavy]], second, light, [apart], everyone)
 
     def sums(self, moments: Moments) -> PairSums:
         assert self.centring is not None
@@ -126,7 +133,15 @@ class Weighted:
         form = Form(moments.light, vectors, pairs)
         null = form.null(moments.second, self.apart, self.task.layout.positions, options)
         total = (sums.total + moments.totals.moving_weights) * self.view.diagonal_share
-        return judge(replace(null, total=float(total)), options)
+
+        def all_pairs() -> Array:
+            y = np.concatenate(moments.everyone or [])
+            centred = y @ y.T
+            sums.centring.apply(centred, self.view.basis, slice(None), slice(None))
+            return gram.pair_matrices(sums, centred)
+
+        null = replace(null, total=float(total), pairs_if_needed=all_pairs)
+        return judge(null, float(sums.effective), options)
 
 
 def after_radii(fitting: Fitting) -> tuple[Weighted, ...]:

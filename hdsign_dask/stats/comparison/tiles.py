@@ -11,14 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.comparison import influence, permutation
+from hdsign_dask.stats.comparison import gram, influence, permutation
 from hdsign_dask.stats.comparison.finish import PairSums, finish
 from hdsign_dask.stats.comparison.products import Fitting, Task
 from hdsign_dask.stats.comparison.whitening import Centring, Whitening, row_products
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.outcome import Verdicts
 from hdsign_dask.stats.pvalues import flips, spectrum
-from hdsign_dask.stats.pvalues.calibration import Judgement, Null, flip_positions, judge
+from hdsign_dask.stats.pvalues.calibration import (
+    Judgement,
+    Null,
+    flip_positions,
+    judge,
+    may_look_again,
+)
 
 COMPONENTS = 32
 
@@ -34,6 +40,8 @@ class TileSums(NamedTuple):
     sums: Array
     """ΣA, Σ A_ij² and Σ (A + E)_ij²."""
     resampled: dict[str, Array]
+    kept: list[flips.Tile]
+    """Of U, if all pairs may be needed."""
 
 
 @dataclass(frozen=True)
@@ -121,15 +129,12 @@ class Weighted:
     def reduce(self, tile: Array, left: slice, right: slice) -> TileSums:
         """A tile above the diagonal stands for its mirror image too."""
         assert self.centring is not None
-        view, rest, times = self.view, self.centring.rest, 1 if left == right else 2
+        view, times = self.view, 1 if left == right else 2
         centred = tile * view.scales[left, None]
         centred *= view.scales[right]
-        centred += (
-            np.hstack([view.basis[left], rest[left]])
-            @ np.hstack([rest[right], view.basis[right]]).T
-        )
-        if left == right:
-            np.fill_diagonal(centred, 0.0)
+        self.centring.apply(centred, view.basis, left, right)
+        keeps = may_look_again(len(self.task.layout), self.task.options)
+        kept = [flips.Tile(left, right, centred.copy())] if keeps else []
         resampled = self._relabelled(centred, left, right) if self._permutes else {}
         pairs = centred
         pairs *= view.contrasts[left] @ view.contrasts[right].T
@@ -143,7 +148,7 @@ class Weighted:
             for kind, at in flip_positions(self.task.layout.positions, options).items():
                 drawn = options.seed, options.n_resamples, at[left], at[right]
                 resampled[kind] = flips.tile_totals(pairs, *drawn)
-        return TileSums(times * sums, {kind: times * one for kind, one in resampled.items()})
+        return TileSums(times * sums, {kind: times * one for kind, one in resampled.items()}, kept)
 
     def _relabelled(self, centred: Array, left: slice, right: slice) -> dict[str, Array]:
         layout, options, squared = self.task.layout, self.task.options, centred * centred
@@ -167,7 +172,13 @@ class Weighted:
         total = float((tiles.sums[0] + self.moving_weights) * self.view.diagonal_share)
         squares = float(tiles.sums[2])
         law = None if self.sketch is None else self.sketch.spectrum(squares)
-        return judge(Null(len(layout), total, squares, None, law, **tiles.resampled), options)
+        sums = self.sums(tiles)
+
+        def pairs() -> Array:
+            return gram.pair_matrices(sums, flips.joined(tiles.kept, len(layout)))
+
+        null = Null(len(layout), total, squares, None, law, tiles.resampled, pairs)
+        return judge(null, float(sums.effective), options)
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,14 @@ class Centring(NamedTuple):
     noise: Array
     """Up to this Frobenius norm, A is rounding."""
 
+    def apply(self, tile: Array, basis: Array, left: slice, right: slice) -> None:
+        """Turn a tile of diag(s) G diag(s), on the diagonal or clear of it, into that of U."""
+        down = np.concatenate([basis[..., left, :], self.rest[..., left, :]], axis=-1)
+        across = np.concatenate([self.rest[..., right, :], basis[..., right, :]], axis=-1)
+        tile += down @ across.mT
+        if left == right:
+            np.einsum("...ii->...i", tile)[:] = 0.0
+
 
 @dataclass(frozen=True)
 class Whitening:

@@ -77,7 +77,10 @@ def finish(
     outcomes[n_features == 0] = blank((), Status.NO_FEATURES)
     outcomes["n_samples"], outcomes["n_features"] = samples.n[:, None], n_features[:, None]
     testable = (samples.n >= MIN_SAMPLES) & (n_features > 0)
-    return conclude(outcomes, testable, lambda *which: judge(null_of(*which), options), options)
+    effective = outcomes["effective_samples"]
+    return conclude(
+        outcomes, testable, lambda *at: judge(null_of(*at), effective[at], options), options
+    )
 
 
 def _paper_quantities(samples: Samples, sums: PairSums) -> Array:

@@ -8,7 +8,7 @@ Sums over all pairs come from moments, less the terms i = j. Two things would ca
   and the spread is tr(JYJY) with Y = Σ k_i² y_i y_iᵀ.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from hdsign_dask.stats.outcome import Verdicts
 from hdsign_dask.stats.pvalues.calibration import (
     Null,
     flip_positions,
+    may_look_again,
     of_pair_matrix,
     summary_needed,
 )
@@ -56,6 +57,8 @@ class Moments(NamedTuple):
     light: Light
     apart: list[Array]
     """The signs of the rows kept apart."""
+    everyone: list[Array]
+    """The signs of all rows off ``mu``, if their pairs may be needed."""
 
 
 def sum_signs(x: Array, squares: Array) -> Array:
@@ -81,7 +84,7 @@ def block_moments(
     )  # yᵀJy
     spectrum = summary_needed(first.n_away, options) == "spectrum"
     draws = _block_draws(rows, radii, positions, options)
-    results = []
+    results, everyone = [], [signs[away]] if may_look_again(first.n_away, options) else []
     for all_k, apart in zip(first.samples.k[0], first.apart, strict=True):
         heavy = apart[(apart >= rows.start) & (apart < rows.stop)] - start
         k = all_k[rows].copy()
@@ -89,7 +92,7 @@ def block_moments(
         flippable = slice(None) if away.all() else away
         light = Light.of(signs[flippable], k[flippable], draws, spectrum, options)
         own = float(np.sum(k**4 * own_terms**2))
-        results.append(Moments(outer_sum(lifted, k), own, light, [signs[heavy]]))
+        results.append(Moments(outer_sum(lifted, k, options), own, light, [signs[heavy]], everyone))
     return tuple(results)
 
 
@@ -102,7 +105,7 @@ def from_moments(
 ) -> Verdicts:
     """Finish one test from the moments of all its rows."""
     forms = [
-        _Form(first, one, k[apart], apart)
+        _Form(first, one, k, apart)
         for one, k, apart in zip(moments, first.samples.k[0], first.apart, strict=True)
     ]
     sign_sum = first.mean_sign * first.samples.n[0]
@@ -124,11 +127,12 @@ class _Form:
     """The pair matrix of one weight: the rows kept apart in full, the others by their moments."""
 
     def __init__(self, first: FirstRead, moments: Moments, k: Array, apart: Array) -> None:
-        self.first, self.moments, self.k, self.apart = first, moments, k, apart
+        self.first, self.moments, self.all_k, self.apart = first, moments, k, apart
+        self.k = k = k[apart]
         self.signs = np.concatenate(moments.apart)
-        cosines = self.signs @ self.signs.T
-        np.fill_diagonal(cosines, 0.0)
-        self.flips = Form(moments.light, self.signs * k[:, None], pair_matrix(cosines, k))
+        self.flips = Form(
+            moments.light, self.signs * k[:, None], pair_matrix(_cosines(self.signs), k)
+        )
 
     def spread(self) -> float:
         lifted = _lift(self.signs, self.first)
@@ -145,7 +149,11 @@ class _Form:
             return of_pair_matrix(self.flips.pairs, positions[self.apart], options)
         away = np.flatnonzero(self.first.samples.radii[0] > 0)
         apart = np.searchsorted(away, self.apart)
-        return self.flips.null(self._second_moments(), apart, positions[away], options)
+        null = self.flips.null(self._second_moments(), apart, positions[away], options)
+        return replace(null, pairs_if_needed=lambda: self._all_pairs(away))
+
+    def _all_pairs(self, away: Array) -> Array:
+        return pair_matrix(_cosines(np.concatenate(self.moments.everyone)), self.all_k[away])
 
     def _second_moments(self) -> Array:
         """M = Σ v_i v_iᵀ, from u_i = e_i + ū."""
@@ -154,6 +162,12 @@ class _Form:
         second: Array = lifted[:-3, :-3] + shift
         second += shift.T
         return second
+
+
+def _cosines(signs: Array) -> Array:
+    cosines: Array = signs @ signs.T
+    np.fill_diagonal(cosines, 0.0)
+    return cosines
 
 
 def _lift(signs: Array, first: FirstRead) -> Array:

@@ -14,9 +14,11 @@ from hdsign_dask.stats.pvalues import flips
 from hdsign_dask.stats.pvalues.calibration import (
     Null,
     flip_positions,
+    may_look_again,
     of_pair_matrix,
     summary_needed,
 )
+from hdsign_dask.stats.pvalues.flips import Tile, joined
 from hdsign_dask.stats.pvalues.spectrum import Sketch
 
 
@@ -78,8 +80,8 @@ class TileSums(NamedTuple):
     spread: Array
     squares: Array
     flipped: dict[str, Array]
-    cosines: Array | None
-    """The whole cosine matrix of the rows off ``mu``, where these are few."""
+    kept: list[Tile]
+    """Of the cosines of the rows off ``mu``, where these are few."""
 
 
 def cosine_product(signs: Array, probe: Array) -> Array:
@@ -111,10 +113,8 @@ def reduce_tile(
         for kind, places in draws.items():
             drawn = options.seed, options.n_resamples, places[down], places[across]
             flipped[kind][weight] = times * flips.tile_totals(pairs, *drawn)
-    whole = None
-    if summary_needed(len(away), options) == "pairs":
-        whole = np.zeros((len(away), len(away)))
-        whole[down, across], whole[across, down] = cosines, cosines.T
+    few = summary_needed(len(away), options) == "pairs" or may_look_again(len(away), options)
+    whole = [Tile(down, across, cosines)] * few
     return TileSums(times * total, times * spread, times * squares, flipped, whole)
 
 
@@ -126,13 +126,16 @@ def from_tiles(
     away = rows.away
 
     def null_of(_: int, weight: int) -> Null:
-        if tiles.cosines is not None:
-            pairs = pair_matrix(tiles.cosines, rows.samples.k[0, weight, away])
-            return of_pair_matrix(pairs, positions[away], options)
+        def pairs() -> Array:
+            return pair_matrix(joined(tiles.kept, len(away)), rows.samples.k[0, weight, away])
+
+        if summary_needed(len(away), options) == "pairs":
+            return of_pair_matrix(pairs(), positions[away], options)
         squares = float(tiles.squares[weight])
         spectrum = rows.sketches[weight].spectrum(squares) if rows.sketches else None
         flipped = {kind: values[weight] for kind, values in tiles.flipped.items()}
-        return Null(len(away), float(tiles.total[0, weight]), squares, None, spectrum, **flipped)
+        total = float(tiles.total[0, weight])
+        return Null(len(away), total, squares, None, spectrum, flipped, pairs)
 
     sums = PairSums(tiles.total, tiles.spread, rows.row_sums.sum(axis=1))
     return finish(rows.samples, sums, np.array([n_features]), null_of, options)

@@ -1,6 +1,7 @@
 """Choose the way to a sign-flip p-value, and take it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,13 +12,18 @@ from hdsign_dask.stats.outcome import Method
 from hdsign_dask.stats.pvalues import flips
 from hdsign_dask.stats.pvalues.saddlepoint import saddlepoint_pvalue
 from hdsign_dask.stats.pvalues.spectrum import Spectrum, of_pairs
-from hdsign_dask.stats.pvalues.splitting import splitting_pvalue
 
 ENUMERATION_LIMIT = 20
 RESAMPLING_LIMIT = 256
 SMALLEST_PVALUE = 1e-300
 
-# With fewer hits than this, a count of random flips is noisier than splitting.
+SECOND_LOOK_LIMIT = 600
+"""Up to this many samples, ``auto`` resamples after all where the saddlepoint would be rough:
+far in the tail, and where few samples carry the weight. Its few MB are not planned."""
+
+_ROUGH_BELOW, _FEW_EFFECTIVE = 1e-3, 100
+
+# With fewer hits than this, a count of random flips is noisier than a method for tails.
 RELIABLE_HITS = 20
 
 
@@ -35,10 +41,10 @@ class Null:
     """S2, the sum of the squared entries of A."""
     pairs: Array | None = None
     spectrum: Spectrum | None = None
-    flipped: Array | None = None
-    """εᵀAε under the test's own flips."""
-    shared: Array | None = None
-    """εᵀAε under the flips that all sets share."""
+    flipped: Mapping[str, Array] = field(default_factory=dict)
+    """εᵀAε under the test's ``own`` flips, and under those ``shared`` by all sets."""
+    pairs_if_needed: Callable[[], Array] | None = None
+    """Beside a summary, where `may_look_again`."""
 
 
 class Judgement(NamedTuple):
@@ -60,63 +66,88 @@ def summary_needed(n: int, options: Options) -> Literal["pairs", "spectrum", "fl
     return "flips" if options.calibration == "flip" else "spectrum"
 
 
+def may_look_again(n: int, options: Options) -> bool:
+    return options.calibration == "auto" and RESAMPLING_LIMIT < n <= SECOND_LOOK_LIMIT
+
+
 def flip_positions(positions: Array, options: Options) -> dict[str, Array]:
-    """The flips to stream, by the field of `Null` they fill, as each sample's place in the draw.
+    """The flips to stream, by their key in `Null.flipped`, as each sample's place in the draw.
 
     A test's own flips go by rank, so leaving a sample out equals never having had it. Shared
     flips go by position in the cohort, so they stay shared where a set omits some samples.
     """
     needed = summary_needed(len(positions), options)
-    own = {"flipped": np.arange(len(positions))} if needed == "flips" else {}
+    own = {"own": np.arange(len(positions))} if needed == "flips" else {}
     return own | ({"shared": positions} if options.shared_flips and needed != "pairs" else {})
 
 
 def of_pair_matrix(pairs: Array, positions: Array, options: Options) -> Null:
     """The `Null` of a pair matrix whose samples stand at ``positions`` in the cohort."""
-    shared = None
+    shared = {}
     if options.shared_flips:
         totals = flips.flipped_totals(pairs, options.seed, options.n_resamples, positions)
-        shared = np.concatenate(list(totals))
-    return Null(len(pairs), float(pairs.sum()), float(np.vdot(pairs, pairs)), pairs, shared=shared)
+        shared["shared"] = np.concatenate(list(totals))
+    return _null_of(pairs, shared)
 
 
-def judge(null: Null, options: Options) -> Judgement:
-    pvalue = None if options.calibration == "normal" else calibrate(null, options)
+def _null_of(pairs: Array, flipped: Mapping[str, Array]) -> Null:
+    return Null(len(pairs), float(pairs.sum()), float(np.vdot(pairs, pairs)), pairs, None, flipped)
+
+
+def judge(null: Null, effective: float, options: Options) -> Judgement:
+    pvalue = None if options.calibration == "normal" else calibrate(null, options, effective)
     deviation = (2 * null.squares) ** 0.5 if null.squares > 0 else np.inf
-    shared = None if null.shared is None else null.shared / deviation
+    shared = null.flipped["shared"] / deviation if options.shared_flips else None
     return Judgement(pvalue, null.total / deviation, shared)
 
 
-def calibrate(null: Null, options: Options) -> tuple[float, Method, bool]:
+def calibrate(
+    null: Null, options: Options, effective: float = np.inf
+) -> tuple[float, Method, bool]:
     """The p-value, its method, and whether it is only an upper bound."""
     if null.squares <= 0:
         return 1.0, Method.EXACT, False
-    small = null.n <= RESAMPLING_LIMIT
-    if options.calibration == "flip" or (options.calibration == "auto" and small):
+    if options.calibration == "flip" or (
+        options.calibration == "auto" and null.n <= RESAMPLING_LIMIT
+    ):
         pvalue, method, bound = _resample(null, options)
     else:
-        spectrum = null.spectrum
-        if spectrum is None:
-            assert null.pairs is not None
-            spectrum = of_pairs(null.pairs, null.squares)
-        pvalue = saddlepoint_pvalue(spectrum, null.total)
-        method = Method.SADDLEPOINT
-        bound = pvalue < SMALLEST_PVALUE
+        again = may_look_again(null.n, options)
+        pvalue = 0.0 if again and effective < _FEW_EFFECTIVE else _saddlepoint(null)
+        method, bound = Method.SADDLEPOINT, pvalue < SMALLEST_PVALUE
+        if again and pvalue < _ROUGH_BELOW:
+            pairs = null.pairs if null.pairs_if_needed is None else null.pairs_if_needed()
+            assert pairs is not None
+            pvalue, method, bound = _resample(_null_of(pairs, {}), options)
     return min(max(pvalue, 2.0 ** (1 - null.n), SMALLEST_PVALUE), 1.0), method, bound
+
+
+def _saddlepoint(null: Null) -> float:
+    spectrum = null.spectrum
+    if spectrum is None:
+        assert null.pairs is not None
+        spectrum = of_pairs(null.pairs, null.squares)
+    return saddlepoint_pvalue(spectrum, null.total)
 
 
 def _resample(null: Null, options: Options) -> tuple[float, Method, bool]:
     tie = flips.TIE * null.squares**0.5
-    threshold, count = null.total - tie, options.n_resamples
+    threshold, count, auto = null.total - tie, options.n_resamples, options.calibration == "auto"
     if null.pairs is None:
-        assert null.flipped is not None
-        pvalue, hits = flips.sequential_pvalue([null.flipped], threshold, count)
+        pvalue, hits = flips.sequential_pvalue([null.flipped["own"]], threshold, count)
         return pvalue, Method.FLIP, hits == 0
     if null.n <= ENUMERATION_LIMIT:
         return flips.exact_pvalue(null.pairs, threshold), Method.EXACT, False
     excesses = flips.excesses(null.pairs, threshold, options.seed, count)
-    pvalue, hits = flips.sequential_pvalue(excesses, 0.0, count)
-    if hits >= RELIABLE_HITS or null.n > RESAMPLING_LIMIT:
+    pvalue, hits = flips.sequential_pvalue(excesses, 0.0, count, RELIABLE_HITS * auto)
+    if hits >= RELIABLE_HITS or (null.n > RESAMPLING_LIMIT and not auto):
         return pvalue, Method.FLIP, hits == 0
+
+    # These import Numba, which is slow, and most tests never come here.
+    from hdsign_dask.stats.pvalues.annealing import annealed_pvalue
+    from hdsign_dask.stats.pvalues.splitting import splitting_pvalue
+
+    if auto and (annealed := annealed_pvalue(null.pairs, options.seed)) is not None:
+        return annealed, Method.ANNEALING, False
     pvalue, bound = splitting_pvalue(null.pairs, threshold, tie, options.seed)
     return pvalue, Method.SPLITTING, bound

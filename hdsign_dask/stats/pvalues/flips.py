@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -56,8 +57,23 @@ def flipped_totals(pairs: Array, seed: int, count: int, positions: Array) -> Ite
         yield np.einsum("ib,ib->b", pairs @ flips, flips)
 
 
+class Tile(NamedTuple):
+    """Of a symmetric matrix, on or above its diagonal."""
+
+    rows: slice
+    columns: slice
+    values: Array
+
+
+def joined(tiles: Iterable[Tile], n: int) -> Array:
+    whole = np.zeros((n, n))
+    for rows, columns, values in tiles:
+        whole[rows, columns], whole[columns, rows] = values, values.T
+    return whole
+
+
 def tile_totals(tile: Array, seed: int, count: int, left: Array, right: Array) -> Array:
-    """The same over a tile of A, whose rows and columns are at ``left`` and ``right``."""
+    """`flipped_totals` over a tile of A, whose rows and columns are at ``left`` and ``right``."""
     sides = zip(batches(seed, count, left), batches(seed, count, right), strict=True)
     return np.concatenate([np.einsum("ib,ib->b", down, tile @ across) for down, across in sides])
 
@@ -79,11 +95,14 @@ def excesses(pairs: Array, threshold: float, seed: int, count: int) -> Iterator[
         yield excess
 
 
-def sequential_pvalue(totals: Iterable[Array], threshold: float, count: int) -> tuple[float, int]:
+def sequential_pvalue(
+    totals: Iterable[Array], threshold: float, count: int, wanted: int = 0
+) -> tuple[float, int]:
     """The Monte Carlo p-value, and the number of flips that reached the threshold.
 
     Drawing stops once enough flips have reached it (Besag and Clifford, Biometrika 1991),
-    which keeps the p-value valid and makes a null test cheap.
+    which keeps the p-value valid and makes a null test cheap. It also stops, and the p-value is
+    then of no use, once it is plain that too few will reach it for ``wanted`` to be safe.
     """
     enough = max(200, count // 50)
     reached = drawn = 0
@@ -93,6 +112,8 @@ def sequential_pvalue(totals: Iterable[Array], threshold: float, count: int) -> 
             return enough / (drawn + int(hits[enough - reached - 1]) + 1), enough
         reached += len(hits)
         drawn += len(batch)
+        if reached < wanted and (reached + 1) * count < 2 * wanted * drawn:
+            break
     return (reached + 1) / (drawn + 1), reached
 
 

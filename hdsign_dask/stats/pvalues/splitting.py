@@ -5,27 +5,22 @@ dropped, the rest are cloned, and single flips that stay above the level mix the
 p-value is the product of the shares that survived.
 """
 
-import threading
-from collections.abc import Callable
-from functools import cache
-
 import numpy as np
 
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.pvalues.compiling import compiled
 
 FLOOR = 1e-20
 """The climb stops here, and the p-value is reported as an upper bound."""
 
-_COMPILING = threading.Lock()
 
-
-def splitting_pvalue(pairs: Array, threshold: float, tie: float, seed: int) -> tuple[float, bool]:
+def splitting_pvalue(
+    pairs: Array, threshold: float, tie: float, seed: int, effort: int = 1
+) -> tuple[float, bool]:
     """Estimate P(εᵀAε ≥ threshold), and say whether the estimate is only an upper bound."""
-    with _COMPILING:
-        wander = _compiled()
     n = len(pairs)
     # Few samples make a rugged landscape, whose peaks only a large population keeps in proportion.
-    size = int(np.clip(60_000 // n, 500, 2000))
+    size = effort * int(np.clip(60_000 // n, 500, 2000))
     rng = np.random.default_rng([seed, 2**32 - 1])
     pairs = np.ascontiguousarray(pairs)
     flips = 1.0 - 2.0 * rng.integers(2, size=(size, n))
@@ -44,7 +39,7 @@ def splitting_pvalue(pairs: Array, threshold: float, tie: float, seed: int) -> t
         parents = np.resize(rng.permutation(alive), size)
         flips, fields, values = flips[parents], fields[parents], values[parents]
         sites = rng.integers(n, size=(size, 2 * n), dtype=np.uint16)
-        wander(pairs, flips, fields, values, level, sites)
+        _wander(pairs, flips, fields, values, level, sites)
     return FLOOR, True
 
 
@@ -55,6 +50,7 @@ def _next_level(values: Array, tie: float) -> float:
     return (min(median, float(lower.max())) if len(lower) else median) + tie
 
 
+@compiled
 def _wander(
     pairs: Array, flips: Array, fields: Array, values: Array, level: float, sites: Array
 ) -> None:
@@ -72,14 +68,3 @@ def _wander(
                 step, row = 2.0 * signs[site], pairs[site]
                 for other in range(row.shape[0]):
                     field[other] += step * row[other]
-
-
-@cache
-def _compiled() -> Callable[..., None]:
-    import numba  # Slow to import, and most tests never come here.
-
-    try:
-        compiled: Callable[..., None] = numba.njit(cache=True, nogil=True)(_wander)
-    except RuntimeError:  # Neither the install nor the home folder can hold a cache.
-        compiled = numba.njit(nogil=True)(_wander)
-    return compiled

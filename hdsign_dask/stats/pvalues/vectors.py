@@ -11,6 +11,7 @@ import numpy as np
 
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.precision import inner_products
 from hdsign_dask.stats.pvalues import flips
 from hdsign_dask.stats.pvalues.calibration import Null, flip_positions
 from hdsign_dask.stats.pvalues.spectrum import Spectrum, with_remainder
@@ -48,14 +49,13 @@ class Light(NamedTuple):
             vectors = signs * k[:, None]
             drawn = flips.batches(options.seed, options.n_resamples, places)
             flipped[kind] = np.concatenate([batch.T @ vectors for batch in drawn])
-        damped = outer_sum(signs, k**2) if spectrum else None
+        damped = outer_sum(signs, k**2, options) if spectrum else None
         return Light(k @ signs, np.array([np.sum(k**2), np.sum(k**4)]), damped, flipped)
 
 
-def outer_sum(rows: Array, factors: Array) -> Array:
-    scaled = rows * factors[:, None]
-    total: Array = scaled.T @ scaled
-    return total
+def outer_sum(rows: Array, factors: Array, options: Options) -> Array:
+    scaled = (rows * factors[:, None]).T
+    return inner_products(scaled, scaled, options.single)
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,8 @@ class Form:
             kind: self._flipped(kind, places[apart], options)
             for kind, places in flip_positions(positions, options).items()
         }
-        spectrum = None if self.light.damped is None else self._spectrum(second, squares)
-        return Null(len(positions), self.total(), squares, None, spectrum, **flipped)
+        spectrum = None if self.light.damped is None else self._spectrum(second, squares, options)
+        return Null(len(positions), self.total(), squares, None, spectrum, flipped)
 
     def _totals(self, light_sums: Array, heavy_flips: Array) -> Array:
         totals: Array = (
@@ -98,13 +98,13 @@ class Form:
         heavy = np.hstack(list(flips.batches(options.seed, options.n_resamples, places)))
         return self._totals(self.light.flipped[kind], heavy)
 
-    def _spectrum(self, second: Array, squares: float) -> Spectrum:
+    def _spectrum(self, second: Array, squares: float, options: Options) -> Spectrum:
         """Eigenvalues of A on the span of the heavy rows and of the columns of V.
 
         Outside that span A is minus the diagonal of VVᵀ: many small terms, taken as normal.
         """
         values, axes = np.linalg.eigh(second)
-        kept = values > 1e-10 * values[-1]
+        kept = values > (1e-5 if options.single else 1e-10) * values[-1]
         values, axes = values[kept], axes[:, kept]
         across = self.vectors @ axes * np.sqrt(values)
         axes /= np.sqrt(values)

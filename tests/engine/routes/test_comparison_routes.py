@@ -74,8 +74,10 @@ def test_covariates_levels_and_order_change_nothing(route, scale, seed, tested):
         (500, "trend", 0.08, 0.3),
     ],
 )
-def test_the_pvalues_of_the_routes_are_close(p, tested, shift, factor):
+@pytest.mark.parametrize("calibration", ["auto", "saddlepoint"])
+def test_the_pvalues_of_the_routes_are_close(p, tested, shift, factor, calibration):
     x, design = study(400, p, 0, tested, shift, factor)
+    design["calibration"] = calibration
     wide, *others = (on_route(route, x, weight=WEIGHTS, **design).pvalue for route in ROUTES)
     compared = wide > 1e-6
     assert compared.any()

@@ -114,9 +114,22 @@ def test_routes_agree_on_many_rows(route, calibration, many_rows):
 def test_saddlepoint_of_each_route_is_close_to_that_of_the_full_spectrum(route, p, factor, near):
     x = heavy(500, p, seed=3, shift=0.05, factor=factor)
     x[7] *= near
-    wide, other = on_route("wide", x), on_route(route, x)
-    assert other.pvalue_method == "saddlepoint"
+    wide, other = (on_route(one, x, calibration="saddlepoint") for one in ("wide", route))
     assert np.log(float(other.pvalue)) == pytest.approx(np.log(float(wide.pvalue)), rel=0.03)
+
+
+@pytest.mark.parametrize("route", ["tall", "tiled"])
+@pytest.mark.parametrize(
+    ("shift", "near", "method"),
+    [(0.0, 1, "saddlepoint"), (0.1, 1, "annealing"), (0.0, 1e-3, "flip")],
+)
+def test_every_route_resamples_where_the_saddlepoint_is_rough(route, shift, near, method):
+    x = heavy(400, 20, shift=shift)
+    x[7] *= near
+    x[9] = 0.0
+    wide, other = on_route("wide", x), on_route(route, stored(x, (90, 7)))
+    assert wide.pvalue_method == method
+    assert_same(other, wide, 0.03 if method == "saddlepoint" else 1e-9, ["pvalue"])
 
 
 @each_route

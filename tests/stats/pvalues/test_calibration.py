@@ -12,6 +12,7 @@ import hdsign_dask as hd
 from hdsign_dask.stats.one_sample.gram import from_grams
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues import flips, spectrum
+from hdsign_dask.stats.pvalues.annealing import annealed_pvalue
 from hdsign_dask.stats.pvalues.saddlepoint import saddlepoint_pvalue
 from hdsign_dask.stats.pvalues.splitting import splitting_pvalue
 from tests import reference
@@ -50,13 +51,13 @@ def test_a_samples_flips_depend_on_its_position_alone():
 
 
 @pytest.mark.parametrize("factor", [0, 1])
-def test_default_pvalue_is_within_a_factor_of_two_of_enumeration(factor):
+def test_default_pvalue_is_within_a_factor_of_one_and_a_half_of_enumeration(factor):
     smallest = 1.0
     for seed, shift in enumerate(np.linspace(0.2, 1.0, 8) * (1 + 2 * factor)):
         x = heavy(24, 10, seed, shift, factor)
         pairs = reference.pair_matrix(x)
         exact = flips.exact_pvalue(pairs, pairs.sum() - 1e-10 * np.linalg.norm(pairs))
-        assert 0.5 <= hd.sign_test(x).pvalue / exact <= 2
+        assert 1 / 1.5 <= hd.sign_test(x).pvalue / exact <= 1.5
         smallest = min(smallest, exact)
     assert smallest < 1e-6
 
@@ -71,10 +72,44 @@ def test_splitting_on_a_law_full_of_ties(agreeing):
 
 
 @pytest.mark.parametrize(
+    ("n", "agreeing"), [(100, 66), (100, 88), (100, 99), (300, 200), (300, 280)]
+)
+def test_annealing_gives_the_binomial_tail_of_one_direction(n, agreeing):
+    signs = np.where(np.arange(n) < agreeing, 1.0, -1.0)
+    found = [annealed_pvalue(np.outer(signs, signs) - np.eye(n), seed) for seed in range(5)]
+    ratios = np.array(found) / (2 * stats.binom.sf(agreeing - 1, n, 0.5))
+    assert 1 / 1.5 < np.median(ratios) < 1.5
+    assert np.all(np.abs(np.log(ratios)) < np.log(3))
+
+
+def test_splitting_steps_in_where_two_samples_dwarf_the_others():
+    x = heavy(24, 10, shift=1.5)
+    x[:2] *= 1e-7
+    pairs, result = reference.pair_matrix(x), hd.sign_test(x)
+    exact = flips.exact_pvalue(pairs, pairs.sum() - flips.TIE * np.linalg.norm(pairs))
+    assert result.pvalue_method == "splitting"
+    assert 1 / 1.5 < result.pvalue / exact < 1.5
+
+
+def test_flips_stop_early_only_where_they_will_not_reach_the_value():
+    drawn = []
+
+    def batches(hits):
+        for _ in range(40):
+            drawn.append(hits)
+            yield (np.arange(250) < hits).astype(float)
+
+    assert flips.sequential_pvalue(batches(0), 0.5, 9999, wanted=20)[1] == 0
+    assert flips.sequential_pvalue(batches(2), 0.5, 9999, wanted=20) == (81 / 10_001, 80)
+    assert (drawn.count(0), drawn.count(2)) == (1, 40)
+
+
+@pytest.mark.parametrize(
     ("n", "calibration", "pvalue", "method"),
     [
         (20, "auto", 2**-19, "exact"),
-        (100, "auto", 1e-20, "splitting (upper bound)"),
+        (100, "auto", 2**-99, "annealing"),
+        (100, "flip", 1e-20, "splitting (upper bound)"),
         (300, "flip", 1e-4, "flip (upper bound)"),
         (3000, "auto", 1e-300, "saddlepoint (upper bound)"),
         (100, "normal", 1e-300, "normal (upper bound)"),
@@ -82,7 +117,8 @@ def test_splitting_on_a_law_full_of_ties(agreeing):
 )
 def test_the_smallest_pvalue_of_each_method(n, calibration, pvalue, method):
     result = hd.sign_test(heavy(n, 40) + np.resize([3, -3], 40), calibration=calibration)
-    assert (result.pvalue.item(), result.pvalue_method.item()) == (pvalue, method)
+    assert result.pvalue_method == method
+    assert pvalue <= result.pvalue <= pvalue * (1.5 if method == "annealing" else 1)
 
 
 @pytest.mark.parametrize(("n", "calibration"), [(22, "auto"), (30, "flip"), (8, "saddlepoint")])
@@ -98,7 +134,7 @@ def test_says_when_no_pvalue_can_reach_five_percent():
     hd.sign_test(heavy(6, 9))
 
 
-@pytest.mark.parametrize(("shift", "method"), [(0.05, "flip"), (0.4, "splitting")])
+@pytest.mark.parametrize(("shift", "method"), [(0.05, "flip"), (0.4, "annealing")])
 def test_the_seed_alone_decides_the_draws(shift, method):
     x = heavy(50, 60, shift=shift)
     first = hd.sign_test(x, rng=7)
@@ -166,10 +202,10 @@ def test_adaptive_is_simes_rule_and_names_the_winner():
     assert adaptive.statistic == plain.statistic.sel(weight="mean")
 
 
-def test_splitting_works_where_no_cache_can_be_written():
+def test_compiled_code_works_where_no_cache_can_be_written():
     script = (
         "import hdsign_dask as hd, tests.helpers as h; print(hd.sign_test(h.heavy(30, 20, "
-        "shift=1)).pvalue_method.item())"
+        "shift=1), calibration='flip').pvalue_method.item())"
     )
     # A locator that applies only in IPython stands for an install and a home that are read-only.
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}

@@ -1,0 +1,75 @@
+"""Screens in which most sets have moved, so that nearly every p-value lies far in the tail."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import zarr
+
+import hdsign_dask as hd
+from benchmarks import limma
+from benchmarks.comparison import leukaemia
+from benchmarks.harness import REFERENCE, cohort, race, verdict
+from benchmarks.screens import positions
+from tests.reference_comparison import columns
+
+
+@cache
+def study(n, compares, size):
+    """Differences of random pairs of patients, shifted towards one type of leukaemia.
+
+    In a comparison every other sample is shifted.
+    """
+    x, rng = leukaemia(), np.random.default_rng(n)
+    is_fused = pd.read_csv(REFERENCE / "leukaemia_samples.csv").group == "BCR/ABL"
+    shift = size * (x[is_fused].mean(axis=0) - x[~is_fused].mean(axis=0))
+    first = rng.integers(len(x), size=n)
+    differences = x[first] - x[(first + rng.integers(1, len(x), size=n)) % len(x)]
+    moved = np.arange(n) % 2 if compares else np.ones(n)
+    return differences + np.outer(moved, shift), moved.astype(bool) if compares else None
+
+
+def screened(n, compares, size, n_sets=5000):
+    x, groups = study(n, compares, size)
+    result = hd.screen(x, dict(enumerate(positions(5000, x.shape[1])[:n_sets])), compare=groups)
+    return result.pvalue.values, result.pvalue_method.values
+
+
+def size_for_median(n, compares):
+    """The shift that gives a median p-value near 1e-8."""
+    low, high = 0.0, 8.0
+    for _ in range(8):
+        middle = (low + high) / 2
+        weak = np.median(screened(n, compares, middle, 200)[0]) > 1e-8
+        low, high = (middle, high) if weak else (low, middle)
+    return high
+
+
+def simulated(path):
+    sets = dict(enumerate(positions(5000, 200_000)))
+    result = hd.screen(zarr.open_array(path / "data", mode="r"), sets)
+    return result.pvalue.values, result.pvalue_method.values
+
+
+def report(what, ours, x, design, least):
+    pvalues, methods = ours.value
+    counts = ", ".join(f"{name} {n:,}" for name, n in pd.Series(methods).value_counts().items())
+    print(f"{what}: {ours}; median p {np.median(pvalues):.1e}; {counts}")
+    other = limma.fry(x, positions(5000, x.shape[1]), design).seconds
+    verdict(f"limma's fry ({other:.1f} s) / the screen", other / ours.seconds, least=least)
+
+
+def speed():
+    if limma.missing():
+        return
+    if not REFERENCE.exists():
+        print("The leukaemia data are absent; set HDSIGN_TEST_DATA")
+    for compares, n in [(c, n) for c in (False, True) for n in (64, 200) if REFERENCE.exists()]:
+        size = size_for_median(n, compares)
+        (ours,) = race((screened, n, compares, size), repeats=2)
+        x, groups = study(n, compares, size)
+        what = f"{n // 2} against {n // 2}" if compares else f"{n} differences"
+        report(what, ours, x, columns(np.ones(n), groups) if compares else None, least=2)
+    path = cohort(100, 200_000, shifted=1)
+    (ours,) = race((simulated, path), repeats=2)
+    report("100 x 200,000, all shifted", ours, zarr.open_array(path / "data")[:], None, least=1)

@@ -1,0 +1,154 @@
+"""Small sign-flip p-values by population annealing.
+
+A population of sign patterns follows the laws ∝ exp(β εᵀAε) as β rises from 0, until the observed
+value is a typical one. Each step reweights, resamples, and gives every sign a chance to flip. The
+mean weights multiply to the law's normalising constant, which undoes the tilt at the end.
+
+A is rounded to whole numbers that float32 adds exactly. That keeps the rounding errors of other
+chunks or processors from steering the draws.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.pvalues.compiling import compiled
+
+POPULATION = 64
+_STEP = 0.07
+"""Of β, over the standard deviation of εᵀAε."""
+
+_MOST_STEPS = 2000
+_TYPICAL = 0.3
+_EFFECTIVE_HITS = 3 * POPULATION
+_MOST_LAST_SWEEPS = 400
+_STEPS_A_RUN, _MOST_RUNS = 100, 4
+_LARGEST_FIELD = 2**21
+_NOISES, _BLOCK = 2**15, 16
+
+
+def annealed_pvalue(pairs: Array, seed: int) -> float | None:
+    """Estimate P(εᵀAε ≥ 1ᵀA1); None if that failed."""
+    n = len(pairs)
+    whole = np.rint(pairs * (_LARGEST_FIELD / np.abs(pairs).sum(axis=1).max())).astype(np.float32)
+    tie = 2.0 * n  # Well over what the rounding adds to a difference of two values.
+    if np.median(np.einsum("ij,ij->i", whole, whole)) < (3 * tie) ** 2:
+        return None  # A few samples dwarf the others, whose pairs were rounded away.
+    threshold = float(whole.sum(dtype=np.float64)) - tie
+    rng = np.random.default_rng([seed, 2**32 - 2])
+    first, steps = _anneal(whole, threshold, _noise(), rng)
+    # A long way adds up more error, and often crosses rugged ground. Far out, that matters little.
+    runs = min(1 + steps // _STEPS_A_RUN, _MOST_RUNS) if first > math.log(1e-25) else 1
+    logs = np.array(
+        [first, *(_anneal(whole, threshold, _noise(), rng)[0] for _ in range(runs - 1))]
+    )
+    if not np.isfinite(logs).all() or np.ptp(logs) > math.log(4):
+        return None
+    return float(np.exp(logs).mean())
+
+
+@lru_cache(maxsize=1)
+def _noise() -> Array:
+    """A flip that lowers β εᵀAε by x is taken if a draw from these exceeds x.
+
+    Its chance is then 1 / (eˣ + 0.1) for x > 0, and eˣ times that for -x. This is nearly
+    Metropolis's rule, which mixes fastest but at β = 0 would only negate the whole pattern.
+    """
+    chances = (np.arange(_NOISES) + 0.5) / _NOISES
+    values = np.log(np.where(chances < 1 / 1.1, 1 / chances - 0.1, 10 / chances - 10))
+    return np.resize(np.random.default_rng(0).permutation(values), _NOISES + POPULATION).astype("f")
+
+
+@compiled
+def _anneal(
+    pairs: Array, threshold: float, noise: Array, rng: np.random.Generator
+) -> tuple[float, int]:
+    """The logarithm of the p-value, or NaN, and the number of steps."""
+    signs = np.ones((len(pairs), POPULATION), np.float32)
+    values = np.full(POPULATION, 0.0)
+    for i in range(len(pairs)):
+        for p in range(POPULATION):
+            signs[i, p] = 1.0 if rng.random() < 0.5 else -1.0
+    fields = pairs @ signs
+    spread = 0.0
+    for i in range(len(pairs)):
+        for p in range(POPULATION):
+            values[p] += fields[i, p] * signs[i, p]
+            spread += 2.0 * fields[i, p] ** 2 / POPULATION
+    spread, beta, log_constant, steps = math.sqrt(spread), 0.0, 0.0, 0
+    weights = np.empty(POPULATION)
+    while np.count_nonzero(values >= threshold) < _TYPICAL * POPULATION:
+        if steps == _MOST_STEPS or spread < 1:  # All sit on peaks below the observed value.
+            return math.nan, steps
+        # The step is chosen before this population is seen, which would bias its mean weight.
+        rise, top = _STEP / spread, values.max()
+        spread = (spread + values.std()) / 2
+        for p in range(POPULATION):
+            weights[p] = math.exp(rise * (values[p] - top))
+        log_constant += math.log(weights.mean()) + rise * (top - threshold)
+        beta, steps = beta + rise, steps + 1
+        _resample(signs, values, weights, rng.random())
+        _sweep(pairs, signs, values, beta, noise, rng, fields)
+    total = squares = 0.0
+    for sweeps in range(1, _MOST_LAST_SWEEPS + 1):
+        _sweep(pairs, signs, values, beta, noise, rng, fields)
+        for value in values:
+            if value >= threshold:
+                weight = math.exp(beta * (threshold - value))
+                total, squares = total + weight, squares + weight * weight
+        if total * total > _EFFECTIVE_HITS * squares:
+            return log_constant + math.log(total / (sweeps * POPULATION)), steps
+    return math.nan, steps
+
+
+@compiled
+def _resample(signs: Array, values: Array, weights: Array, start: float) -> None:
+    """Systematically, and in place: clones take the places of the patterns that are dropped."""
+    copies = np.empty(POPULATION, np.int64)
+    unit, reached, taken = POPULATION / weights.sum(), start, 0
+    for p in range(POPULATION):
+        reached += weights[p] * unit
+        copies[p] = min(int(reached), POPULATION) - taken
+        taken += copies[p]
+    free = 0
+    for p in range(POPULATION):
+        for _ in range(copies[p] - 1):
+            while copies[free] > 0:
+                free += 1
+            for i in range(len(signs)):
+                signs[i, free] = signs[i, p]
+            values[free], free = values[p], free + 1
+
+
+@compiled
+def _sweep(
+    pairs: Array,
+    signs: Array,
+    values: Array,
+    beta: float,
+    noise: Array,
+    rng: np.random.Generator,
+    scratch: Array,
+) -> None:
+    """Offer each sample's sign a flip in all patterns. One product gives Aε for a block of them."""
+    n, cold = len(pairs), np.float32(4 * beta)
+    change, gain = np.empty(POPULATION, np.float32), np.zeros(POPULATION, np.float64)
+    for first in range(0, n, _BLOCK):
+        size = min(_BLOCK, n - first)
+        fields = scratch[:size]
+        np.dot(pairs[first : first + size], signs, fields)
+        for row in range(size):
+            i, at = first + row, int(rng.random() * _NOISES)
+            own, field, draws = signs[i], fields[row], noise[at : at + POPULATION]
+            for p in range(len(own)):
+                flips = cold * own[p] * field[p] < draws[p]
+                change[p] = np.float32(-2) * own[p] if flips else np.float32(0)
+                own[p] += change[p]
+                gain[p] += change[p] * field[p]
+            for later in range(row + 1, size):
+                pair, field = pairs[i, first + later], fields[later]
+                for p in range(len(own)):
+                    field[p] += pair * change[p]
+    values += 2 * gain
