@@ -23,6 +23,7 @@ CASES = {
     "wide": whole.speed,
     "pvalue-cost": calibration.cost,
     "screen-large": screens.large,
+    "screen-tall": screens.tall,
     "screen": screens.speed,
     "screen-signal": moved.speed,
     "compare": comparison.speed,

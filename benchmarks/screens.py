@@ -1,5 +1,6 @@
 """Screens of scattered sets of 20 to 300 features."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import dask
@@ -7,10 +8,11 @@ import dask.array as da
 import numpy as np
 import zarr
 from scipy.special import ndtr
+from threadpoolctl import threadpool_limits
 
 import hdsign_dask as hd
 from benchmarks import limma
-from benchmarks.harness import DATA, blas_seconds, cohort, command, measure, race, verdict
+from benchmarks.harness import CORES, DATA, blas_seconds, cohort, command, measure, race, verdict
 
 
 @cache
@@ -99,13 +101,25 @@ def speed():
         verdict(f"limma's fry ({other:.1f} s) / default p-values", other / default.seconds, least=3)
 
 
+def tall_products():
+    """The two moment matrices of each set, from float64 blocks that are already in memory."""
+
+    def of(members):
+        block = np.ones((2500, len(members)), order="F")
+        for _ in range(2 * 50_000 // len(block)):
+            block.T @ block
+
+    with threadpool_limits(1), ThreadPoolExecutor(CORES) as pool:
+        list(pool.map(of, positions(500, 5000)))
+
+
+def screen(n, p, n_sets, calibration):
+    """A whole command, so reading the GMT file and writing the result are included."""
+    flags = ("--memory", "1GB", "--calibration", calibration, "-o", DATA / "hits.parquet")
+    return command, "screen", cohort(n, p), "--sets", gmt(n_sets, p), *flags
+
+
 def large():
-    """Whole commands, so reading the GMT file and writing the result are included."""
-
-    def screen(n, p, n_sets, calibration):
-        flags = ("--memory", "1GB", "--calibration", calibration, "-o", DATA / "hits.parquet")
-        return command, "screen", cohort(n, p), "--sets", gmt(n_sets, p), *flags
-
     for calibration in ("normal", "auto"):
         small, big = race(
             screen(100, 200_000, 5000, calibration), screen(100, 2_000_000, 50_000, calibration)
@@ -114,11 +128,15 @@ def large():
         verdict(
             "ten times the sets and features / the small screen",
             big.seconds / small.seconds,
-            most=12,
+            most=10,
         )
         verdict("peak with --memory 1GB", big.peak / 1e9, most=1.3, unit=" GB")
-    tall = measure(*screen(50_000, 5000, 500, "auto"))
-    print(f"500 sets on 50,000 x 5,000: {tall}")
+
+
+def tall():
+    ours, products = race(screen(50_000, 5000, 500, "auto"), (tall_products,), repeats=1)
+    print(f"500 sets on 50,000 x 5,000: {ours}; their matrix products alone {products}")
     floor = blas_seconds(sum(2 * 50_000 * len(one) ** 2 for one in positions(500, 5000)))
-    print(f"  {tall.seconds / floor:.2f} times each set's two moment matrices in BLAS")
-    verdict("peak with --memory 1GB", tall.peak / 1e9, most=1.3, unit=" GB")
+    print(f"  {ours.seconds / floor:.2f} times that arithmetic at the rate of large products")
+    verdict("screen / its products alone", ours.seconds / products.seconds, most=2)
+    verdict("peak with --memory 1GB", ours.peak / 1e9, most=1.3, unit=" GB")

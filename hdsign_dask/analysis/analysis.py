@@ -132,14 +132,15 @@ class Analysis:
     def problem(self) -> Problem:
         return self.request.problem(self.subsets)
 
-    def plan(self, resources: Resources, *, own_threads: bool = False) -> Plan:
+    def plan(self, resources: Resources, *, own_threads: bool = False, lazy: bool = False) -> Plan:
         if self.subsets is not None and len(self.subsets) == 0:
             return Plan(self.problem, resources, [])
-        return make_plan(self.problem, resources, fewer_threads=own_threads)
+        return make_plan(replace(self.problem, lazy=lazy), resources, fewer_threads=own_threads)
 
     def run(self, memory: str | int | None = None, compute: bool = True) -> xr.Dataset:
         own_threads = compute and active_client() is None
-        return self.run_plan(self.plan(Resources.find(memory), own_threads=own_threads), compute)
+        plan = self.plan(Resources.find(memory), own_threads=own_threads, lazy=not compute)
+        return self.run_plan(plan, compute)
 
     def run_plan(self, plan: Plan, compute: bool = True) -> xr.Dataset:
         options = self.request.options

@@ -121,7 +121,10 @@ class Part:
         first, last = int(self.rows[0]), int(self.rows[-1])
         columns = _index(self.columns)
         if last - first + 1 == len(self.rows):
-            return self.raw[first : last + 1, columns]
+            block = self.raw[first : last + 1]
+            if block.flags.f_contiguous and not isinstance(columns, slice):
+                return block.T.take(columns, axis=0).T  # Twice as fast as an index.
+            return block[:, columns]
         if isinstance(columns, slice):
             return self.raw[self.rows, columns]
         return np.asarray(self.raw[np.ix_(self.rows, columns)])

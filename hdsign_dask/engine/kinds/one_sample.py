@@ -58,18 +58,25 @@ def _tall_sweeps(sweeper: Sweeper) -> tuple[Any, Any]:
     return known, sweeper.sweep(_moments, known)
 
 
-def _slabs(part: Part, setting: Setting, columns: Columns | None) -> Iterator[tuple[int, Clean]]:
-    factors = None if columns is None else columns.fit.factors
-    for slab in part.row_slabs(max(setting.slab_entries, len(part.columns) ** 2)):
-        yield slab.row_start, slab.clean(setting.options.nan_policy, factors)
+def _slabs(part: Part, setting: Setting) -> Iterator[Part]:
+    return part.row_slabs(max(setting.slab_entries, len(part.columns) ** 2))
 
 
 def _row_sums(part: Part, setting: Setting, columns: Columns | None) -> Any:
-    def of(clean: Clean) -> _RowSums:
-        squares = clean.row_squares()
+    def of(slab: Part) -> _RowSums:
+        # The squares show a bad value without another pass.
+        clean = slab.centred() if columns is None else _clean(slab, setting, columns)
+        if not np.isfinite(np.sum(squares := np.einsum("ij,ij->i", clean.x, clean.x))):
+            clean = _clean(slab, setting, columns)
+            squares = np.einsum("ij,ij->i", clean.x, clean.x)
+        squares = clean.marked(squares)
         return _RowSums([squares], moments.sum_signs(clean.x, squares), clean.has_negative)
 
-    return add_all(of(clean) for _, clean in _slabs(part, setting, columns))
+    return add_all(map(of, _slabs(part, setting)))
+
+
+def _clean(slab: Part, setting: Setting, columns: Columns | None) -> Clean:
+    return slab.clean(setting.options.nan_policy, None if columns is None else columns.fit.factors)
 
 
 def _first_read(case: Case, sums: _RowSums, columns: Columns | None) -> _Known:
@@ -80,10 +87,13 @@ def _first_read(case: Case, sums: _RowSums, columns: Columns | None) -> _Known:
 
 
 def _moments(part: Part, setting: Setting, known: _Known) -> Any:
-    return add_all(
-        moments.block_moments(clean.x, start, known.first, known.rows, setting.options)
-        for start, clean in _slabs(part, setting, known.columns)
-    )
+    def of(slab: Part) -> tuple[moments.Moments, ...]:
+        checked = known.columns is None and known.first.samples.n[0] == len(known.rows)
+        x = slab.uncast() if checked else None
+        x = _clean(slab, setting, known.columns).x if x is None else x
+        return moments.block_moments(x, slab.row_start, known.first, known.rows, setting.options)
+
+    return add_all(map(of, _slabs(part, setting)))
 
 
 def _finish_tall(case: Case, known: _Known, sums: tuple[moments.Moments, ...]) -> Verdicts:

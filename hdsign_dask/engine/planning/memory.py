@@ -7,7 +7,7 @@ import numpy as np
 
 from hdsign_dask.engine.blocks.readers import PART_BYTES
 from hdsign_dask.engine.kinds.catalogue import kind_of
-from hdsign_dask.engine.kinds.kind import Cost, Costing
+from hdsign_dask.engine.kinds.kind import Cost, Costing, Tall
 from hdsign_dask.engine.planning.plan import Route
 from hdsign_dask.engine.planning.problem import Problem
 from hdsign_dask.engine.runtime.resources import Resources
@@ -24,6 +24,7 @@ SLAB_BYTES = 8_000_000
 """A block is cast to float64 in slabs of about this size, which stay in the processor's cache."""
 
 _BYTES_A_MEMBER = 24
+_FEW_SWEEPS = 3
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,13 @@ class Model:
 
     def cost(self, route: Route, n: int, sizes: Array) -> Cost:
         costing: Costing = getattr(self.problem.kind, route).cost
-        return costing(self.problem.options, int(n), sizes, self.copies)
+        options, tall = self.problem.options, self.problem.kind.tall
+        alone = self.problem.source.reads_alone and not self.problem.lazy
+        # A tall pass that neither holds nor shares its reads adds up in lanes alone.
+        in_lanes = route == "tall" and alone and not holds_reads(options, tall)
+        return costing(
+            options, int(n), sizes, 2 * self.resources.threads if in_lanes else self.copies
+        )
 
     def gathered(self, n: int, sizes: Array) -> Array:
         """The scratch for testing a subset whole, in memory."""
@@ -79,6 +86,11 @@ class Model:
             slabs = np.minimum(3 * 8.0 * n * sizes, 4 * SLAB_BYTES)
             scratch = np.where(wide, scratch, self.cost("tall", n, sizes).scratch + slabs)
         return scratch
+
+
+def holds_reads(options: Options, tall: Tall | None) -> bool:
+    """Whether a pass, tall or not, sweeps so often that it holds its blocks if they fit."""
+    return options.fits_scales or (tall is not None and tall.reads(options) > _FEW_SWEEPS)
 
 
 def is_wide(n: int, sizes: Array, options: Options) -> Array:

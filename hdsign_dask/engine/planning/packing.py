@@ -29,6 +29,10 @@ def pack(sizer: Sizer, load: Load, cost: Cost) -> Iterator[Pass]:
     least = scratch + model.reading(max(line, model.smallest_block))
     least = max(least, sizer.gathering(sizes).max(initial=0))
     strip = 0 if source.in_memory else line * math.prod(grid.extents(source.feature_edges))
+    if load.route == "tall" and not source.in_memory:  # A whole strip of rows, at most.
+        strip = min(
+            sizer.value_bytes * source.n_features * grid.extents(source.row_edges)[0], BLOCK_BYTES
+        )
     ample = scratch + model.reading(max(strip, BLOCK_BYTES // 2))
     spare = (model.usable - max(single, model.usable / 2)) / sizer.threads
     room = max((model.usable - wanted) / sizer.threads, min(ample, spare), least)

@@ -63,6 +63,8 @@ class Problem:
     """None for one test of all features."""
     absent: Array | None = None
     """(cells, rows): true for a row that is left out of a cell under any ``nan_policy``."""
+    lazy: bool = False
+    """Whether the graph is handed to the user, so that others may share its reads."""
 
     @cached_property
     def sizes(self) -> Array:

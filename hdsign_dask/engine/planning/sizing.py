@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.engine.blocks import grid
-from hdsign_dask.engine.planning.memory import BLOCK_BYTES, SLAB_BYTES, Model
+from hdsign_dask.engine.planning.memory import BLOCK_BYTES, SLAB_BYTES, Model, holds_reads
 from hdsign_dask.engine.planning.plan import Pass, Route
 from hdsign_dask.engine.planning.selection import Selection, distinct, select
 from hdsign_dask.stats import Array
@@ -16,7 +16,6 @@ NO_SUBSETS = np.zeros(0, np.int64)
 _SMALLEST_TILE = 16
 _MOST_TILES_A_ROW = 500
 _MOST_BLOCKS = 10_000
-_FEW_SWEEPS = 3
 
 
 class DoesNotFit(Exception):
@@ -60,9 +59,8 @@ class Sizer:
         width = source.n_features if features is None else len(features)
         data = self.column_bytes * width
         spare = int(room - scratch) - data // self.threads
-        options, form = self.problem.options, self.problem.kind.tall
-        rereads = tall and form is not None and form.reads(options) > _FEW_SWEEPS
-        keep = (options.fits_scales or rereads) and len(load.streamed) > 0
+        keep = holds_reads(self.problem.options, self.problem.kind.tall if tall else None)
+        keep = keep and len(load.streamed) > 0
         keep = keep and spare >= self.model.reading(min(data // (4 * self.threads), BLOCK_BYTES))
         most = self.model.largest_block(spare if keep else int(room - scratch))
         target = self._target(data, most)

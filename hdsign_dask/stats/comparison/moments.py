@@ -19,7 +19,7 @@ from hdsign_dask.stats.comparison.whitening import Centring, Whitening, row_prod
 from hdsign_dask.stats.outcome import Verdicts
 from hdsign_dask.stats.precision import inner_products
 from hdsign_dask.stats.pvalues.calibration import Judgement, flip_positions, judge, may_look_again
-from hdsign_dask.stats.pvalues.vectors import Form, Light, longest
+from hdsign_dask.stats.pvalues.vectors import Form, Light, longest, outer_sum
 
 
 class Scatter(NamedTuple):
@@ -95,12 +95,10 @@ class Weighted:
             return Moments(totals, sums, [lifted[heavy]])
         apart = vectors[heavy]
         vectors[heavy] = 0.0
-        second = inner_products(columns := vectors.T, columns, options.single)
-        lengths = np.sqrt(row_products(vectors, vectors))
-        vectors /= np.where(lengths > 0, lengths, 1.0)[:, None]
+        second, squares = outer_sum(vectors, options), row_products(vectors, vectors)
         places = flip_positions(self.task.layout.positions, options)
         draws = {kind: at[rows] for kind, at in places.items()}
-        light = Light.of(vectors, lengths, draws, options.may_need_spectrum, options)
+        light = Light.of(vectors, squares, draws, options.may_need_spectrum, options)
         everyone = [y] * may_look_again(len(self.task.layout), options)
         return Moments(totals, sums, [lifted[heavy]], second, light, [apart], everyone)
 

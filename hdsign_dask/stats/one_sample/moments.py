@@ -5,7 +5,8 @@ Sums over all pairs come from moments, less the terms i = j. Two things would ca
 * A sample whose weight dwarfs the others. The heaviest few are kept apart, as vectors.
 * Signs that all point one way. With e_i = u_i - ū, y_i = (e_i, ū·e_i, u_i·e_i / (n-2), 1)
   gives a C_ij - t_i = a e_i·e_j + a ū·e_j + u_i·e_i / (n-2) = y_iᵀ J y_j from small terms alone,
-  and the spread is tr(JYJY) with Y = Σ k_i² y_i y_iᵀ.
+  and the spread is tr(JYJY) with Y = Σ k_i² y_i y_iᵀ. Where ū is short, u_i stands in for e_i in
+  the sums and is centred at the end, which saves passes over the data.
 """
 
 from dataclasses import dataclass, replace
@@ -38,6 +39,10 @@ class FirstRead:
     """For each weight, the rows to keep apart, in order."""
     n_away: int
 
+    @property
+    def aligned(self) -> bool:
+        return bool(self.mean_sign @ self.mean_sign > 0.1)
+
     @staticmethod
     def of(squares: Array, sign_sum: Array, options: Options) -> "FirstRead":
         samples = Samples.of(squares[None], options)
@@ -51,7 +56,7 @@ class Moments(NamedTuple):
     """Sums over the rows that are not kept apart, for one weight. Row blocks add up."""
 
     second: Array
-    """Y"""
+    """Y, once it is centred."""
     own: float
     """The terms i = j of the spread."""
     light: Light
@@ -71,28 +76,27 @@ def sum_signs(x: Array, squares: Array) -> Array:
 def block_moments(
     x: Array, start: int, first: FirstRead, positions: Array, options: Options
 ) -> tuple[Moments, ...]:
-    """The moments of the rows from ``start`` on, for each weight. ``x`` is overwritten."""
+    """The moments of the rows from ``start`` on, for each weight."""
     rows = slice(start, start + len(x))
     radii = first.samples.radii[0]
     away = radii[rows] > 0
-    signs = x
-    signs *= 1 / np.where(away, radii[rows], np.inf)[:, None]
-    lifted = _lift(signs, first)
-    a, centred = 1 + 1 / first.samples.divisor[0], lifted[:, :-3]
-    own_terms = (
-        a * (np.einsum("ij,ij->i", centred, centred) + lifted[:, -3]) + lifted[:, -2]
-    )  # yᵀJy
+    inverse = (1 / np.where(away, radii[rows], np.inf))[:, None]
     spectrum = summary_needed(first.n_away, options) == "spectrum"
     draws = _block_draws(rows, radii, positions, options)
-    results, everyone = [], [signs[away]] if may_look_again(first.n_away, options) else []
+    flippable = slice(None) if away.all() else away
+    results, everyone = [], [(x * inverse)[away]] if may_look_again(first.n_away, options) else []
     for all_k, apart in zip(first.samples.k[0], first.apart, strict=True):
         heavy = apart[(apart >= rows.start) & (apart < rows.stop)] - start
         k = all_k[rows].copy()
         k[heavy] = 0.0
-        flippable = slice(None) if away.all() else away
-        light = Light.of(signs[flippable], k[flippable], draws, spectrum, options)
-        own = float(np.sum(k**4 * own_terms**2))
-        results.append(Moments(outer_sum(lifted, k, options), own, light, [signs[heavy]], everyone))
+        lifted = np.empty_like(x, np.float64, shape=(len(x), x.shape[1] + 3))
+        vectors = np.multiply(x, k[:, None] * inverse, out=lifted[:, :-3])
+        light = Light.of(vectors[flippable], k[flippable] ** 2, draws, spectrum, options)
+        own = _lift(lifted, k, first, first.aligned)
+        apart_signs = [x[heavy] * inverse[heavy]]
+        results.append(
+            Moments(outer_sum(lifted, options), float(own @ own), light, apart_signs, everyone)
+        )
     return tuple(results)
 
 
@@ -129,15 +133,17 @@ class _Form:
     def __init__(self, first: FirstRead, moments: Moments, k: Array, apart: Array) -> None:
         self.first, self.moments, self.all_k, self.apart = first, moments, k, apart
         self.k = k = k[apart]
+        self.second = moments.second if first.aligned else _centred(moments.second, first.mean_sign)
         self.signs = np.concatenate(moments.apart)
         self.flips = Form(
             moments.light, self.signs * k[:, None], pair_matrix(_cosines(self.signs), k)
         )
 
     def spread(self) -> float:
-        lifted = _lift(self.signs, self.first)
+        lifted = np.pad(self.signs, [(0, 0), (0, 3)])
+        _lift(lifted, np.ones(len(lifted)), self.first, centre=True)
         turned = _times_j(lifted.T, self.first)
-        jy = _times_j(self.moments.second, self.first)
+        jy = _times_j(self.second, self.first)
         light = np.einsum("ij,ji->", jy, jy) - self.moments.own
         across = self.k**2 @ np.einsum("ij,ji->i", lifted @ jy, turned)
         terms = lifted @ turned
@@ -157,7 +163,7 @@ class _Form:
 
     def _second_moments(self) -> Array:
         """M = Σ v_i v_iᵀ, from u_i = e_i + ū."""
-        lifted, mean = self.moments.second, self.first.mean_sign
+        lifted, mean = self.second, self.first.mean_sign
         shift = np.outer(lifted[:-3, -1] + lifted[-1, -1] / 2 * mean, mean)
         second: Array = lifted[:-3, :-3] + shift
         second += shift.T
@@ -170,14 +176,27 @@ def _cosines(signs: Array) -> Array:
     return cosines
 
 
-def _lift(signs: Array, first: FirstRead) -> Array:
-    """The vectors y_i, as rows."""
-    lifted = np.empty_like(signs, shape=(len(signs), signs.shape[1] + 3))
-    lifted[:, -1] = 1.0
-    centred = np.subtract(signs, first.mean_sign, out=lifted[:, :-3])
-    lifted[:, -3] = centred @ first.mean_sign
-    lifted[:, -2] = np.einsum("ij,ij->i", signs, centred) / first.samples.divisor[0]
-    return lifted
+def _lift(lifted: Array, k: Array, first: FirstRead, centre: bool) -> Array:
+    """Turn rows k_i (u_i, 0, 0, 0) into k_i y_i, and give their own terms k_i² y_iᵀ J y_i."""
+    vectors, mean, divisor = lifted[:, :-3], first.mean_sign, first.samples.divisor[0]
+    if centre:
+        vectors -= k[:, None] * mean
+        along = vectors @ mean
+        squares = np.einsum("ij,ij->i", vectors, vectors) / np.where(k == 0, 1.0, k)
+    else:
+        along = vectors @ mean - k * (mean @ mean)
+        squares = k * (1 - mean @ mean) - 2 * along
+    lifted[:, -3], lifted[:, -2], lifted[:, -1] = along, (along + squares) / divisor, k
+    own: Array = k * (along + squares) * (1 + 2 / divisor)
+    return own
+
+
+def _centred(second: Array, mean: Array) -> Array:
+    """Y, from the sums with u_i in the place of e_i."""
+    second = second.copy()
+    second[:-3] -= np.outer(mean, second[-1])
+    second[:, :-3] -= np.outer(second[:, -1], mean)
+    return second
 
 
 def _times_j(matrix: Array, first: FirstRead) -> Array:

@@ -23,8 +23,11 @@ APART = 32
 def longest(lengths: Array, count: int = APART) -> Array:
     """The places of the vectors to keep apart, in order."""
     # Rounding keeps the choice among equal ones from depending on the order of the sums.
-    sizes = np.log(np.abs(lengths) + 1e-300).round(6)
-    return np.sort(np.argsort(-sizes, kind="stable")[:count])
+    sizes = -np.log(np.abs(lengths) + 1e-300).round(6)
+    if count >= len(sizes):
+        return np.arange(len(sizes))
+    near = np.flatnonzero(sizes <= np.partition(sizes, count)[count])
+    return np.sort(near[np.argsort(sizes[near], kind="stable")[:count]])
 
 
 class Light(NamedTuple):
@@ -41,21 +44,22 @@ class Light(NamedTuple):
 
     @staticmethod
     def of(
-        signs: Array, k: Array, draws: dict[str, Array], spectrum: bool, options: Options
+        vectors: Array, squares: Array, draws: dict[str, Array], spectrum: bool, options: Options
     ) -> "Light":
-        """For v_i = k_i u_i, whose places in each kind of flips are ``draws``."""
-        flipped = {}
+        """Told the vectors' squared lengths, and their places in each kind of flips."""
+        flipped, damped = {}, None
         for kind, places in draws.items():
-            vectors = signs * k[:, None]
             drawn = flips.batches(options.seed, options.n_resamples, places)
             flipped[kind] = np.concatenate([batch.T @ vectors for batch in drawn])
-        damped = outer_sum(signs, k**2, options) if spectrum else None
-        return Light(k @ signs, np.array([np.sum(k**2), np.sum(k**4)]), damped, flipped)
+        if spectrum:
+            damped = outer_sum(vectors * np.sqrt(squares)[:, None], options)
+        own = np.array([squares.sum(), squares @ squares])
+        return Light(np.ones(len(vectors)) @ vectors, own, damped, flipped)
 
 
-def outer_sum(rows: Array, factors: Array, options: Options) -> Array:
-    scaled = (rows * factors[:, None]).T
-    return inner_products(scaled, scaled, options.single)
+def outer_sum(rows: Array, options: Options) -> Array:
+    columns = rows.T
+    return inner_products(columns, columns, options.single)
 
 
 @dataclass(frozen=True)
