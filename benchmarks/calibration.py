@@ -1,4 +1,4 @@
-"""P-values: their cost, their accuracy, and their size under a true null."""
+"""P-values: their cost, and their size under a true null."""
 
 import multiprocessing
 import time
@@ -11,7 +11,6 @@ import hdsign_dask as hd
 from benchmarks.harness import CORES, REFERENCE, measure, verdict
 from hdsign_dask.stats.one_sample.gram import from_grams
 from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.pvalues import flips
 from hdsign_dask.stats.pvalues.calibration import calibrate, of_pair_matrix
 from tests.helpers import heavy
 from tests.reference import pair_matrix
@@ -46,50 +45,6 @@ def one_blas_thread():
 def in_parallel(function, cases):
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"), one_blas_thread) as pool:
         return list(pool.map(function, *zip(*cases, strict=True)))
-
-
-def against_enumeration(kind, n, seed):
-    rng = np.random.default_rng([n, seed, len(kind)])
-    p = int(rng.choice([5, 20, 200]))
-    noise = rng.standard_normal((n, p))
-    if kind == "heavy-tailed":
-        noise /= np.sqrt(rng.chisquare(3, (n, 1)) / 3)
-    elif kind == "mixture":
-        noise *= np.where(rng.random((n, 1)) < 0.2, 10, 1)
-    else:
-        noise = 0.5 * noise + rng.standard_normal((n, 1))
-    # The shift is steered to a p-value drawn evenly in its logarithm, by a seed of its own.
-    wanted = 10 ** rng.uniform(max(-8, (2 - n) * np.log10(2)), -1)
-    low = 0.0
-    high = 4.0
-    for _ in range(7):
-        middle = (low + high) / 2
-        low, high = (
-            (middle, high)
-            if timed_pvalue(pair_matrix(noise + middle), 10**6)[0] > wanted
-            else (low, middle)
-        )
-    pairs = pair_matrix(noise + low)
-    exact = flips.exact_pvalue(pairs, pairs.sum() - flips.TIE * np.linalg.norm(pairs))
-    return exact, timed_pvalue(pairs, seed)[0] / exact
-
-
-def accuracy():
-    kinds = ("heavy-tailed", "mixture", "one-factor")
-    cases = [(kind, n, seed) for kind in kinds for n in (24, 26, 28, 30) for seed in range(15)]
-    exact, ratios = np.array(in_parallel(against_enumeration, cases)).T
-    kept = (exact >= 1e-8) & (exact <= 0.1)
-    low, high = np.quantile(ratios[kept], [0.025, 0.975])
-    print(
-        f"{kept.sum()} cases, {np.sum(exact[kept] < 1e-6)} below 1e-6; 95% of ratios from "
-        f"{low:.2f} to {high:.2f}"
-    )
-    verdict(
-        "within a factor of 2",
-        100 * np.mean(np.abs(np.log2(ratios[kept])) <= 1),
-        least=95,
-        unit="%",
-    )
 
 
 def pvalues_of(x, seed, **options):

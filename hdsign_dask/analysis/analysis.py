@@ -23,6 +23,7 @@ from hdsign_dask.engine.routes.findings import Findings
 from hdsign_dask.engine.routes.run import lay_out
 from hdsign_dask.engine.runtime.faults import Fault
 from hdsign_dask.engine.runtime.graph import Graph
+from hdsign_dask.engine.runtime.heap import give_back
 from hdsign_dask.engine.runtime.resources import Resources, active_client
 from hdsign_dask.errors import InputError, warn
 from hdsign_dask.stats import Array
@@ -173,6 +174,8 @@ class Analysis:
     def _computed(self, graph: Graph, plan: Plan, types: dict[str, Any]) -> dict[str, Any]:
         with self.request.naming_faults():
             findings = graph.compute(lay_out(graph, plan)) if plan.passes else None
+        if len(plan.passes) > 1:
+            give_back()
         columns = self.tabulator(findings)
         if findings is not None:
             self._warn_about(findings.outcomes)

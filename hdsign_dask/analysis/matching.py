@@ -1,8 +1,11 @@
 """Match the members of named sets to the features."""
 
 import itertools
+import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +15,14 @@ import pyarrow.compute as pc
 
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.engine.planning.problem import Subsets
+from hdsign_dask.engine.planning.shuffle import spans
 from hdsign_dask.engine.runtime.heap import give_back
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.stats import Array
 
 # Filtered matrices lack many members of any collection, so only far fewer matches are suspect.
 _POOR_MATCH = 0.25
+_MEMBERS_A_TASK = 200_000
 
 
 @dataclass(frozen=True)
@@ -33,39 +38,52 @@ def match(lists: Sequence[Any], cohort: Cohort, ignore_case: bool) -> Matched:
     if not any(map(len, lists)):
         raise InputError("Every set is empty.")
     labels = cohort.labels(cohort.feature_dims[0]) if len(cohort.feature_dims) == 1 else None
-    codes, ids = _encode(lists)
-    found = _find_text(ids, labels)
+    texts = _joined_texts(lists)
+    codes, ids, found = _find_text(texts, labels) or (*_encode(lists, texts), None)
+    del texts
     if found is None or (ignore_case and (found < 0).any()):
         found = _find(np.asarray(ids), labels, cohort, ignore_case)
     rate = float(np.mean(found >= 0))
     if rate < 0.9:
         _explain_if_poor(np.asarray(ids), found, labels, cohort, ignore_case)
 
-    del labels
+    del labels, ids
     give_back()
 
     # Members that match nothing get numbers past the features, so that one sort counts both.
-    n_features = int(np.prod(cohort.feature_shape))
-    span = n_features + len(ids)
-    keys = np.where(found >= 0, found, n_features + np.arange(len(ids)))[codes]
-    del codes
-    keys += np.repeat(np.arange(len(lists)) * span, [len(one) for one in lists])
+    n_features, sizes = int(np.prod(cohort.feature_shape)), np.array([len(one) for one in lists])
+    numbers = np.where(found >= 0, found, n_features + np.arange(len(found)))
+    listed = Subsets.of_sizes(sizes, codes)
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        runs = spans(sizes, _MEMBERS_A_TASK, len(sizes))
+        parts = pool.map(partial(_distinct, listed, numbers, n_features), runs)
+        n_listed, n_matched, members = map(np.concatenate, zip(*parts, strict=True))
+    return Matched(Subsets.of_sizes(n_matched, members), n_listed, rate)
+
+
+def _distinct(listed: Subsets, numbers: Array, n_features: int, run: slice) -> tuple[Array, ...]:
+    """Of a run of sets: how many distinct members each has, how many match, and these in order."""
+    span, sizes = n_features + len(numbers), listed.sizes[run]
+    starts = np.arange(len(sizes) + 1) * span
+    keys = numbers[listed.members[listed.starts[run.start] : listed.starts[run.stop]]]
+    keys += np.repeat(starts[:-1], sizes)
     keys.sort()
-    keys = keys[np.concatenate([[True], keys[1:] != keys[:-1]])]
-    starts = np.arange(len(lists) + 1) * span
+    keys = keys[np.diff(keys, prepend=-1) > 0]
     firsts = np.searchsorted(keys, starts)
-    sizes = np.searchsorted(keys, starts[:-1] + n_features) - firsts[:-1]
+    n_matched = np.searchsorted(keys, starts[:-1] + n_features) - firsts[:-1]
     keys %= span
     members = keys[keys < n_features].astype(np.int32 if n_features < 2**31 else np.int64)
-    return Matched(Subsets.of_sizes(sizes, members), np.diff(firsts), rate)
+    return np.diff(firsts), n_matched, members
 
 
-def _encode(lists: Sequence[Any]) -> tuple[Array, Any]:
-    """A code for each member of each list, and the distinct members."""
+def _joined_texts(lists: Sequence[Any]) -> pa.StringArray | None:
     if all(isinstance(one, pa.StringArray) for one in lists):
-        texts = pa.concat_arrays(lists)
-    else:
-        texts = _as_texts(lists) if isinstance(next(iter(lists[0]), None), str) else None
+        return pa.concat_arrays(lists)
+    return _as_texts(lists) if isinstance(next(iter(lists[0]), None), str) else None
+
+
+def _encode(lists: Sequence[Any], texts: pa.StringArray | None) -> tuple[Array, Any]:
+    """A code for each member of each list, and the distinct members."""
     if texts is not None:
         encoded = texts.dictionary_encode()
         return encoded.indices.to_numpy(), encoded.dictionary
@@ -92,19 +110,58 @@ def _as_texts(lists: Sequence[Any]) -> pa.StringArray | None:
     return nested.values if plain and nested.values.null_count == 0 else None
 
 
-def _find_text(ids: Any, labels: pd.Index | None) -> Array | None:
-    """`_find` for IDs in Arrow, without making strings of them; None where it cannot tell."""
-    if not isinstance(ids, pa.StringArray) or labels is None or labels.inferred_type != "string":
+def _find_text(
+    members: pa.StringArray | None, labels: pd.Index | None
+) -> tuple[Array, pa.StringArray, Array] | None:
+    """`_encode` and `_find` at once, without making Python strings of the members.
+
+    None where it cannot tell: for labels that are not text, and for one that is there twice.
+    """
+    if members is None or labels is None or labels.inferred_type != "string":
         return None
-    give_back()
     texts = _as_texts([labels.to_numpy()])
-    if texts is None:
+    places = None if texts is None else _places(members, texts)
+    if texts is None or places is None:
         return None
-    places = pc.index_in(texts, ids).fill_null(-1).to_numpy()
-    matched = np.flatnonzero(places >= 0)
-    found = np.full(len(ids), -1)
-    found[places[matched]] = matched
-    return found if np.count_nonzero(found >= 0) == len(matched) else None
+    lost = np.flatnonzero(places < 0)
+    is_listed = np.zeros(len(texts) + 1, bool)
+    is_listed[places] = True
+    listed, others = np.flatnonzero(is_listed[:-1]), members.take(lost).dictionary_encode()
+    codes = np.cumsum(is_listed, dtype=np.int32)[places] - 1
+    codes[lost] = len(listed) + others.indices.to_numpy()
+    ids = pa.concat_arrays([texts.take(listed), others.dictionary])
+    return codes, ids, np.append(listed, np.full(len(others.dictionary), -1))
+
+
+def _places(members: pa.StringArray, labels: pa.StringArray) -> Array | None:
+    """Of each member among the labels, or -1; None if a label is there twice.
+
+    Both are dealt into buckets, which threads share, and whose hash tables stay in the cache.
+    """
+    count = min(1 + len(members) // _MEMBERS_A_TASK, 255) | 1
+    places = np.full(len(members), -1, np.int32)
+
+    def look_up(wanted: Array, known: Array) -> bool:
+        texts = labels.take(known)
+        found = pc.index_in(members.take(wanted), texts).fill_null(-1).to_numpy()
+        places[wanted] = np.append(known, -1)[found]
+        return len(texts.unique()) == len(texts)
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        buckets = pool.map(partial(_buckets, count), (members, labels))
+        return places if all(pool.map(look_up, *buckets)) else None
+
+
+def _buckets(count: int, texts: pa.StringArray) -> list[Array]:
+    """The places of the texts, grouped by their last three bytes."""
+    ends = np.frombuffer(texts.buffers()[1], np.int32)[texts.offset :][: len(texts) + 1]
+    data, keys = np.frombuffer(texts.buffers()[2], np.uint8), np.zeros(len(texts), np.uint8)
+    for back in (1, 2, 3) if len(data) else ():
+        at = ends[1:] - back
+        keys = keys * 31 + data.take(at, mode="clip") * (at >= ends[:-1])
+    keys %= count
+    order = np.argsort(keys, kind="stable").astype(np.int32)
+    return np.split(order, np.cumsum(np.bincount(keys, minlength=count))[:-1])
 
 
 def _find(ids: Array, labels: pd.Index | None, cohort: Cohort, ignore_case: bool) -> Array:

@@ -67,7 +67,12 @@ def read_compact_sets(path: Location, encoding: str | None = None) -> dict[str, 
     members = pa.chunked_array(list(sets.values()), pa.string())
     if len(members) == 0:
         raise InputError(f"{path} holds no set with members.")
-    suspects = members.filter(pc.match_substring_regex(members, r"^(\d+|[A-Z][a-z]+)[-. ]"))
+    # A look at their bytes clears most sets at a hundredth of the pattern's cost.
+    texts = ((one, one.buffers()[2].to_pybytes()) for one in sets.values() if len(one))
+    doubtful = pa.chunked_array(
+        [one for one, raw in texts if b"-" in raw or b" " in raw], pa.string()
+    )
+    suspects = doubtful.filter(pc.match_substring_regex(doubtful, r"^(\d+|[A-Z][a-z]+)[-. ]"))
     warn_of_dates([*suspects.unique().to_pylist(), members[0].as_py(), members[-1].as_py()], path)
     return sets
 

@@ -135,7 +135,8 @@ def _cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     sketched, components = options.may_need_spectrum, options.resamples * tiles.COMPONENTS
     probe = 8.0 * n * weights * max(q + components, sketched * 2 * RANK * k)
     known = 8.0 * n * (4 * q + weights * (4 * q + (k + 1) * components))
-    held = (probe + 2 * flip_bytes(options)) * (copies + 4) + known + 16 * (q + 1) * sizes
+    # A sketch holds four arrays as large as the probe, and an old one lives beside the new.
+    held = (probe + 2 * flip_bytes(options)) * (copies + 8) + known + 16 * (q + 1) * sizes
     relabelling = 8.0 * n * BATCH * (3 + k) * options.design.permutes
     return Cost(held, np.full(len(sizes), max(4 * probe, FEW_BYTES, relabelling)))
 
