@@ -15,6 +15,7 @@ from benchmarks import (
     paper,
     scales,
     screens,
+    tails,
     whole,
 )
 
@@ -28,12 +29,13 @@ CASES = {
     "screen-signal": moved.speed,
     "compare": comparison.speed,
     "compare-memory": comparison.memory,
+    "compare-screen": comparison.large_screen,
     "scales": scales.speed,
     "workers": cluster.scaling,
     "zarrs": whole.codec_pipeline,
     "import": importing.speed,
     "graphs": graphs.beyond_this_machine,
-    "pvalue-accuracy": calibration.accuracy,
+    "pvalue-accuracy": tails.accuracy,
     "size": calibration.size,
     "compare-size": comparison.size,
     "paper": paper.tables,

@@ -51,15 +51,20 @@ def speed():
         verdict(f"limma's fry ({other:.1f} s) / the screen", other / ours.seconds, least=3)
 
 
+FLAGS = ("--compare", "group", "--covariates", "age", "--memory", "1GB")
+
+
 def memory():
-    flags = ("--compare", "group", "--covariates", "age", "--memory", "1GB")
     for shape in ((50_000, 5000), (500_000, 500)):
         path = cohort(*shape, confounding=0.5)
-        run = measure(command, "test", path, *flags, "--json")
+        run = measure(command, "test", path, *FLAGS, "--json")
         print(f"{shape}: {run}, z = {json.loads(run.value)[0]['z']:.3f}")
         verdict("peak with --memory 1GB", run.peak / 1e9, most=1, unit=" GB")
+
+
+def large_screen():
     sets = ("--sets", screens.gmt(500, 5000), "-o", DATA / "hits.parquet")
-    run = measure(command, "screen", cohort(50_000, 5000, confounding=0.5), *sets, *flags)
+    run = measure(command, "screen", cohort(50_000, 5000, confounding=0.5), *sets, *FLAGS)
     print(f"500 sets on 50,000 x 5,000: {run}")
     verdict("peak with --memory 1GB", run.peak / 1e9, most=1, unit=" GB")
 

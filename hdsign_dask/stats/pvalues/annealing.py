@@ -22,7 +22,7 @@ _STEP = 0.07
 
 _MOST_STEPS = 2000
 _TYPICAL = 0.3
-_EFFECTIVE_HITS = 3 * POPULATION
+_EFFECTIVE_HITS, _FEWEST_HITS = 3 * POPULATION, 20
 _MOST_LAST_SWEEPS = 400
 _STEPS_A_RUN, _MOST_RUNS = 100, 4
 _LARGEST_FIELD = 2**21
@@ -92,15 +92,17 @@ def _anneal(
         _resample(signs, values, weights, rng.random())
         _sweep(pairs, signs, values, beta, noise, rng, fields)
     total = squares = 0.0
-    for sweeps in range(1, _MOST_LAST_SWEEPS + 1):
+    sweeps = 0
+    while sweeps < _MOST_LAST_SWEEPS and total * total <= _EFFECTIVE_HITS * squares:
         _sweep(pairs, signs, values, beta, noise, rng, fields)
+        sweeps += 1
         for value in values:
             if value >= threshold:
                 weight = math.exp(beta * (threshold - value))
                 total, squares = total + weight, squares + weight * weight
-        if total * total > _EFFECTIVE_HITS * squares:
-            return log_constant + math.log(total / (sweeps * POPULATION)), steps
-    return math.nan, steps
+    if total * total <= _FEWEST_HITS * squares:
+        return math.nan, steps
+    return log_constant + math.log(total / (sweeps * POPULATION)), steps
 
 
 @compiled
