@@ -23,7 +23,7 @@ BLOCK_BYTES = 32_000_000
 SLAB_BYTES = 8_000_000
 """A block is cast to float64 in slabs of about this size, which stay in the processor's cache."""
 
-_BYTES_A_MEMBER = 20
+_BYTES_A_MEMBER = 24
 _FEW_SWEEPS = 3
 
 

@@ -30,8 +30,6 @@ class _Batch:
     ids: Array
     subsets: Subsets
     """Members as rows of the pass's pieces, end to end."""
-    features: Array
-    """The flat feature position of each member."""
     mu: float | Array
     piece_starts: Array
     cells: Array
@@ -52,16 +50,15 @@ def lay_out(stage: Stage) -> list[Ref]:
         -(-len(plan.gathered) * len(plan.cell_boxes) // (4 * lanes)),
     )
     for shard in _gathered(stage).dealt(stage.graph, plan.shard_columns):
-        subsets, starts = shard.subsets, shard.starts
+        subsets, starts, features = shard.subsets, shard.starts, stage.graph.data(shard.features)
         for span in spans(subsets.sizes, width, count):
             members = subsets.members[subsets.starts[span.start] : subsets.starts[span.stop]]
             touched = distinct(np.searchsorted(starts, members, "right") - 1, len(starts))
             own = Subsets.of_sizes(subsets.sizes[span], members)
-            features = shard.features[members]
-            where = (problem.mu_at(features), starts[touched], stage.cells, groups, absent)
-            batch = _Batch(shard.ids[span], own, features, *where)
+            mu = problem.mu_at(shard.features[members])
+            batch = _Batch(shard.ids[span], own, mu, starts[touched], stage.cells, groups, absent)
             pieces = [shard.pieces[at] for at in touched.tolist()]
-            findings.append(stage.graph.add(_test_batch, batch, stage.setting, *pieces))
+            findings.append(stage.graph.add(_test_batch, batch, stage.setting, features, *pieces))
     return findings
 
 
@@ -90,10 +87,11 @@ def _piece(raw: Array, columns: Array) -> Array:
     return np.ascontiguousarray(raw.transpose(0, 2, 1)[:, columns])
 
 
-def _test_batch(batch: _Batch, setting: Setting, *pieces: Array) -> Findings:
+def _test_batch(batch: _Batch, setting: Setting, positions: Array, *pieces: Array) -> Findings:
+    """``positions`` has the flat feature position of each row of the pieces."""
     table, findings = _collect(batch, pieces), []
     sizes = batch.subsets.sizes
-    features = partial(np.asarray, batch.features)
+    features = partial(positions.take, batch.subsets.members)
     for (at, cell), (group, rows) in itertools.product(
         enumerate(batch.cells.tolist()), batch.groups.items()
     ):

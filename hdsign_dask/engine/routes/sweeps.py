@@ -23,6 +23,8 @@ from hdsign_dask.stats.options import Options
 _CHECKPOINTS_A_SWEEP = 32
 _TASK_BYTES = 100_000_000
 _MOST_STEPS_A_TASK = 8
+_ROWS_TURNED = 128
+"""Into columns at a time, so that they stay in the cache."""
 
 
 class ByJob(dict[Job, Any]):
@@ -205,6 +207,9 @@ def _read_columns(
         if block is None:
             block = np.empty((len(raw), sum(widths), raw.shape[1]), raw.dtype).transpose(0, 2, 1)
         block = block.astype(np.result_type(block, raw), copy=False)
-        block[:, :, stop - width : stop] = raw if take is None else raw[:, :, take]
+        for top in range(0, raw.shape[1], _ROWS_TURNED):
+            rows = slice(top, top + _ROWS_TURNED)
+            some = raw[:, rows]
+            block[:, rows, stop - width : stop] = some if take is None else some.take(take, axis=2)
     assert block is not None
     return block

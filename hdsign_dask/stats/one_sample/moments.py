@@ -90,7 +90,9 @@ def block_moments(
         k = all_k[rows].copy()
         k[heavy] = 0.0
         lifted = np.empty_like(x, np.float64, shape=(len(x), x.shape[1] + 3))
-        vectors = np.multiply(x, k[:, None] * inverse, out=lifted[:, :-3])
+        vectors = lifted[:, :-3]
+        vectors[:] = x  # A cast and then a product are faster than a product that casts.
+        vectors *= k[:, None] * inverse
         light = Light.of(vectors[flippable], k[flippable] ** 2, draws, spectrum, options)
         own = _lift(lifted, k, first, first.aligned)
         apart_signs = [x[heavy] * inverse[heavy]]

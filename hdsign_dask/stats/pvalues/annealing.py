@@ -25,14 +25,14 @@ _TYPICAL = 0.3
 _EFFECTIVE_HITS, _FEWEST_HITS = 3 * POPULATION, 20
 _MOST_LAST_SWEEPS = 400
 _STEPS_A_RUN, _MOST_RUNS = 100, 4
-_LARGEST_FIELD = 2**21
 _NOISES, _BLOCK = 2**15, 16
 
 
 def annealed_pvalue(pairs: Array, seed: int) -> float | None:
     """Estimate P(εᵀAε ≥ 1ᵀA1); None if that failed."""
     n = len(pairs)
-    whole = np.rint(pairs * (_LARGEST_FIELD / np.abs(pairs).sum(axis=1).max())).astype(np.float32)
+    largest_field = 2**14 * min(max(n, 128), 1024)  # Float32 is exact up to 2**24.
+    whole = np.rint(pairs * (largest_field / np.abs(pairs).sum(axis=1).max())).astype(np.float32)
     tie = 2.0 * n  # Well over what the rounding adds to a difference of two values.
     if np.median(np.einsum("ij,ij->i", whole, whole)) < (3 * tie) ** 2:
         return None  # A few samples dwarf the others, whose pairs were rounded away.
