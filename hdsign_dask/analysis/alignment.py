@@ -33,15 +33,18 @@ def null_location(mu: Any, cohort: Cohort, nan_policy: str) -> float | Array:
     return np.ascontiguousarray(values, np.float64)
 
 
-def along_samples(given: Any, cohort: Cohort, what: str) -> Array:
-    """One value a sample. Values that carry sample IDs are joined by them."""
+def along_samples(given: Any, cohort: Cohort, what: str, in_order: bool = False) -> Array:
+    """One value a sample. Values that carry sample IDs are joined by them.
+
+    With ``in_order``, a Series that only numbers its rows is taken to follow the samples.
+    """
     samples, n = cohort.labels(cohort.sample_dim), cohort.x.sizes[cohort.sample_dim]
     if isinstance(given, xr.DataArray) and given.ndim == 1 and given.dims[0] in given.indexes:
         given = given.to_series()
     if isinstance(given, pd.Series) and samples is not None and not given.index.equals(samples):
         if given.index.is_unique and samples.isin(given.index).all():
             given = given.loc[samples]
-        elif not given.index.equals(pd.RangeIndex(n)):
+        elif not (in_order and given.index.equals(pd.RangeIndex(n))):
             raise InputError(
                 f"{what} has labels of its own, and they do not name each sample once."
             )

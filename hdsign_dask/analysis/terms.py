@@ -39,7 +39,7 @@ def terms_of(
         if isinstance(source, str):
             values = cohort.coordinate(source, [cohort.sample_dim], role)
         else:
-            values = along_samples(source, cohort, f"{role} {name!r}")
+            values = along_samples(source, cohort, f"{role} {name!r}", in_order=True)
         declared = coordinate_name(name) in coded or str(getattr(source, "dtype", "")) == "category"
         first = reference if role == "compare" else None
         terms.append(_term(name, values, declared, first, cohort))

@@ -167,6 +167,11 @@ def test_changes_are_compared_between_arms(x):
     np.testing.assert_allclose(found.z, wanted)
 
 
+def test_by_refuses_a_series_that_does_not_name_the_samples(x):
+    with pytest.raises(hd.InputError, match="do not name each sample"):
+        hd.sign_test(x - 8, by=pd.Series(x.arm.values))
+
+
 def test_a_group_may_still_be_called_comparison(x):
     assert hd.sign_test(x - 8, by=x.arm.rename("comparison")).z.dims == ("comparison",)
 

@@ -61,6 +61,19 @@ def test_a_pipeline_compares_and_its_report_says_what(hdsign, wanted, tmp_path):
     assert WORDS.replace("<b>", "&lt;b&gt;") in page
 
 
+@pytest.mark.usefixtures("wanted")
+def test_the_report_shows_a_group_called_comparison_once(hdsign, tmp_path):
+    pd.read_csv("t.csv").rename(columns={"arm": "comparison"}).drop(columns="age").to_csv(
+        "u.csv", index=False
+    )
+    source = {"path": "u.csv", "features_in": "columns", "annotations": "site"}
+    tests = [{"by": "comparison"}]
+    hdsign("run", write_pipeline(tmp_path / "p.yaml", input=source, tests=tests, screens=None))
+    assert '"columns": ["comparison", "n_samples"' in Path("out/latest/report.html").read_text(
+        "utf-8"
+    )
+
+
 def test_a_pipeline_is_refused_before_any_work(hdsign, tmp_path):
     pipeline = write_pipeline(tmp_path / "p.yaml", tests=[{"compare": "group", "mu": 1}])
     assert "takes no mu" in hdsign("run", pipeline, code=2).err

@@ -27,7 +27,6 @@ _OPTIONS = (
     "adjust_family",
 )
 _COLUMNS = (
-    "comparison",
     "n_samples",
     "n_features",
     "z",
@@ -95,9 +94,10 @@ def _table(frame: pd.DataFrame, result: xr.Dataset, leading: dict[str, Any]) -> 
         ", ".join(name for name, _ in leading.get(str(row), ())) for row in frame.index
     ]
     frame["note"] = frame["pvalue_method"].where(frame["status"] == "ok", frame["status"])
-    if "comparison" in frame and frame["comparison"][frame["comparison"] != ""].nunique() < 2:
-        del frame["comparison"]  # The design stands above the table.
-    columns = [name for name in (*hits.label_dims(result), *_COLUMNS) if name in frame]
+    # One comparison for all rows stands above the table. A dim may have that name too.
+    varies = "comparison" in result.data_vars and len(set(frame["comparison"]) - {""}) > 1
+    wanted = (*hits.label_dims(result), *["comparison"] * varies, *_COLUMNS)
+    columns = [name for name in wanted if name in frame]
     for name in ("z", "pvalue", "pvalue_adjusted"):
         if name in frame:
             frame[name] = [float(f"{value:.3g}") for value in frame[name]]
