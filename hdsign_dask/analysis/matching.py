@@ -1,7 +1,6 @@
 """Match the members of named sets to the features."""
 
 import itertools
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from dask.system import CPU_COUNT
 
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.engine.planning.problem import Subsets
@@ -54,7 +54,7 @@ def match(lists: Sequence[Any], cohort: Cohort, ignore_case: bool) -> Matched:
     n_features, sizes = int(np.prod(cohort.feature_shape)), np.array([len(one) for one in lists])
     numbers = np.where(found >= 0, found, n_features + np.arange(len(found)))
     listed = Subsets.of_sizes(sizes, codes)
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
         runs = spans(sizes, _MEMBERS_A_TASK, len(sizes))
         parts = pool.map(partial(_distinct, listed, numbers, n_features), runs)
         n_listed, n_matched, members = map(np.concatenate, zip(*parts, strict=True))
@@ -147,7 +147,7 @@ def _places(members: pa.StringArray, labels: pa.StringArray) -> Array | None:
         places[wanted] = np.append(known, -1)[found]
         return len(texts.unique()) == len(texts)
 
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
         buckets = pool.map(partial(_buckets, count), (members, labels))
         return places if all(pool.map(look_up, *buckets)) else None
 

@@ -67,7 +67,7 @@ def read_compact_sets(path: Location, encoding: str | None = None) -> dict[str, 
     members = pa.chunked_array(list(sets.values()), pa.string())
     if len(members) == 0:
         raise InputError(f"{path} holds no set with members.")
-    # A look at their bytes clears most sets at a hundredth of the pattern's cost.
+    # A look at their bytes clears most sets more cheaply than the pattern does.
     texts = ((one, one.buffers()[2].to_pybytes()) for one in sets.values() if len(one))
     doubtful = pa.chunked_array(
         [one for one, raw in texts if b"-" in raw or b" " in raw], pa.string()

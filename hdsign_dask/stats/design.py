@@ -110,17 +110,14 @@ class Layout:
         """g"""
         return self.design.tested.columns(self.positions)
 
-    def spread(self, values: Array) -> Array:
-        """From a row for each sample that counts to one for each of ``rows``, 0 for the others."""
-        if len(self.unused) == 0:
-            return values
-        spread = np.zeros((len(self.rows), *values.shape[1:]))
-        spread[self.places] = values
-        return spread
-
     @cached_property
     def whole_basis(self) -> Array:
-        return self.spread(self.basis)
+        """Z with a row for each of ``rows``, which is 0 for the samples that do not count."""
+        if len(self.unused) == 0:
+            return self.basis
+        whole = np.zeros((len(self.rows), self.basis.shape[1]))
+        whole[self.places] = self.basis
+        return whole
 
     def remove_fit(self, x: Array) -> Array:
         """Turn whole columns into their residuals on Z, in place, and give the coefficients.

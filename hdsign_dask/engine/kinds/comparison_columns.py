@@ -175,9 +175,9 @@ def _weighed_by_gram(case: Case, total: Gram, fit: ByRows | None) -> Weighed:
 
 
 def _weighed(case: Case, known: _Known) -> Weighed:
-    layout, all_radii = known.layout, np.full(len(case.rows), np.nan)
-    shares = Shares.of(layout.places, [] if layout.flaw else known.state.views())
+    layout, all_radii, shares = known.layout, np.full(len(case.rows), np.nan), None
     if not layout.flaw:
+        shares = Shares.of(layout.places, known.state.views())
         all_radii[layout.places] = known.state.rounds.radii
     weights = np.array([all_radii**weight.rule for weight in case.options.weights])
-    return Weighed(all_radii, weights, known.fit, shares if shares.views else None)
+    return Weighed(all_radii, weights, known.fit, shares)

@@ -19,7 +19,7 @@ from hdsign_dask.stats.comparison.whitening import Centring, Whitening, row_prod
 from hdsign_dask.stats.outcome import Verdicts
 from hdsign_dask.stats.precision import inner_products
 from hdsign_dask.stats.pvalues.calibration import Judgement, flip_positions, judge, may_look_again
-from hdsign_dask.stats.pvalues.vectors import Form, Light, longest, outer_sum
+from hdsign_dask.stats.pvalues.vectors import Form, Light, longest, outer_sum, pair_products
 
 
 class Scatter(NamedTuple):
@@ -126,9 +126,7 @@ class Weighted:
         assert moments.second is not None
         assert self.apart is not None
         vectors, options = np.concatenate(moments.apart or []), self.task.options
-        pairs = vectors @ vectors.T
-        np.fill_diagonal(pairs, 0.0)
-        form = Form(moments.light, vectors, pairs)
+        form = Form(moments.light, vectors, pair_products(vectors))
         null = form.null(moments.second, self.apart, self.task.layout.positions, options)
         total = (sums.total + moments.totals.moving_weights) * self.view.diagonal_share
 

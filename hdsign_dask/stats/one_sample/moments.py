@@ -26,7 +26,7 @@ from hdsign_dask.stats.pvalues.calibration import (
     of_pair_matrix,
     summary_needed,
 )
-from hdsign_dask.stats.pvalues.vectors import APART, Form, Light, longest, outer_sum
+from hdsign_dask.stats.pvalues.vectors import APART, Form, Light, longest, outer_sum, pair_products
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ class _Form:
         self.second = moments.second if first.aligned else _centred(moments.second, first.mean_sign)
         self.signs = np.concatenate(moments.apart)
         self.flips = Form(
-            moments.light, self.signs * k[:, None], pair_matrix(_cosines(self.signs), k)
+            moments.light, self.signs * k[:, None], pair_matrix(pair_products(self.signs), k)
         )
 
     def spread(self) -> float:
@@ -161,7 +161,7 @@ class _Form:
         return replace(null, pairs_if_needed=lambda: self._all_pairs(away))
 
     def _all_pairs(self, away: Array) -> Array:
-        return pair_matrix(_cosines(np.concatenate(self.moments.everyone)), self.all_k[away])
+        return pair_matrix(pair_products(np.concatenate(self.moments.everyone)), self.all_k[away])
 
     def _second_moments(self) -> Array:
         """M = Σ v_i v_iᵀ, from u_i = e_i + ū."""
@@ -170,12 +170,6 @@ class _Form:
         second: Array = lifted[:-3, :-3] + shift
         second += shift.T
         return second
-
-
-def _cosines(signs: Array) -> Array:
-    cosines: Array = signs @ signs.T
-    np.fill_diagonal(cosines, 0.0)
-    return cosines
 
 
 def _lift(lifted: Array, k: Array, first: FirstRead, centre: bool) -> Array:

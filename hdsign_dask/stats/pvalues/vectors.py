@@ -57,6 +57,13 @@ class Light(NamedTuple):
         return Light(np.ones(len(vectors)) @ vectors, own, damped, flipped)
 
 
+def pair_products(rows: Array) -> Array:
+    """Of each row with every other; the diagonal is zero."""
+    products: Array = rows @ rows.T
+    np.fill_diagonal(products, 0.0)
+    return products
+
+
 def outer_sum(rows: Array, options: Options) -> Array:
     columns = rows.T
     return inner_products(columns, columns, options.single)
