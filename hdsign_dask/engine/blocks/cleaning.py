@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdsign_dask.engine.blocks.picking import InPlace, can_loop
 from hdsign_dask.engine.runtime.faults import Fault
 from hdsign_dask.stats import Array
 
@@ -85,6 +86,15 @@ class Part:
         """The values as stored, not to be written to, if they need no centring or omitting."""
         plain = self.absent is None and not isinstance(self.mu, np.ndarray) and self.mu == 0
         return self._stored() if plain else None
+
+    def in_place(self) -> InPlace | None:
+        """None unless the columns are contiguous and no row is skipped."""
+        top, height = int(self.rows[0]), len(self.rows)
+        if self.absent is not None or self.rows[-1] - top >= height or not can_loop(self.raw.T):
+            return None
+        wanted = np.asarray(self.columns, int)
+        mu = self.mu[wanted] if isinstance(self.mu, np.ndarray) else np.full(len(wanted), self.mu)
+        return InPlace(self.raw.T, wanted, top, mu, height)
 
     def centred(self) -> Clean:
         """The values less ``mu``, not yet checked."""

@@ -16,6 +16,8 @@ class Setting:
 
     options: Options
     slab_entries: int
+    large: bool = False
+    """As in `picking`."""
 
 
 class Case(NamedTuple):

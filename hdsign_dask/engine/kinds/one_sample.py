@@ -64,6 +64,11 @@ def _slabs(part: Part, setting: Setting) -> Iterator[Part]:
 
 def _row_sums(part: Part, setting: Setting, columns: Columns | None) -> Any:
     def of(slab: Part) -> _RowSums:
+        if columns is None and setting.large and (x := slab.in_place()) is not None:
+            squares, totals, sign_sum = x.sums()
+            if squares.min() > 0 and np.isfinite(squares.sum()):
+                negative = totals.min() < 0 or slab.centred().has_negative
+                return _RowSums([squares], sign_sum, negative)
         # The squares show a bad value without another pass.
         clean = slab.centred() if columns is None else _clean(slab, setting, columns)
         if not np.isfinite(np.sum(squares := np.einsum("ij,ij->i", clean.x, clean.x))):
@@ -89,8 +94,10 @@ def _first_read(case: Case, sums: _RowSums, columns: Columns | None) -> _Known:
 def _moments(part: Part, setting: Setting, known: _Known) -> Any:
     def of(slab: Part) -> tuple[moments.Moments, ...]:
         checked = known.columns is None and known.first.samples.n[0] == len(known.rows)
-        x = slab.uncast() if checked else None
-        x = _clean(slab, setting, known.columns).x if x is None else x
+        x: moments.Block | None = slab.in_place() if checked and setting.large else None
+        if x is None:
+            stored = slab.uncast() if checked else None
+            x = moments.Plain(_clean(slab, setting, known.columns).x if stored is None else stored)
         return moments.block_moments(x, slab.row_start, known.first, known.rows, setting.options)
 
     return add_all(map(of, _slabs(part, setting)))

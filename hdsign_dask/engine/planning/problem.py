@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdsign_dask.engine.blocks import picking
 from hdsign_dask.engine.blocks.source import Source
 from hdsign_dask.engine.kinds.catalogue import kind_of
 from hdsign_dask.engine.kinds.kind import Kind
@@ -73,6 +74,12 @@ class Problem:
     @cached_property
     def group_sizes(self) -> Array:
         return np.array([len(rows) for rows in self.groups])
+
+    @property
+    def is_large(self) -> bool:
+        """As in `picking`."""
+        members = 0 if self.subsets is None else len(self.subsets.members)
+        return members * self.source.n_rows * self.source.n_cells >= picking.LARGE
 
     @property
     def kind(self) -> Kind:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hdsign_dask.engine.blocks import picking
 from hdsign_dask.engine.blocks.cleaning import Part
 from hdsign_dask.engine.kinds.catalogue import kind_of
 from hdsign_dask.engine.kinds.kind import Setting
@@ -77,19 +78,23 @@ def _gathered(stage: Stage) -> Shard:
         columns = needed[starts[at] : starts[at + 1]] - int(selection.offsets[at])
         take = selection.takes[at]
         columns = columns if take is None else take[columns]
-        pieces.append(stage.graph.add(_piece, stage.sole_use(stage.reads[at]), columns))
+        raw = stage.sole_use(stage.reads[at])
+        pieces.append(stage.graph.add(_piece, raw, columns, stage.setting.large))
     features = selection.features[needed]
     return Shard(ids, subsets, features, pieces, np.unique(starts))
 
 
-def _piece(raw: Array, columns: Array) -> Array:
+def _piece(raw: Array, columns: Array, large: bool) -> Array:
     """The needed columns of a block as (cells, columns, rows), so that each is contiguous."""
-    return np.ascontiguousarray(raw.transpose(0, 2, 1)[:, columns])
+    piece = np.empty((len(raw), len(columns), raw.shape[1]), raw.dtype)
+    for values, out in zip(raw, piece, strict=True):
+        picking.turn(values, columns, out, large)
+    return piece
 
 
 def _test_batch(batch: _Batch, setting: Setting, positions: Array, *pieces: Array) -> Findings:
     """``positions`` has the flat feature position of each row of the pieces."""
-    table, findings = _collect(batch, pieces), []
+    table, findings = _collect(batch, pieces, setting.large), []
     sizes = batch.subsets.sizes
     features = partial(positions.take, batch.subsets.members)
     for (at, cell), (group, rows) in itertools.product(
@@ -149,7 +154,7 @@ def _plain_grams(
     return (grams, [Counts(size, 0, negative) for size in sizes.tolist()]) if sound.all() else None
 
 
-def _collect(batch: _Batch, pieces: tuple[Array, ...]) -> Array:
+def _collect(batch: _Batch, pieces: tuple[Array, ...], large: bool) -> Array:
     """(cells, members, rows), with each subset's members together."""
     members = batch.subsets.members
     order = np.argsort(members)
@@ -158,7 +163,9 @@ def _collect(batch: _Batch, pieces: tuple[Array, ...]) -> Array:
     table = np.empty((len(batch.cells), len(members), pieces[0].shape[2]), dtype)
     for at, piece in enumerate(pieces):
         places = order[cuts[at] : cuts[at + 1]]
-        table[:, places] = piece.take(members[places] - batch.piece_starts[at], axis=1)
+        wanted = members[places] - batch.piece_starts[at]
+        for columns, out in zip(piece, table, strict=True):
+            picking.move(columns, wanted, out, places, large)
     return table
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hdsign_dask.engine.blocks import grid
+from hdsign_dask.engine.blocks import grid, picking
 from hdsign_dask.engine.blocks.grid import Box
 from hdsign_dask.engine.blocks.readers import Reader
 from hdsign_dask.engine.blocks.source import Axes
@@ -23,8 +23,6 @@ from hdsign_dask.stats.options import Options
 _CHECKPOINTS_A_SWEEP = 32
 _TASK_BYTES = 100_000_000
 _MOST_STEPS_A_TASK = 8
-_ROWS_TURNED = 128
-"""Into columns at a time, so that they stay in the cache."""
 
 
 class ByJob(dict[Job, Any]):
@@ -46,7 +44,7 @@ class Stage:
         self.graph, self.problem, self.plan, self.cell_box = graph, problem, plan, cell_box
         self.has_absent, self.in_memory = problem.absent is not None, False
         self.most_rows = int(problem.group_sizes[list(plan.groups)].max())
-        self.setting = Setting(problem.options, plan.slab_entries)
+        self.setting = Setting(problem.options, plan.slab_entries, problem.is_large)
         self.cells = grid.positions(cell_box, problem.source.kept_shape)
         self.jobs = [
             Job(cell, group, subset)
@@ -74,7 +72,7 @@ class Stage:
             boxes = [(*self.cell_box, rows, *box) for box in selection.boxes]
             if self.plan.route == "tall" and selection.features is not None:
                 reader = source.reader(self.graph, boxes)
-                arguments = (source.axes, reader, boxes, selection.takes, after)
+                arguments = (source.axes, reader, boxes, selection.takes, self.setting.large, after)
                 reads.append(self.graph.add(_read_columns, *arguments, named=Stage._read))
             else:
                 reads += [source.read(self.graph, box, shared=shared, after=after) for box in boxes]
@@ -194,7 +192,12 @@ def _each(
 
 
 def _read_columns(
-    axes: Axes, reader: Reader, boxes: list[Box], takes: list[Array | None], _after: object
+    axes: Axes,
+    reader: Reader,
+    boxes: list[Box],
+    takes: list[Array | None],
+    large: bool,
+    _after: object,
 ) -> Array:
     """The columns taken from ``boxes``, each contiguous, since every subset picks some again."""
     widths = [
@@ -205,11 +208,9 @@ def _read_columns(
     for box, take, width in zip(boxes, takes, widths, strict=True):
         raw, stop = axes.fetch(reader, box), stop + width
         if block is None:
-            block = np.empty((len(raw), sum(widths), raw.shape[1]), raw.dtype).transpose(0, 2, 1)
+            block = np.empty((len(raw), sum(widths), raw.shape[1]), raw.dtype)
         block = block.astype(np.result_type(block, raw), copy=False)
-        for top in range(0, raw.shape[1], _ROWS_TURNED):
-            rows = slice(top, top + _ROWS_TURNED)
-            some = raw[:, rows]
-            block[:, rows, stop - width : stop] = some if take is None else some.take(take, axis=2)
+        for values, columns in zip(raw, block, strict=True):
+            picking.turn(values, take, columns[stop - width : stop], large)
     assert block is not None
-    return block
+    return block.transpose(0, 2, 1)

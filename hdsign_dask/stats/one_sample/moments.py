@@ -10,7 +10,7 @@ Sums over all pairs come from moments, less the terms i = j. Two things would ca
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -66,6 +66,39 @@ class Moments(NamedTuple):
     """The signs of all rows off ``mu``, if their pairs may be needed."""
 
 
+class Block(Protocol):
+    """Rows of the data, less ``mu``."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def take(self, rows: Array) -> Array: ...
+
+    def scaled(self, factors: Array, out: Array | None, spare: int = 0) -> Array:
+        """Each row times its factor, in the first columns of ``out`` or of a new array."""
+
+
+class Plain(NamedTuple):
+    """The `Block` of an array."""
+
+    x: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.x.shape
+
+    def take(self, rows: Array) -> Array:
+        taken: Array = self.x[rows]
+        return taken
+
+    def scaled(self, factors: Array, out: Array | None, spare: int = 0) -> Array:
+        n, p = self.x.shape
+        out = np.empty_like(self.x, np.float64, shape=(n, p + spare)) if out is None else out
+        out[:, :p] = self.x  # A cast and then a product are faster than a product that casts.
+        out[:, :p] *= factors[:, None]
+        return out
+
+
 def sum_signs(x: Array, squares: Array) -> Array:
     """Σ u_i over rows whose squared radii are given; NaN marks an omitted row."""
     away = squares > 0
@@ -74,31 +107,32 @@ def sum_signs(x: Array, squares: Array) -> Array:
 
 
 def block_moments(
-    x: Array, start: int, first: FirstRead, positions: Array, options: Options
+    x: Block, start: int, first: FirstRead, positions: Array, options: Options
 ) -> tuple[Moments, ...]:
     """The moments of the rows from ``start`` on, for each weight."""
-    rows = slice(start, start + len(x))
+    rows = slice(start, start + x.shape[0])
     radii = first.samples.radii[0]
     away = radii[rows] > 0
-    inverse = (1 / np.where(away, radii[rows], np.inf))[:, None]
+    inverse = 1 / np.where(away, radii[rows], np.inf)
     spectrum = summary_needed(first.n_away, options) == "spectrum"
     draws = _block_draws(rows, radii, positions, options)
     flippable = slice(None) if away.all() else away
-    results, everyone = [], [(x * inverse)[away]] if may_look_again(first.n_away, options) else []
+    results, everyone = [], []
+    if may_look_again(first.n_away, options):
+        everyone.append(x.scaled(inverse, None)[away])
     for all_k, apart in zip(first.samples.k[0], first.apart, strict=True):
         heavy = apart[(apart >= rows.start) & (apart < rows.stop)] - start
         k = all_k[rows].copy()
         k[heavy] = 0.0
-        lifted = np.empty_like(x, np.float64, shape=(len(x), x.shape[1] + 3))
-        vectors = lifted[:, :-3]
-        vectors[:] = x  # A cast and then a product are faster than a product that casts.
-        vectors *= k[:, None] * inverse
-        light = Light.of(vectors[flippable], k[flippable] ** 2, draws, spectrum, options)
+        lifted = x.scaled(k * inverse, None, spare=3)
+        light = Light.of(lifted[flippable, :-3], k[flippable] ** 2, draws, False, options)
         own = _lift(lifted, k, first, first.aligned)
-        apart_signs = [x[heavy] * inverse[heavy]]
-        results.append(
-            Moments(outer_sum(lifted, options), float(own @ own), light, apart_signs, everyone)
-        )
+        second = outer_sum(lifted, options)
+        if spectrum:  # In the same array, which is still in the cache.
+            damped = x.scaled(k * np.abs(k) * inverse, lifted)[:, :-3]
+            light = light._replace(damped=outer_sum(damped, options))
+        apart_signs = [x.take(heavy) * inverse[heavy, None]]
+        results.append(Moments(second, float(own @ own), light, apart_signs, everyone))
     return tuple(results)
 
 

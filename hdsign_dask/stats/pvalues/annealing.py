@@ -14,7 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.pvalues.compiling import compiled
+from hdsign_dask.stats.compiling import compiled
 
 POPULATION = 64
 _STEP = 0.07

@@ -8,7 +8,7 @@ p-value is the product of the shares that survived.
 import numpy as np
 
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.pvalues.compiling import compiled
+from hdsign_dask.stats.compiling import compiled
 
 FLOOR = 1e-20
 """The climb stops here, and the p-value is reported as an upper bound."""
