@@ -6,6 +6,7 @@ import sys
 import time
 
 from benchmarks import (
+    alternatives,
     calibration,
     cluster,
     comparison,
@@ -30,6 +31,7 @@ CASES = {
     "compare": comparison.speed,
     "compare-memory": comparison.memory,
     "compare-screen": comparison.large_screen,
+    "effects": alternatives.speed,
     "scales": scales.speed,
     "workers": cluster.scaling,
     "zarrs": whole.codec_pipeline,
@@ -38,6 +40,9 @@ CASES = {
     "pvalue-accuracy": tails.accuracy,
     "size": calibration.size,
     "compare-size": comparison.size,
+    "alternatives-size": alternatives.size,
+    "alternatives-power": alternatives.power,
+    "coverage": alternatives.coverage,
     "paper": paper.tables,
     "skew": calibration.skew,
     "scales-size": scales.size,

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from hdsign_dask.analysis.contributions import contributions as contributions
     from hdsign_dask.analysis.pairing import paired_differences as paired_differences
     from hdsign_dask.analysis.pilot import pilot as pilot
+    from hdsign_dask.analysis.report.plots import plot as plot
     from hdsign_dask.analysis.screen import screen as screen
     from hdsign_dask.analysis.sign_test import sign_test as sign_test
     from hdsign_dask.analysis.windows import Windows as Windows
@@ -33,6 +34,7 @@ _HOMES = {
     "open_cohort": "io.store.cohort",
     "paired_differences": "analysis.pairing",
     "pilot": "analysis.pilot",
+    "plot": "analysis.report.plots",
     "power": "stats.theory.power",
     "read_sets": "io.sets",
     "relative_efficiency": "stats.theory.power",

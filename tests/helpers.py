@@ -45,7 +45,7 @@ def on_route(route, x, sets=None, *, memory=10**9, threads=2, **options):
     """The result by one route, or by the planner's choice if ``route`` is None."""
     analysis = analysis_of(x, sets, **options)
     plan = make_plan(analysis.problem, Resources(memory, threads), route=route)
-    assert route is None or plan.routes == [route]
+    assert route is None or set(plan.routes) - {"features"} == {route}
     return analysis.run_plan(plan)
 
 

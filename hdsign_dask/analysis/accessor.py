@@ -10,6 +10,7 @@ import xarray as xr
 
 from hdsign_dask.stats.options import (
     Adjustment,
+    Alternative,
     Calibration,
     Family,
     NanPolicy,
@@ -37,6 +38,8 @@ class Accessor:
         reference: Any = None,
         covariates: Any = None,
         categorical: str | Sequence[str] | None = None,
+        alternative: Alternative = "dense",
+        leading: int = 0,
         weight: WeightLike | Sequence[WeightLike] = "optimal",
         scale: Scale = "none",
         calibration: Calibration = "auto",
@@ -71,6 +74,8 @@ class Accessor:
         reference: Any = None,
         covariates: Any = None,
         categorical: str | Sequence[str] | None = None,
+        alternative: Alternative = "dense",
+        leading: int = 0,
         weight: WeightLike | Sequence[WeightLike] = "optimal",
         scale: Scale = "none",
         calibration: Calibration = "auto",

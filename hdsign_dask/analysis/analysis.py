@@ -28,7 +28,7 @@ from hdsign_dask.engine.runtime.resources import Resources, active_client
 from hdsign_dask.errors import InputError, warn
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options, is_list
-from hdsign_dask.stats.outcome import Status
+from hdsign_dask.stats.outcome import Status, blank
 
 _SMALLEST_TELLING_N = 6  # 2^-(n-1) is above 0.05 below this.
 _ENOUGH_VALUES = 30  # Fewer may all be positive by chance.
@@ -51,10 +51,20 @@ class Request:
         cohort = Cohort.of(x, arguments.get("sample_dim"), arguments.get("feature_dim"))
         groups = Groups.of(arguments.get("by"), cohort)
         options = replace(options, design=design_of(arguments, cohort, groups, options))
+        if options.alternative == "directional" and options.design and options.design.widths[1] > 1:
+            raise InputError(
+                f"alternative 'directional' needs two groups or a trend, and compare "
+                f"{options.design.tested.name!r} has {options.design.widths[1] + 1} groups."
+            )
         if check_size := kind_of(options).check_size:
             check_size(max(map(len, groups.rows)))
         location = null_location(arguments.get("mu", 0.0), cohort, options.nan_policy)
         return Request(cohort, groups, location, options, is_list(arguments.get("weight")))
+
+    def naming_at_most(self, n_features: int) -> "Request":
+        """With no more ``leading`` features than a test can have."""
+        leading = min(self.options.leading, max(n_features, 1))
+        return replace(self, options=replace(self.options, leading=leading))
 
     def problem(self, subsets: Subsets | None = None) -> Problem:
         source = self.cohort.source()
@@ -62,7 +72,7 @@ class Request:
         if design is not None and not design.complete.all():
             lacking = np.broadcast_to(~design.complete, (source.n_cells, source.n_rows))
             absent = lacking if absent is None else absent | lacking
-        return Problem(source, self.groups.rows, self.mu, self.options, subsets, absent)
+        return Problem(source, self.groups.rows, self.mu, self.options.staged(), subsets, absent)
 
     def shape(self, n_sets: int) -> tuple[int, int, int, int]:
         """Cells, groups, sets and weights."""
@@ -96,10 +106,20 @@ class Tabulator:
     options: Options
     shape: tuple[int, ...]
     """Cells, groups, sets and weights."""
+    namer: Namer
+
+    def _spread(self, findings: Findings | None, tested: Array) -> tuple[Array, dict[str, Array]]:
+        """The table of outcomes, and the labels of the leading features in its shape."""
+        table, codes = blank(self.shape), np.zeros((*self.shape, self.options.leading), int)
+        if findings is not None:
+            cells, groups, subsets = findings.jobs.T
+            table[cells, groups, tested[subsets]] = findings.outcomes
+            if findings.leading is not None:
+                codes[cells, groups, tested[subsets]] = findings.leading
+        return table, results.leading_labels(codes, self.namer) if self.options.leading else {}
 
     def __call__(self, findings: Findings | None) -> dict[str, Array]:
-        assert findings is not None
-        table = findings.table(self.shape)
+        table, leading = self._spread(findings, np.zeros(1, int))
         if np.all(table["status"] == Status.NO_FEATURES):
             cause = "has no spread" if table["n_constant"].any() else "has a missing value"
             raise InputError(f"There are no features left to test: every one {cause}.")
@@ -115,7 +135,7 @@ class Tabulator:
                 f"{table['comparison'].flat[0] or 'none'}: a group is lost or has one sample, or "
                 "the covariates leave too little. Try nan_policy 'omit_features'."
             )
-        return results.columns(table, self.options)
+        return results.columns(table, self.options) | leading
 
 
 @dataclass

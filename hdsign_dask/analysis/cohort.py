@@ -104,7 +104,7 @@ class Cohort:
 
 
 class Namer:
-    """Words the place of a bad value, and looks up only the labels that it prints."""
+    """Words a place in the data, and looks up only the labels that it needs."""
 
     def __init__(self, cohort: Cohort) -> None:
         x = cohort.x
@@ -122,6 +122,27 @@ class Namer:
             )
         ]
         return ", ".join(names) or "the data"
+
+    def samples(self, rows: Array) -> list[str]:
+        return self._texts(self._roles[1], rows)
+
+    def features(self, flat: Array) -> list[str]:
+        return self._texts(self._roles[2], flat)
+
+    def _texts(self, dims: tuple[Dim, ...], flat: Array) -> list[str]:
+        if len(flat) == 0:
+            return []
+        parts = []
+        for dim, at in zip(
+            dims, np.unravel_index(flat, [self._sizes[d] for d in dims]), strict=True
+        ):
+            wanted, back = np.unique(at, return_inverse=True)
+            labels = plain(self._labels[dim][wanted].values) if dim in self._labels else wanted
+            named = f"{dim}=" * (len(dims) > 1)
+            parts.append(np.array([f"{named}{label!s}" for label in labels], object)[back])
+        return (
+            parts[0].tolist() if len(dims) == 1 else list(map(" ".join, zip(*parts, strict=True)))
+        )
 
     def _name(self, dim: Dim, at: int) -> str:
         if dim not in self._labels:

@@ -22,7 +22,7 @@ from hdsign_dask.stats.options import (
 )
 from hdsign_dask.stats.weights import WeightLike
 
-_NAMES = {"contribution", "radius", "sample_weight", "weight"}
+_NAMES = {"contribution", "shift", "radius", "sample_weight", "weight"}
 
 
 def contributions(
@@ -51,8 +51,10 @@ def contributions(
     Returns
     -------
     xarray.Dataset
-        Dask-backed: ``contribution`` along the feature dims, and ``radius`` and
-        ``sample_weight`` along the samples (NaN for those omitted).
+        Dask-backed: ``contribution`` and ``shift`` along the feature dims, and ``radius`` and
+        ``sample_weight`` along the samples (NaN for those omitted). ``shift`` is the feature's
+        mean, or its coefficient under ``compare``, with the test's weights, which pull it towards
+        0. It is NaN for a feature left out, and for three or more groups.
 
     Examples
     --------
@@ -81,8 +83,8 @@ def contributions(
     columns = [options.weights.index(members[0]) for members in options.members]
     weights: Any = columns if request.weight_dim else columns[0]
     everything = (slice(None),) * len(kept)
-    by_feature = features[(*everything, slice(None), weights)]
-    by_feature = by_feature if grouped else by_feature[(*everything, 0)]
+    by_feature = features[(*everything, slice(None), slice(None), weights)]
+    shares, shifts = (by_feature[(*everything, slice(None) if grouped else 0, at)] for at in (0, 1))
     own: dict[Hashable, xr.Variable] = {
         name: results.bare(coord.variable) if name in cohort.x.indexes else coord.variable
         for name, coord in cohort.x.coords.items()
@@ -92,8 +94,9 @@ def contributions(
     }
     per_weight = [*kept, *["weight"] * request.weight_dim, cohort.sample_dim]
     data = {
-        "contribution": ([*frame.sizes, *cohort.feature_dims], by_feature),
+        "contribution": ([*frame.sizes, *cohort.feature_dims], shares),
         "radius": ([*kept, cohort.sample_dim], samples[..., 0, :]),
         "sample_weight": (per_weight, samples[..., np.add(weights, 1), :]),
+        "shift": ([*frame.sizes, *cohort.feature_dims], shifts),
     }
     return xr.Dataset(data, frame.coords | own, request.attributes()).drop_encoding()

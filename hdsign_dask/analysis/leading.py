@@ -1,87 +1,82 @@
-"""What drives chosen rows of a result: their leading features, and the radii of their samples."""
+"""What drives chosen rows of a result: their leading features, and their samples."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from hdsign_dask.analysis.analysis import Analysis
-from hdsign_dask.analysis.cohort import Cohort
+from hdsign_dask.analysis.analysis import Analysis, Request
+from hdsign_dask.analysis.cohort import Namer
 from hdsign_dask.engine.planning.planner import plan_column_sweeps
 from hdsign_dask.engine.planning.problem import Job
-from hdsign_dask.engine.routes.contributions import leading
+from hdsign_dask.engine.routes.contributions import Portrait, portraits
 from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.engine.runtime.resources import Resources
-from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.options import MIN_SAMPLES
 
 
 class Explanation(NamedTuple):
-    features: list[tuple[str, float]]
-    """Labels and contributions, the largest first."""
-    radii: dict[str, float]
-    """By sample."""
+    features: list[tuple[str, float, bool]]
+    """Labels, contributions and whether they went up, the largest contribution first."""
+    samples: dict[str, list[Any]] | None
+    """For the first row: of some of its samples the `name`, `group`, `radius` and two `axes`."""
 
 
 def explain(
     analysis: Analysis, result: xr.Dataset, rows: Sequence[int], count: int, resources: Resources
 ) -> dict[int, Explanation]:
-    """For those of the result's flat ``rows`` that have a statistic.
-
-    Under scales fitted pair by pair, the ``diagonal`` scales stand in.
-    """
+    """For those of the result's flat ``rows`` that have a statistic."""
     rows = [row for row in rows if not np.isnan(result["statistic"].values.flat[row])]
     if not rows:
         return {}
     request, problem = analysis.request, analysis.problem
     cells, groups, sets, labels = np.unravel_index(rows, analysis.tabulator.shape)
     wanted, subsets = np.unique(sets, return_inverse=True)
-    options = request.options if problem.kind.weigh else replace(request.options, scale="diagonal")
+    options = replace(request.options.with_one_radius(), alternative="dense", leading=count)
     chosen = problem.subsets and problem.subsets.take(np.searchsorted(analysis.tested, wanted))
     plan = plan_column_sweeps(replace(problem, options=options, subsets=chosen), resources)
     jobs = [Job(*map(int, job)) for job in zip(cells, groups, subsets, strict=True)]
     graph = Graph()
     with request.naming_faults():
-        found = graph.compute(leading(graph, plan, set(jobs), count))
+        found = graph.compute(portraits(graph, plan, set(jobs), jobs[0]))
 
     best = result["best_weight"].values.ravel() if "best_weight" in result else None
-    tops = []
+    tops = {}
     for row, job, label in zip(rows, jobs, labels, strict=True):
         weight, *others = options.members[label]
         if others and best is not None:
             weight = next(one for one in options.members[label] if one.name == best[row])
-        at, top = options.weights.index(weight), found[job][0]
-        sound = np.isfinite(top.shares[at])
-        tops.append((top.features[at][sound], top.shares[at][sound]))
-    cohort = request.cohort
-    names = iter(_labels(cohort, cohort.feature_dims, np.concatenate([f for f, _ in tops])))
-    samples = _labels(cohort, [cohort.sample_dim], None)
-    explained = {}
-    for row, job, (_, shares) in zip(rows, jobs, tops, strict=True):
-        radii = zip(request.groups.rows[job.group], found[job][1].tolist(), strict=True)
-        explained[row] = Explanation(
-            [(next(names), share) for share in shares.tolist()],
-            {samples[at]: radius for at, radius in radii if not math.isnan(radius)},
+        if found[job].tops:
+            tops[row] = found[job].tops[options.weights.index(weight)]
+    flat = np.concatenate([np.zeros(0, int), *(top.features for top in tops.values())])
+    names = iter(Namer(request.cohort).features(flat))
+    samples = _samples(request, request.groups.rows[jobs[0].group], found[jobs[0]])
+    return {
+        row: Explanation(
+            [(next(names), *one) for one in zip(top.shares.tolist(), top.up.tolist(), strict=True)],
+            samples if row == rows[0] else None,
         )
-    return explained
+        for row, top in tops.items()
+    }
 
 
-def _labels(cohort: Cohort, dims: Sequence[object], flat: Array | None) -> list[str]:
-    """The labels at flat positions along ``dims``, or all of them."""
-    x, shape = cohort.x, [cohort.x.sizes[dim] for dim in dims]
-    flat = np.arange(np.prod(shape)) if flat is None else flat
-    if len(flat) == 0:
-        return []
-    parts = [
-        map(str, plain(x[dim].variable[at].values) if dim in x.coords else at)
-        for dim, at in zip(dims, np.unravel_index(flat, shape), strict=True)
-    ]
-    if len(dims) == 1:
-        return list(parts[0])
-    return [
-        " ".join(f"{dim}={label}" for dim, label in zip(dims, one, strict=True))
-        for one in zip(*parts, strict=True)
-    ]
+def _samples(request: Request, rows: Array, portrait: Portrait) -> dict[str, list[Any]] | None:
+    """The axes are the first two principal ones of the signs, about the null's centre."""
+    if portrait.cosines is None or len(portrait.cosines[0]) < MIN_SAMPLES:
+        return None
+    (places, cosines), design = portrait.cosines, request.options.design
+    values, axes = (one[..., :-3:-1] for one in np.linalg.eigh(cosines))
+    axes *= np.sqrt(np.maximum(values, 0)) * np.where(axes.sum(axis=0) < 0, -1, 1)
+    groups: list[Any] = [""] * len(places)
+    if design is not None:
+        _, given, levels = design.tested
+        groups = [levels[int(one)] if levels else one for one in given[rows[places]].tolist()]
+    return {
+        "name": Namer(request.cohort).samples(rows[places]),
+        "group": groups,
+        "radius": portrait.radii[places].tolist(),
+        "axes": axes.tolist(),
+    }

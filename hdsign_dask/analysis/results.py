@@ -1,18 +1,19 @@
 """From a table of outcomes to a labelled Dataset."""
 
+import itertools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
 
 from hdsign_dask.analysis import comparing
-from hdsign_dask.analysis.cohort import Cohort
+from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.analysis.groups import Groups
 from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.options import Alternative, Options
 from hdsign_dask.stats.outcome import OUTCOME, Method, Status
 from hdsign_dask.version import __version__
 
@@ -32,16 +33,30 @@ MEANINGS = {
     "n_matched": "members of the set that are among the features",
     "effective_samples": "(sum k^2)^2 / sum k^4",
     "status": "ok, or why a number is missing",
+    "mean_shift": "robust mean shift of the features, in the data's unit",
+    "mean_shift_low": "lower end of the 95% interval of mean_shift",
+    "mean_shift_high": "upper end of the 95% interval of mean_shift",
     "r_squared": "share of the weighted squared distance that the shift explains",
+    "leading_up": "leading features that went up, the largest contribution first",
+    "leading_down": "leading features that went down, the largest contribution first",
+    "best_alternative": "the alternative whose statistic is shown",
     "comparison": "the groups compared, with their samples",
 }
-_TEXT = ("pvalue_method", "best_weight", "status", "comparison")
-_OF_COMPARISONS = ("r_squared", "comparison")
+_LEADING = ("leading_up", "leading_down")
+_TEXT = ("pvalue_method", "best_weight", "status", *_LEADING, "best_alternative", "comparison")
+
+
+def _unasked(options: Options) -> dict[str, bool]:
+    return {
+        **dict.fromkeys(_LEADING, not options.leading),
+        "best_alternative": options.alternative != "any",
+        "comparison": options.design is None,
+    }
 
 
 def reserved(options: Options) -> set[str]:
     """The names that a dim of the data cannot keep."""
-    return {*MEANINGS, "set", "weight"} - set(() if options.design else _OF_COMPARISONS)
+    return {"set", "weight", *(name for name in MEANINGS if not _unasked(options).get(name))}
 
 
 def variables(options: Options, screen: bool) -> dict[str, np.dtype[Any]]:
@@ -52,7 +67,7 @@ def variables(options: Options, screen: bool) -> dict[str, np.dtype[Any]]:
         "n_constant": not options.fits_scales,
         "n_listed": True,
         "n_matched": True,
-        **dict.fromkeys(_OF_COMPARISONS, options.design is None),
+        **_unasked(options),
     }
     return {name: _dtype(name) for name in MEANINGS if not absent.get(name)}
 
@@ -75,7 +90,24 @@ def columns(table: Array, options: Options) -> dict[str, Array]:
         "pvalue_method": methods[table["upper_bound"].astype(int), table["method"]],
         "status": np.array([status.name.lower() for status in Status], object)[table["status"]],
         "best_weight": np.where(np.isnan(table["statistic"]), "", np.stack(best, axis=-1)),
+        "best_alternative": np.where(
+            np.isnan(table["pvalue"]),
+            "",
+            np.array(get_args(Alternative), object)[table["alternative"]],
+        ),
     }
+
+
+def leading_labels(codes: Array, namer: Namer) -> dict[str, Array]:
+    """From `Top.codes` along the last axis."""
+    labels = np.full(codes.shape, "", object)
+    labels[codes != 0] = namer.features(np.abs(codes[codes != 0]) - 1)
+    found = {}
+    for name, side in zip(_LEADING, (codes > 0, codes < 0), strict=True):
+        texts, ends = labels[side].tolist(), np.cumsum(side.sum(axis=-1)).tolist()
+        joined = [";".join(texts[start:end]) for start, end in itertools.pairwise([0, *ends])]
+        found[name] = np.array(joined, object).reshape(codes.shape[:-1])
+    return found
 
 
 @dataclass
@@ -142,4 +174,5 @@ def attributes(
         "rng": options.seed if options.seed < 2**31 else str(options.seed),
         "nan_policy": options.nan_policy,
         "precision": options.precision,
+        "alternative": options.alternative,
     }

@@ -9,6 +9,7 @@ import xarray as xr
 
 from hdsign_dask.analysis import results
 from hdsign_dask.analysis.analysis import Analysis, Request, Tabulator
+from hdsign_dask.analysis.cohort import Namer
 from hdsign_dask.analysis.sets import FeatureSets
 from hdsign_dask.engine.routes.findings import Findings
 from hdsign_dask.errors import InputError, one_of, warn
@@ -16,15 +17,17 @@ from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import (
     Adjustment,
+    Alternative,
     Calibration,
     Family,
     NanPolicy,
+    Options,
     Precision,
     RandomState,
     Scale,
     whole_number,
 )
-from hdsign_dask.stats.outcome import Status, blank
+from hdsign_dask.stats.outcome import Status
 from hdsign_dask.stats.pvalues.adjust import (
     Exceedances,
     adjust_pvalues,
@@ -47,6 +50,8 @@ def screen(
     reference: Any = None,
     covariates: Any = None,
     categorical: str | Sequence[str] | None = None,
+    alternative: Alternative = "dense",
+    leading: int = 0,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
     scale: Scale = "none",
     calibration: Calibration = "auto",
@@ -117,6 +122,13 @@ class Rules:
         if self.max_size is not None and whole_number("max_size", self.max_size, 1) < self.min_size:
             raise InputError(f"max_size ({self.max_size}) is below min_size ({self.min_size}).")
 
+    def check_with(self, options: Options) -> None:
+        if self.adjust == "maxt" and options.alternative == "any":
+            raise InputError(
+                "adjust 'maxt' cannot go with alternative 'any', whose three statistics have no "
+                "common scale. Use adjust 'holm', or one alternative."
+            )
+
     def statuses(self, sizes: Array) -> Array:
         too_large = sizes > (np.inf if self.max_size is None else self.max_size)
         reasons = [Status.NO_MATCH, Status.TOO_SMALL, Status.TOO_LARGE]
@@ -125,7 +137,8 @@ class Rules:
 
 def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysis:
     options = replace(request.options, shared_flips=rules.adjust == "maxt")
-    request = replace(request, options=options)
+    rules.check_with(options)
+    request = replace(request, options=options).naming_at_most(int(sets.subsets.sizes.max()))
     frame = request.frame(
         {*results.reserved(options), *sets.coords}, labels=sets.names, more=sets.coords
     )
@@ -150,7 +163,9 @@ def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysi
     return Analysis(
         request,
         sets.subsets if len(tested) == len(sizes) else sets.subsets.take(tested),
-        _ScreenTabulator(request.options, request.shape(len(sizes)), sizes, rules),
+        _ScreenTabulator(
+            request.options, request.shape(len(sizes)), Namer(request.cohort), sizes, rules
+        ),
         frame,
         {"n_listed": ("set", sets.n_listed), "n_matched": ("set", sizes)},
         attrs,
@@ -164,21 +179,20 @@ class _ScreenTabulator(Tabulator):
     rules: Rules
 
     def __call__(self, findings: Findings | None) -> dict[str, Array]:
-        table = blank(self.shape)
         statuses = self.rules.statuses(self.sizes)
-        table["status"], table["n_features"] = statuses[:, None], self.sizes[:, None]
-        if findings is not None:
-            cells, groups, subsets = findings.jobs.T
-            table[cells, groups, np.flatnonzero(statuses == Status.OK)[subsets]] = findings.outcomes
+        table, leading = self._spread(findings, np.flatnonzero(statuses == Status.OK))
+        left_out = statuses != Status.OK
+        table["status"][:, :, left_out] = statuses[left_out, None]
+        table["n_features"][:, :, left_out] = self.sizes[left_out, None]
         found = {} if findings is None else findings.exceedances
         adjusted = np.full(self.shape, np.nan)
         if self.rules.adjust_over == "all":
             adjusted = self._adjust(table.ravel(), list(found.values())).reshape(self.shape)
         else:
             for cell, group, weight in np.ndindex(*self.shape[:2], self.shape[3]):
-                own = [found[cell, group, weight]] if found else []
+                own = [found[cell, group, weight]] if (cell, group, weight) in found else []
                 adjusted[cell, group, :, weight] = self._adjust(table[cell, group, :, weight], own)
-        return results.columns(table, self.options) | {"pvalue_adjusted": adjusted}
+        return results.columns(table, self.options) | leading | {"pvalue_adjusted": adjusted}
 
     def _adjust(self, family: Array, found: list[Exceedances]) -> Array:
         if self.rules.adjust != "maxt":

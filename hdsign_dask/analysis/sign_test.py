@@ -1,14 +1,17 @@
 """One test of all features."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
 
 from hdsign_dask.analysis.analysis import Analysis, Request, Tabulator
+from hdsign_dask.analysis.cohort import Namer
 from hdsign_dask.analysis.results import reserved
 from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats.options import (
+    Alternative,
     Calibration,
     NanPolicy,
     Precision,
@@ -26,6 +29,8 @@ def sign_test(
     reference: Any = None,
     covariates: Any = None,
     categorical: str | Sequence[str] | None = None,
+    alternative: Alternative = "dense",
+    leading: int = 0,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
     scale: Scale = "none",
     calibration: Calibration = "auto",
@@ -62,6 +67,12 @@ def sign_test(
         Coordinates to adjust a comparison for, or a table with a row for each sample.
     categorical : str or list of str
         Those of ``compare`` and ``covariates`` whose numbers are only codes, such as a batch.
+    alternative : {"dense", "sparse", "directional", "any"}
+        What to look for: many small shifts of either sign, as the paper does; a few large ones;
+        features that move one way; or any of the three, by Simes' rule.
+    leading : int
+        How many features to name for each test, by their share of the dense statistic. They are
+        listed as ``leading_up`` and ``leading_down``, joined by ``;``.
     weight : str, number, function or list of them
         K(r): ``"optimal"`` (1/r), ``"sign"`` (1), ``"mean"`` (r), ``"adaptive"`` (the three,
         combined by Simes' rule), an exponent of r, or a function that maps the array of all
@@ -95,8 +106,9 @@ def sign_test(
     -------
     xarray.Dataset
         ``statistic``, ``variance``, ``z``, ``pvalue``, ``pvalue_normal``, ``pvalue_method``,
-        ``n_samples``, ``n_features``, ``effective_samples`` and ``status``. With ``compare``
-        also ``r_squared`` and ``comparison``, and the attribute ``design``.
+        ``n_samples``, ``n_features``, ``effective_samples`` and ``status``; ``mean_shift`` with its
+        95% interval, and ``r_squared``. With ``compare`` also ``comparison``, and the attribute
+        ``design``.
 
     Raises
     ------
@@ -123,5 +135,6 @@ def sign_test(
 
 
 def prepare_test(request: Request) -> Analysis:
-    frame = request.frame(reserved(request.options))
-    return Analysis(request, None, Tabulator(request.options, request.shape(1)), frame)
+    request = request.naming_at_most(math.prod(request.cohort.feature_shape))
+    tabulator = Tabulator(request.options, request.shape(1), Namer(request.cohort))
+    return Analysis(request, None, tabulator, request.frame(reserved(request.options)))

@@ -26,6 +26,7 @@ Output = Annotated[
     Path | None,
     flag("Output", "Write to a .csv, .tsv, .json, .parquet, .zarr or .nc.", "--output", "-o"),
 ]
+Report = Annotated[Path | None, flag("Output", "Write a report to this .html file.", "--report")]
 
 
 class Computing(Budget):

@@ -9,7 +9,20 @@ from hdsign_dask.cli import flags
 from hdsign_dask.cli.terminal import note, print_json, print_table
 from hdsign_dask.pipeline import options
 
-_SHOWN = ("n_features", "z", "pvalue", "pvalue_adjusted", "pvalue_method")
+_SHOWN = (
+    "n_features",
+    "z",
+    "pvalue",
+    "pvalue_adjusted",
+    "pvalue_method",
+    "mean_shift",
+    "mean_shift_low",
+    "mean_shift_high",
+    "r_squared",
+    "leading_up",
+    "leading_down",
+    "best_alternative",
+)
 
 
 def command(
@@ -22,20 +35,27 @@ def command(
     method: options.Method,
     compute: flags.Computing,
     output: flags.Output = None,
+    report: flags.Report = None,
     overwrite: flags.Overwrite = False,
     json: flags.Json = False,
     top: Annotated[int, flags.flag("Output", "Show this many leading hits.", min=0)] = 15,
 ) -> None:
     """Test many feature sets at once: pathways, regions or windows."""
     from hdsign_dask.cli import session
+    from hdsign_dask.cli.reporting import reporter
     from hdsign_dask.io.results import as_records
 
-    deliver = session.deliverer(output, overwrite, source, sets.sets, files.samples, scope.mu)
-    with session.prepared(
-        source, compute, files, pairing, scope, comparison, method, sets
-    ) as analysis:
+    inputs = source, sets.sets, files.samples, scope.mu
+    deliver = session.deliverer(output, overwrite, *inputs)
+    with (
+        reporter(report, overwrite, pairing, *inputs) as write_report,
+        session.prepared(
+            source, compute, files, pairing, scope, comparison, method, sets
+        ) as analysis,
+    ):
         result = analysis.run(compute.memory)
-    deliver(result)
+        deliver(result)
+        write_report(analysis, result, compute.memory)
     if sets.sets is not None:
         note(f"{result.attrs['match_rate']:.0%} of the distinct set members match a feature.")
     if sets.adjust != "none":
@@ -47,18 +67,18 @@ def command(
 
 
 def _summarise(result: xr.Dataset, labels: list[str], top: int) -> None:
+    from hdsign_dask.analysis.report.hits import table
+    from hdsign_dask.cli.reporting import ALPHA
     from hdsign_dask.io.results import as_frame, jsonable
 
-    frame = as_frame(result)
-    hits = frame.dropna(subset="pvalue").sort_values(["pvalue", "z"], ascending=[True, False])
-    rows = [{k: jsonable(v) for k, v in row.items()} for row in hits.head(top).to_dict("records")]
-    if rows:
-        print_table(rows, [*labels, *_SHOWN])
+    frame, tested = as_frame(result), table(result, ALPHA).dropna(subset="pvalue")
+    shown = frame.loc[tested.index[:top]].to_dict("records")
+    if rows := [{k: jsonable(v) for k, v in row.items()} for row in shown]:
+        print_table(rows, [*labels, *(name for name in _SHOWN if name in result.data_vars)])
         print()
-    print(
-        f"{(frame['pvalue_adjusted'] <= 0.05).sum():,} of {len(hits):,} tests have "
-        "pvalue_adjusted <= 0.05."
-    )
+    print(f"{tested['hit'].sum():,} of {len(tested):,} tests have pvalue_adjusted <= {ALPHA}.")
+    if ways := Counter(tested["direction"]) - Counter({"": len(tested), "hit": len(tested)}):
+        print("Direction:", ", ".join(f"{way} {count:,}" for way, count in ways.most_common()))
     print(
         "Status:",
         ", ".join(f"{name} {count:,}" for name, count in Counter(frame["status"]).most_common()),

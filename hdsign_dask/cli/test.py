@@ -16,6 +16,13 @@ _SHOWN = (
     "n_samples",
     "n_features",
     "status",
+    "mean_shift",
+    "mean_shift_low",
+    "mean_shift_high",
+    "r_squared",
+    "leading_up",
+    "leading_down",
+    "best_alternative",
     "comparison",
 )
 
@@ -29,6 +36,7 @@ def command(
     method: options.Method,
     compute: flags.Computing,
     output: flags.Output = None,
+    report: flags.Report = None,
     overwrite: flags.Overwrite = False,
     json: flags.Json = False,
     top: Annotated[
@@ -38,24 +46,32 @@ def command(
     """Test whether the centre of a cohort differs from mu, or between groups."""
     from hdsign_dask.analysis.leading import explain
     from hdsign_dask.cli import session
+    from hdsign_dask.cli.reporting import reporter
     from hdsign_dask.engine.runtime.resources import Resources
     from hdsign_dask.io.results import as_records, jsonable
 
-    deliver = session.deliverer(output, overwrite, source, files.samples, scope.mu)
-    with session.prepared(source, compute, files, pairing, scope, comparison, method) as analysis:
+    inputs = source, files.samples, scope.mu
+    deliver = session.deliverer(output, overwrite, *inputs)
+    with (
+        reporter(report, overwrite, pairing, *inputs) as write_report,
+        session.prepared(source, compute, files, pairing, scope, comparison, method) as analysis,
+    ):
         result = analysis.run(compute.memory)
         deliver(result)
+        write_report(analysis, result, compute.memory)
         rows, labels = as_records(result), session.labels_of(result)
         found = explain(
             analysis, result, range(len(rows) if top else 0), top, Resources.find(compute.memory)
         )
     for at, row in enumerate(rows if top else ()):
         leading = found[at].features if at in found else []
-        row["top"] = [{"feature": name, "contribution": jsonable(share)} for name, share in leading]
+        row["top"] = [
+            {"feature": name, "contribution": jsonable(share)} for name, share, _ in leading
+        ]
     if json:
         print_json(rows)
         return
-    print_table(rows, [*labels, *(name for name in _SHOWN if name in result)])
+    print_table(rows, [*labels, *(name for name in _SHOWN if name in result.data_vars)])
     if any(one.features for one in found.values()):
         print()
         print_table(

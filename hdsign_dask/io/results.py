@@ -56,9 +56,10 @@ def _with_attributes(frame: pd.DataFrame) -> pd.DataFrame:
     if "adjust" not in frame.attrs:
         return frame
     how = frame.attrs["adjust"]
-    return frame.assign(
-        adjustment=how if how == "none" else f"{how} over {frame.attrs['adjust_family']}"
-    )
+    words = how if how == "none" else f"{how} over {frame.attrs['adjust_family']}"
+    # Scripts cut columns by position, so this one keeps its place after the status.
+    first = frame.loc[:, :"status"].assign(adjustment=words)
+    return first.join(frame.drop(columns=first.columns, errors="ignore"))
 
 
 def write_table(frame: pd.DataFrame, path: Path, delimiter: str = ",") -> None:

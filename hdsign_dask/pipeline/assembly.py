@@ -1,7 +1,6 @@
 """Put together the folder of a run from its finished analyses."""
 
 import json
-import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import xarray as xr
 from ruamel.yaml import YAML
 
 from hdsign_dask.analysis.report import hits, page
+from hdsign_dask.io.files.locations import without_secrets
 from hdsign_dask.io.files.publish import remove
 from hdsign_dask.io.results import write_result, write_table
 from hdsign_dask.pipeline.config import Pipeline, Screen, Test
@@ -23,7 +23,7 @@ def assemble(
     """Fill ``draft`` with all but the manifest and the log, and return the fuller manifest."""
     remove(draft)
     (draft / "results").mkdir(parents=True)
-    alpha, sections, changed = pipeline.output.alpha, [], []
+    alpha, sections, summaries, changed = pipeline.output.alpha, [], [], []
     alpha_before = alpha if previous is None else read_manifest(previous)["alpha"]
     for entry in pipeline.analyses:
         result = hits.read_result(work, entry.name)
@@ -39,8 +39,8 @@ def assemble(
                 result, hits.read_result(previous, entry.name), alpha, alpha_before
             )
             changed.append(moves.assign(analysis=entry.name))
-        summary = _summary(entry, result, moves, alpha) | {"plan": notes["plan"]}
-        sections.append(page.Section(summary, result, notes, moves, alpha))
+        summaries.append(_summary(entry, result, moves, alpha) | {"plan": notes["plan"]})
+        sections.append(page.Section(entry.name, result, notes, moves))
     columns = ["analysis", "test", "change", "pvalue_before", "pvalue_now"]
     table = pd.concat(changed)[columns] if changed else pd.DataFrame(columns=columns)
     write_table(table, draft / "changes.csv")
@@ -49,7 +49,7 @@ def assemble(
     manifest = manifest | {
         "input": resolved["input"]["path"] or "simulated",
         "alpha": alpha,
-        "analyses": [s.summary for s in sections],
+        "analyses": summaries,
     }
     (draft / "report.html").write_text(
         page.render(manifest, resolved["pairing"], sections), encoding="utf-8"
@@ -79,6 +79,5 @@ def _without_secrets(config: dict[str, Any]) -> dict[str, Any]:
     source = config["input"]
     if source["storage_options"]:
         source["storage_options"] = dict.fromkeys(source["storage_options"], "(not recorded)")
-    if source["path"] and "://" in source["path"]:
-        source["path"] = re.sub(r"(?<=://)[^/]*@|\?.*", "", source["path"])
+    source["path"] = source["path"] and without_secrets(source["path"])
     return config

@@ -6,15 +6,12 @@ from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 
-import numpy as np
-
 from hdsign_dask.analysis.analysis import Analysis
-from hdsign_dask.analysis.leading import explain
-from hdsign_dask.analysis.report import hits
+from hdsign_dask.analysis.report.notes import notes
 from hdsign_dask.engine.runtime.graph import checkpointed
 from hdsign_dask.engine.runtime.progress import reporting
 from hdsign_dask.engine.runtime.resources import Resources, active_client
-from hdsign_dask.errors import InputError, RunError
+from hdsign_dask.errors import RunError
 from hdsign_dask.io.files.publish import remove
 from hdsign_dask.io.results import write_result
 from hdsign_dask.pipeline.clusters import connection
@@ -24,8 +21,6 @@ from hdsign_dask.pipeline.runs.fingerprints import digest
 from hdsign_dask.pipeline.runs.folder import Runs, write_json
 from hdsign_dask.pipeline.runs.journal import Journal
 from hdsign_dask.pipeline.steps import Steps, naming
-
-_ROWS_EXPLAINED, _LEADING_FEATURES = 200, 4
 
 
 def compute(pipeline: Pipeline, runs: Runs, work: Path, journal: Journal) -> None:
@@ -117,18 +112,7 @@ def _analyse(
         journal.say(f"{name}: resuming from {saved.count()} checkpoints.")
     with checkpointed(saved if shared else None):
         result = analysis.run_plan(plan)
-    pvalues = result["pvalue"].values.ravel()
-    order = np.lexsort((-result["z"].values.ravel(), pvalues))[:_ROWS_EXPLAINED]
-    is_hit = result[hits.deciding_pvalue(result)].values.ravel()[order] <= alpha
-    rows = order[is_hit | (np.arange(len(order)) == 0)].tolist()
-    try:
-        found = explain(analysis, result, rows, _LEADING_FEATURES, plan.resources)
-    except InputError as error:
-        journal.warn(f"{name}: the report has no leading features. {error}")
-        found = {}
+    more = notes(analysis, result, alpha, plan.resources)
     write_result(result, work / "results" / f"{name}.zarr", ".zarr")
-    leading = {row: one.features for row, one in found.items()}
-    radii = {"row": rows[0], "values": found[rows[0]].radii} if rows[0] in found else None
-    notes = {"plan": described, "leading": leading, "radii": radii, "warnings": journal.warnings}
-    write_json(record, notes)
+    write_json(record, more | {"plan": described, "warnings": journal.warnings})
     remove(saved.path.parent)

@@ -104,7 +104,7 @@ class Test(Method, Comparison, Scope, Named):
 class Screen(Sets, Test):
     def check(self) -> None:
         super().check()
-        self.rules()
+        self.rules().check_with(Options.of_call(dict(self)))
         if sum(given is not None for given in (self.sets, self.sets_by, self.window)) != 1:
             raise InputError(
                 "Give exactly one of --sets, --sets-by and --window (sets, sets_by, window)."

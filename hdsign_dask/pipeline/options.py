@@ -8,7 +8,15 @@ from pydantic import BeforeValidator, Field, PositiveInt
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.read_options import Decimal, Dtype, Duplicates, Orientation
 from hdsign_dask.pipeline.schema import ExistingPath, Label, Section, Size, Texts, label
-from hdsign_dask.stats.options import Adjustment, Calibration, Family, NanPolicy, Precision, Scale
+from hdsign_dask.stats.options import (
+    Adjustment,
+    Alternative,
+    Calibration,
+    Family,
+    NanPolicy,
+    Precision,
+    Scale,
+)
 
 
 class Flag(NamedTuple):
@@ -123,6 +131,8 @@ class Comparison(Section, title="Design"):
 
 
 class Method(Section, title="Method"):
+    alternative: str = option("dense", "The kind of shift to look for", of=Alternative)
+    leading: int = option(0, "Name this many leading features of each test, up and down")
     weight: str | list[str] = option(
         "optimal", "optimal (default), sign, mean, adaptive or an exponent", each=_one_or_list
     )

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal, get_args
@@ -17,6 +17,7 @@ Scale = Literal["none", "diagonal", "leave_two_out"]
 Calibration = Literal["auto", "normal", "flip", "saddlepoint", "permutation"]
 NanPolicy = Literal["raise", "omit", "omit_features"]
 Precision = Literal["double", "single"]
+Alternative = Literal["dense", "sparse", "directional", "any"]
 Adjustment = Literal["bh", "by", "holm", "maxt", "none"]
 Family = Literal["set", "all"]
 MIN_SAMPLES = 3
@@ -38,10 +39,14 @@ class Options:
     seed: int
     nan_policy: str
     precision: str
+    alternative: str = "dense"
+    leading: int = 0
     shared_flips: bool = False
     """Whether to keep each test's statistic under the flips that all sets share."""
     design: Design | None = None
     """None for a test of one sample."""
+    follow: "Options | None" = None
+    """Set by `staged`."""
 
     @cached_property
     def weights(self) -> tuple[Weight, ...]:
@@ -74,6 +79,46 @@ class Options:
     def may_need_spectrum(self) -> bool:
         return self.calibration in ("auto", "saddlepoint")
 
+    @cached_property
+    def others(self) -> tuple[str, ...]:
+        """The alternatives to test beside or for the dense one. Several groups have no one way."""
+        if self.alternative != "any":
+            return () if self.alternative == "dense" else (self.alternative,)
+        return ("sparse", "directional")[: 1 + (self.design is None or self.design.widths[1] == 1)]
+
+    def staged(self) -> "Options":
+        """Those of the dense test, which is always made, with those of what must ``follow`` it."""
+        if not (self.others or self.leading):
+            return self
+        follow = replace(self, shared_flips=self.shared_flips and bool(self.others))
+        dense = replace(self, alternative="dense", leading=0, follow=follow.with_one_radius())
+        if not self.others:
+            return dense
+        return replace(
+            dense,
+            labels=tuple(weight.name for weight in self.weights),
+            members=tuple((weight,) for weight in self.weights),
+            calibration=self.calibration if self.alternative == "any" else "normal",
+            shared_flips=False,
+        )
+
+    def with_one_radius(self) -> "Options":
+        """Under scales fitted pair by pair, the ``diagonal`` scales stand in."""
+        return replace(self, scale="diagonal") if self.scale == "leave_two_out" else self
+
+    def _check(self) -> "Options":
+        if self.others and self.scale == "leave_two_out":
+            raise InputError(
+                f"alternative {self.alternative!r} cannot go with scale 'leave_two_out', under "
+                "which a sample has no one weight. Use scale 'diagonal'."
+            )
+        if "sparse" in self.others and self.calibration == "saddlepoint":
+            raise InputError(
+                f"alternative {self.alternative!r} cannot go with calibration 'saddlepoint': the "
+                "largest of many scores has no such formula. Use calibration 'auto'."
+            )
+        return self
+
     @classmethod
     def of_call(cls, arguments: Mapping[str, Any]) -> "Options":
         """From those of a call's ``arguments`` that `parse` takes."""
@@ -91,6 +136,8 @@ class Options:
         rng: RandomState = 0,
         nan_policy: str = "raise",
         precision: str = "double",
+        alternative: str = "dense",
+        leading: int = 0,
     ) -> "Options":
         parsed = [parse_weight(one) for one in (weight if is_list(weight) else [weight])]  # type: ignore[union-attr]
         if not parsed:
@@ -104,7 +151,9 @@ class Options:
             seed=seed_of(rng),
             nan_policy=one_of("nan_policy", nan_policy, get_args(NanPolicy)),
             precision=one_of("precision", precision, get_args(Precision)),
-        )
+            alternative=one_of("alternative", alternative, get_args(Alternative)),
+            leading=whole_number("leading", leading, least=0),
+        )._check()
 
 
 def is_list(value: object) -> bool:

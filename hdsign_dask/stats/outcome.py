@@ -37,9 +37,10 @@ class Method(IntEnum):
     ANNEALING = 7
 
 
+SHIFTS = ("mean_shift", "mean_shift_low", "mean_shift_high")
 NUMBERS = (
     *("statistic", "variance", "z", "pvalue", "pvalue_normal"),
-    *("effective_samples", "r_squared", "score"),
+    *("effective_samples", "r_squared", "score", *SHIFTS),
 )
 OUTCOME = np.dtype(
     [
@@ -51,6 +52,7 @@ OUTCOME = np.dtype(
         ("method", np.int8),
         ("upper_bound", np.bool_),
         ("winner", np.int8),
+        ("alternative", np.int8),
         ("has_negative", np.bool_),
         ("comparison", object),
         ("smallest_pvalue", np.float64),

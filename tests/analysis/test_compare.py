@@ -32,7 +32,7 @@ def test_the_output_states_the_design(x):
         "arm: vaccine (20) against placebo (16), adjusted for age (a number), batch (3 categories)."
     )
     assert (result.attrs["reference"], "mu" in result.attrs) == ("placebo", False)
-    assert list(result)[:-2] == list(hd.sign_test(x - 8))
+    assert list(result)[:-1] == list(hd.sign_test(x - 8))
     literal = Comparison(x.values, x.arm.values, [x.age.values, x.batch.values.astype(str)])
     assert result.z.item() == pytest.approx(literal.numbers()["z"])
     assert x.hdsign.test(compare="age").attrs["design"] == "A trend in age over 36 samples."

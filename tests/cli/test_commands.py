@@ -93,7 +93,7 @@ def test_influenza_from_the_table_gives_the_numbers_of_the_store(hdsign, data, s
         "b.csv",
     )
     ours, theirs = (
-        pd.read_csv(name).drop(columns="adjustment").set_axis(range(15 + by), axis=1)
+        pd.read_csv(name).drop(columns="adjustment").set_axis(range(19 + by), axis=1)
         for name in ("a.csv", "b.csv")
     )
     pd.testing.assert_frame_equal(ours, theirs, rtol=1e-8, atol=0)

@@ -2,12 +2,16 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from hdsign_dask.analysis.results import MEANINGS
 from hdsign_dask.io.labels import as_text
 from hdsign_dask.io.results import as_frame
+from hdsign_dask.stats.outcome import SHIFTS
+
+_EFFECTS = (*SHIFTS, "r_squared")
 
 
 def read_result(run: Path, name: str) -> xr.Dataset | None:
@@ -43,6 +47,27 @@ def row_labels(result: xr.Dataset) -> pd.Series:
     if not parts:
         return pd.Series(["all features"])
     return parts[0].str.cat(parts[1:], sep=", ") if len(parts) > 1 else parts[0]
+
+
+def table(result: xr.Dataset, alpha: float) -> pd.DataFrame:
+    """The rows by their flat position, the strongest first, with ``hit`` and ``direction``.
+
+    Ties in p go by effect. A hit is mixed if its interval holds 0, and has no direction, but is
+    just a hit, without one.
+    """
+    columns = {
+        name: result[name].values.ravel()
+        for name in result.data_vars
+        if result[name].dims == result["status"].dims
+    }
+    rows = pd.DataFrame(columns).reindex(columns=list(dict.fromkeys([*columns, *_EFFECTS])))
+    low, high = rows["mean_shift_low"], rows["mean_shift_high"]
+    rows["hit"] = rows[deciding_pvalue(result)] <= alpha
+    rows["direction"] = np.select(
+        [~rows["hit"], low > 0, high < 0, low <= high], ["", "up", "down", "mixed"], "hit"
+    )
+    keys = -rows["r_squared"], -rows["mean_shift"].abs(), rows["pvalue"], ~rows["hit"]
+    return rows.iloc[np.lexsort(keys)]
 
 
 def changes(

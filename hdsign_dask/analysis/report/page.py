@@ -1,4 +1,4 @@
-"""A run's report: one HTML file that needs nothing else."""
+"""A report: one HTML file that needs nothing else."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hdsign_dask.analysis.report import hits, plots
+from hdsign_dask.analysis.report import hits
+from hdsign_dask.analysis.report.pictures import pictures
 from hdsign_dask.io.results import as_frame, jsonable
 
 MOST_ROWS, MOST_CHANGES = 20_000, 100
 
 _OPTIONS = (
+    "alternative",
     "weight",
     "scale",
     "calibration",
@@ -26,30 +28,21 @@ _OPTIONS = (
     "adjust",
     "adjust_family",
 )
-_COLUMNS = (
-    "n_samples",
-    "n_features",
-    "z",
-    "pvalue",
-    "pvalue_adjusted",
-    "best_weight",
-    "note",
-    "leading features",
-)
+_NUMBERS = ("mean_shift", "pvalue_adjusted", "pvalue", "r_squared")
 
 
 @dataclass(frozen=True)
 class Section:
-    summary: dict[str, Any]
+    name: str
     result: xr.Dataset
     notes: dict[str, Any]
-    changes: pd.DataFrame | None
-    alpha: float
+    changes: pd.DataFrame | None = None
 
 
 def render(
     manifest: dict[str, Any], pairing: dict[str, str] | None, sections: list[Section]
 ) -> str:
+    """``manifest`` is as in a run's folder. That of a command has no ``run``."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("hdsign_dask.analysis.report"),
         autoescape=True,
@@ -62,44 +55,66 @@ def render(
     }
     template = environment.get_template("report.html")
     return template.render(
-        manifest=manifest, pairing=pairing, sections=[_view(one) for one in sections]
+        manifest=manifest,
+        pairing=pairing,
+        sections=[_view(one, manifest["alpha"]) for one in sections],
     )
 
 
-def _view(section: Section) -> dict[str, Any]:
-    result, radii = section.result, section.notes["radii"]
-    frame, deciding = as_frame(result), hits.deciding_pvalue(result)
-    is_hit = (frame[deciding] <= section.alpha).to_numpy()
-    radii_of = hits.row_labels(result)[radii["row"]] if radii else ""
-    moves = section.changes
+def _view(section: Section, alpha: float) -> dict[str, Any]:
+    result, moves = section.result, section.changes
+    rows = hits.table(result, alpha)
     changes = [] if moves is None else moves.groupby("change").head(MOST_CHANGES).to_dict("records")
-    return section.summary | {
-        "deciding": deciding,
+    return {
+        "name": section.name,
+        "tests": int(rows["pvalue"].count()),
+        "hits": int(rows["hit"].sum()),
+        "directions": Counter(rows["direction"]),
+        "moves": Counter([] if moves is None else moves["change"]),
+        "deciding": hits.deciding_pvalue(result),
         "options": {name: result.attrs[name] for name in _OPTIONS if name in result.attrs},
         "design": result.attrs.get("design"),
         "match_rate": result.attrs.get("match_rate", 1.0),
-        "statuses": Counter(frame["status"]).most_common(),
-        "pictures": plots.pictures(result, is_hit, radii["values"] if radii else {}, radii_of),
-        "table": _table(frame.assign(hit=is_hit), result, section.notes["leading"]),
-        "n_rows": len(frame),
+        "statuses": Counter(rows["status"]).most_common(),
+        "pictures": pictures(result, alpha, section.notes["samples"]),
+        "table": _table(rows.head(MOST_ROWS), result, section.notes["leading"]),
+        "n_rows": len(rows),
         "changes": changes,
     }
 
 
-def _table(frame: pd.DataFrame, result: xr.Dataset, leading: dict[str, Any]) -> dict[str, Any]:
-    """The rows with the smallest p-values, as data for the page's script."""
-    frame = frame.sort_values(["hit", "pvalue", "z"], ascending=[False, True, False])
-    frame = frame.head(MOST_ROWS)
-    frame["leading features"] = [
-        ", ".join(name for name, _ in leading.get(str(row), ())) for row in frame.index
+def _table(rows: pd.DataFrame, result: xr.Dataset, leading: dict[str, Any]) -> dict[str, Any]:
+    """As data for the page's script. A column that is empty is left out."""
+    labels = as_frame(result).loc[rows.index]
+    columns = [(dim, labels[dim]) for dim in hits.label_dims(result)]
+    if len(set(rows.get("comparison", ())) - {""}) > 1:  # One for all rows stands above the table.
+        columns.append(("comparison", rows["comparison"]))
+    ends = zip(rows["mean_shift_low"], rows["mean_shift_high"], strict=True)
+    shift, *others = (
+        (name, rows[name].map("{:.3g}".format).astype(float)) for name in _NUMBERS if name in rows
+    )
+    columns += [
+        ("direction", rows["direction"].replace("hit", "")),
+        shift,
+        ("95% interval", [f"{low:.2g} to {high:.2g}" * (low <= high) for low, high in ends]),
+        *others,
+        *((name, _leading(rows, name, leading)) for name in ("leading_up", "leading_down")),
+        *((name, rows[name]) for name in ("n_features", "n_samples")),
+        *((name, rows[name]) for name in ("best_weight", "best_alternative") if name in rows),
+        ("note", rows["pvalue_method"].where(rows["status"] == "ok", rows["status"])),
     ]
-    frame["note"] = frame["pvalue_method"].where(frame["status"] == "ok", frame["status"])
-    # One comparison for all rows stands above the table. A dim may have that name too.
-    varies = "comparison" in result.data_vars and len(set(frame["comparison"]) - {""}) > 1
-    wanted = (*hits.label_dims(result), *["comparison"] * varies, *_COLUMNS)
-    columns = [name for name in wanted if name in frame]
-    for name in ("z", "pvalue", "pvalue_adjusted"):
-        if name in frame:
-            frame[name] = [float(f"{value:.3g}") for value in frame[name]]
-    rows = frame[[*columns, "hit"]].astype(object).to_numpy().tolist()
-    return {"columns": columns, "rows": [list(map(jsonable, row)) for row in rows]}
+    cells = [(name, list(map(jsonable, pd.Series(one).astype(object)))) for name, one in columns]
+    names, values = zip(*(one for one in cells if set(one[1]) - {None, ""}), strict=True)
+    return {"columns": names, "rows": list(zip(*values, rows["hit"].tolist(), strict=True))}
+
+
+def _leading(rows: pd.DataFrame, name: str, leading: dict[str, Any]) -> list[str]:
+    if name in rows:
+        return [text.replace(";", ", ") for text in rows[name]]
+    wanted = name == "leading_up"
+    return [
+        ", ".join(
+            label for label, share, up in leading.get(str(row), ()) if share > 0 and up == wanted
+        )
+        for row in rows.index
+    ]

@@ -1,150 +1,228 @@
-"""The figures of a report, as pictures that can stand in a page."""
+"""The figures of a result, on Matplotlib's Axes."""
 
-import base64
-import io
-import warnings
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable
+from typing import Any, Literal, get_args
 
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
+from hdsign_dask.analysis.report import hits
+from hdsign_dask.errors import InputError, one_of
+from hdsign_dask.io.labels import as_text
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.options import whole_number
 
-HIT, OTHER = "#c2410c", "#64748b"
-_SETS_IN_HEAT_MAP = 25
-_FEWEST_TO_PLOT = 3
+Kind = Literal["volcano", "top", "qq", "heatmap", "manhattan"]
 
-
-class Picture(NamedTuple):
-    title: str
-    source: str
-    wide: bool
+GREY = "#8d99ab"
+COLOURS = {"": GREY, "hit": "#c2410c", "mixed": "#0f766e", "down": "#1d4ed8", "up": "#c2410c"}
+_STRENGTH = "−log₁₀ p"
+_MOST_VECTOR_DOTS = 5000
 
 
-def pictures(
-    result: xr.Dataset, is_hit: Array, radii: dict[str, float], radii_of: str
-) -> list[Picture]:
-    """Those that apply. ``is_hit`` has a flag for each row of the result."""
-    style: Any = {
-        "text.parse_math": False,
-        "font.size": 9,
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-    }
-    with mpl.rc_context(style), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # Names are written out in full in the table.
-        strength = result["pvalue"].copy(data=-np.log10(result["pvalue"].values))
-        made = []
-        if strength.count() > _FEWEST_TO_PLOT:
-            made += [
-                _quantiles(strength.values.ravel()),
-                _effects(result, strength.values.ravel(), is_hit),
-            ]
-        if radii:
-            made.append(_radii(radii, radii_of))
-        if "set" in result.dims and strength.count() > 0:
-            by_set = strength.transpose("set", ...)
-            if "start" in result.coords and result["start"].dims == ("set",):
-                hit = strength.copy(data=is_hit.reshape(strength.shape)).transpose("set", ...)
-                tables = (one.values.reshape(len(one), -1) for one in (by_set, hit))
-                made.append(_manhattan(result, *tables))
-            if by_set.size > len(by_set):
-                made.append(_heat_map(by_set))
-        return made
+def plot(
+    result: xr.Dataset,
+    kind: Kind = "volcano",
+    *,
+    ax: Axes | None = None,
+    alpha: float = 0.05,
+    top: int = 20,
+) -> Axes:
+    """Draw the result of a test or a screen.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `sign_test` or `screen`, or a selection from one.
+    kind : {"volcano", "top", "qq", "heatmap", "manhattan"}
+        ``mean_shift`` against the p-value; the strongest tests' shifts with their intervals; the
+        p-values against those of a true null; the strongest sets' shifts over visits or groups; or
+        the p-values along the windows, or along the sets in their order. Three or more groups have
+        no one shift, so ``r_squared`` is drawn instead.
+    ax : matplotlib.axes.Axes
+        Where to draw; by default in a new pyplot figure of a fitting size.
+    alpha : float
+        A hit has an adjusted p-value, or in a test a p-value, of at most this.
+    top : int
+        The most rows of ``"top"`` and ``"heatmap"``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hdsign_dask import screen
+    >>> x = np.random.default_rng(1).standard_t(3, size=(15, 40)) + np.repeat([1, 0], 20)
+    >>> axes = plot(screen(x, {"still": range(20, 40), "moved": range(20)}), kind="top")
+    >>> [label.get_text() for label in axes.get_yticklabels()]
+    ['moved', 'still']
+    """
+    one_of("kind", kind, get_args(Kind))
+    whole_number("top", top, least=1)
+    if not isinstance(result, xr.Dataset) or not {"pvalue", "status"} <= set(result.data_vars):
+        raise InputError("plot takes the Dataset that sign_test or screen returns.")
+    if not 0 < alpha <= 1:
+        raise InputError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+    result = result.compute()
+    if reason := obstacle(result, kind):
+        raise InputError(f"Cannot draw kind {kind!r}: {reason}.")
+    if ax is None:
+        from matplotlib import pyplot  # It picks a screen, which a report must not need.
+
+        ax = pyplot.subplots(figsize=size(result, kind, top), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    _DRAW[kind](ax, result, hits.table(result, alpha), top)
+    return ax
 
 
-def _axes(wide: bool = False, height: float = 3.0) -> Axes:
-    return Figure((11 if wide else 3.6, height), layout="constrained").subplots()
+def obstacle(result: xr.Dataset, kind: str) -> str | None:
+    dims = result["status"].dims
+    if not result["pvalue"].count():
+        return "no test has a p-value"
+    if kind in ("volcano", "top", "heatmap") and "r_squared" not in result:
+        return "the result has no mean_shift and r_squared; run the analysis again"
+    if kind in ("heatmap", "manhattan") and "set" not in dims:
+        return "it needs a screen, with its dim set"
+    if kind == "heatmap" and len(dims) == 1:
+        return "it needs a dim beside the sets, such as visits or groups; try kind 'top'"
+    return None
 
 
-def _done(axes: Axes, title: str, wide: bool = False) -> Picture:
-    buffer = io.BytesIO()
-    cast(Figure, axes.figure).savefig(buffer, format="png", dpi=130)
-    encoded = base64.b64encode(buffer.getvalue()).decode()
-    return Picture(title, f"data:image/png;base64,{encoded}", wide)
+def size(result: xr.Dataset, kind: str, top: int) -> tuple[float, float]:
+    """In inches."""
+    if kind == "top":
+        return 7.0, 1.0 + 0.2 * min(top, int(result["pvalue"].count()))
+    if kind == "heatmap":
+        tested = result["pvalue"].notnull().any(set(result["status"].dims) - {"set"})
+        columns = result["status"].size // tested.size
+        return min(5.5 + 0.35 * columns, 11.0), max(1.0 + 0.19 * min(top, int(tested.sum())), 2.0)
+    return (7.0, 2.6) if kind == "manhattan" else (3.6, 3.2)
 
 
-def _dots(axes: Axes, x: Array, y: Array, colour: str) -> None:
-    axes.plot(x, y, ".", color=colour, markersize=8 if len(x) < 100 else 5, markeredgewidth=0)
+def short(label: object, most: int) -> str:
+    """A user's text as a label, with its end, where names that start alike differ."""
+    text = "".join(c if c.isprintable() else " " for c in str(label))
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
-def _quantiles(strength: Array) -> Picture:
-    observed = np.sort(strength[~np.isnan(strength)])[::-1]
-    axes = _axes()
+def _dots(axes: Axes, x: Any, y: Any, colour: str, label: str | None = None) -> None:
+    style = {"markersize": 8 if len(x) < 100 else 5, "rasterized": len(x) > _MOST_VECTOR_DOTS}
+    axes.plot(x, y, ".", color=colour, markeredgewidth=0, label=label, **style)  # type: ignore[arg-type]
+
+
+def _by_direction(axes: Axes, rows: pd.DataFrame, x: pd.Series) -> None:
+    for direction, colour in COLOURS.items():
+        if (own := rows["direction"] == direction).any():
+            label = f"{direction} ({own.sum():,})" if direction else None
+            _dots(axes, x[own], -np.log10(rows["pvalue"][own]), colour, label)
+    axes.set_ylabel(_STRENGTH)
+    _legend(axes)
+
+
+def _legend(axes: Axes) -> None:
+    if axes.get_legend_handles_labels()[0]:
+        above: Any = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderpad": 0, "ncols": 3}
+        axes.legend(frameon=False, fontsize="small", handletextpad=0, columnspacing=0.5, **above)
+
+
+def _effect(rows: pd.DataFrame) -> tuple[str, str]:
+    signed = rows["mean_shift"].notna().any()
+    return ("mean_shift", "mean shift") if signed else ("r_squared", "share explained, r²")
+
+
+def _volcano(axes: Axes, _result: xr.Dataset, rows: pd.DataFrame, _top: int) -> None:
+    name, words = _effect(rows)
+    axes.axvline(0, color="black", linewidth=0.5)
+    _by_direction(axes, rows, rows[name])
+    axes.set_xlabel(words)
+
+
+def _top(axes: Axes, result: xr.Dataset, rows: pd.DataFrame, top: int) -> None:
+    rows = rows.dropna(subset="pvalue").head(top)
+    (name, words), places = _effect(rows), np.arange(len(rows))
+    axes.axvline(0, color="black", linewidth=0.5)
+    colours = rows["direction"].map(COLOURS).tolist()
+    axes.hlines(places, rows["mean_shift_low"], rows["mean_shift_high"], colours, linewidth=1.2)
+    axes.scatter(rows[name], places, 18, colours, zorder=3)
+    labels = [short(label, 56) for label in hits.row_labels(result)[rows.index]]
+    axes.set_yticks(places, labels, parse_math=False, fontsize="small")
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    axes.set_xlabel(words + ", with its 95% interval" * (name == "mean_shift"))
+
+
+def _quantiles(axes: Axes, _result: xr.Dataset, rows: pd.DataFrame, _top: int) -> None:
+    observed = -np.log10(np.sort(rows["pvalue"].dropna()))
     expected = -np.log10((np.arange(len(observed)) + 0.5) / len(observed))
     axes.plot([0, expected[0]], [0, expected[0]], color="black", linewidth=0.7)
-    _dots(axes, expected, observed, OTHER)
-    axes.set(xlabel="expected -log10 p", ylabel="observed -log10 p")
-    return _done(axes, "QQ plot: p-values against those of a true null")
+    _dots(axes, expected, observed, GREY)
+    axes.set(xlabel=f"expected {_STRENGTH}", ylabel=f"observed {_STRENGTH}")
 
 
-def _effects(result: xr.Dataset, strength: Array, is_hit: Array) -> Picture:
-    # W has another unit for every set and weight. z grows as n, so z / n is a unitless effect.
-    effect = (result["z"] / result["n_samples"].clip(1)).values.ravel()
-    axes = _axes()
-    for chosen, colour in ((~is_hit, OTHER), (is_hit, HIT)):
-        _dots(axes, effect[chosen], strength[chosen], colour)
-    axes.set(xlabel="standardised effect, z / n", ylabel="-log10 p")
-    return _done(axes, "Effect against significance; hits in orange")
+def _by_set(result: xr.Dataset, values: Array) -> Array:
+    """(sets, the other labels), from a value for each row of the result."""
+    status = result["status"]
+    table = np.moveaxis(values.reshape(status.shape), status.dims.index("set"), 0)
+    return table.reshape(len(table), -1)
 
 
-def _radii(radii: dict[str, float], of: str) -> Picture:
-    ordered, axes = pd.Series(radii).sort_values(), _axes()
-    axes.plot(np.arange(len(ordered)), ordered.to_numpy(), "o", color=OTHER, markersize=3)
-    for at, side, offset in ((0, "left", (0, 14)), (len(ordered) - 1, "right", (-6, 0))):
-        label, place = _short(ordered.index[at], 24), (at, ordered.iloc[at])
-        axes.annotate(label, place, offset, textcoords="offset points", ha=side, va="center")
-    axes.set(xlabel="samples, in order", ylabel="distance from the centre", ylim=(0, None))
-    return _done(axes, f"Sample radii for {of}")
+def _heat_map(axes: Axes, result: xr.Dataset, rows: pd.DataFrame, top: int) -> None:
+    (name, words), in_place = _effect(rows), rows.sort_index()
+    ranks = np.where(in_place["pvalue"].isna(), np.inf, np.argsort(rows.index))
+    best = _by_set(result, ranks).min(axis=1)
+    chosen = np.argsort(best)[: min(top, np.isfinite(best).sum())]
+    values, is_hit = (_by_set(result, in_place[one].to_numpy())[chosen] for one in (name, "hit"))
+    most, signed = np.nanmax(np.abs(values), initial=0) or 1.0, name == "mean_shift"
+    colours = mpl.colormaps["RdBu_r" if signed else "YlOrBr"].with_extremes(bad="#bbb")
+    edges = (np.arange(count + 1) - 0.5 for count in values.shape[::-1])
+    mesh = axes.pcolormesh(*edges, values, cmap=colours, vmin=-most * signed, vmax=most)
+    dark = np.abs(values[is_hit]) > 0.6 * most
+    down, across = np.nonzero(is_hit)
+    axes.scatter(across, down, 5, np.where(dark, "white", "black"), linewidths=0)
+    labels = [short(as_text(label), 56) for label in result["set"].values[chosen]]
+    axes.set_yticks(range(len(chosen)), labels, parse_math=False, fontsize="small")
+    axes.set_ylim(len(chosen) - 0.5, -0.5)
+    dims = [dim for dim in result["status"].dims if dim != "set"]
+    every = pd.MultiIndex.from_product([result[dim].values for dim in dims])
+    step = len(every) // 45 + 1
+    names = [short(" ".join(map(as_text, one)), 20) for one in every[::step]]
+    turn = 90 * (max(map(len, names)) > 4 or len(names) > 20)
+    axes.set_xticks(range(0, len(every), step), names, rotation=turn, parse_math=False)
+    axes.set_xlabel(" and ".join(map(str, dims)) + " (a dot marks a hit)", parse_math=False)
+    axes.figure.colorbar(mesh, ax=axes, label=words, pad=0.02)
 
 
-def _manhattan(result: xr.Dataset, strength: Array, is_hit: Array) -> Picture:
-    names = (
-        result["chromosome"].values if "chromosome" in result.coords else np.full(len(strength), "")
-    )
-    middles = (result["start"].values + result["end"].values) / 2
-    axes = _axes(wide=True, height=2.6)
-    codes, labels = pd.factorize(names)
-    offset, ticks = 0.0, []
-    for code in range(len(labels)):
-        own = codes == code
-        places = np.broadcast_to((middles[own] + offset)[:, None], strength[own].shape)
-        _dots(axes, places.ravel(), strength[own].ravel(), (OTHER, "#a8b3c2")[code % 2])
-        _dots(axes, places[is_hit[own]], strength[own][is_hit[own]], HIT)
-        ticks.append(places.mean())
-        offset += result["end"].values[own].max()
-    if "chromosome" in result.coords:
-        axes.set_xticks(ticks[:60], [_short(label, 8) for label in labels[:60]])
-    axes.set(xlabel="window", ylabel="-log10 p")
-    return _done(axes, "Manhattan plot over the windows; hits in orange", wide=True)
+def has_windows(result: xr.Dataset) -> bool:
+    return all(name in result.coords and result[name].dims == ("set",) for name in ("start", "end"))
 
 
-def _heat_map(by_set: xr.DataArray) -> Picture:
-    table = by_set.values.reshape(len(by_set), -1)
-    dims = by_set.dims[1:]
-    filled = np.nan_to_num(table, nan=-1)
-    top = np.lexsort((-filled.mean(axis=1), -filled.max(axis=1)))[:_SETS_IN_HEAT_MAP]
-    top = top[filled[top].max(axis=1) >= 0]
-    columns = [
-        " ".join(map(str, one))
-        for one in pd.MultiIndex.from_product([by_set[d].values for d in dims])
-    ]
-    axes = _axes(wide=True, height=1.4 + 0.16 * len(top))
-    step = len(columns) // 45 + 1
-    colours = mpl.colormaps["YlOrBr"].with_extremes(bad="#ddd")
-    image = axes.imshow(table[top], aspect="auto", cmap=colours, vmin=0, interpolation="nearest")
-    axes.set_yticks(range(len(top)), [_short(name, 50) for name in by_set["set"].values[top]])
-    names, title = [_short(name, 16) for name in columns[::step]], " and ".join(map(str, dims))
-    axes.set_xticks(range(0, len(columns), step), names, rotation=90 * (len(columns) > 16))
-    axes.set_xlabel(title)
-    axes.figure.colorbar(image, label="-log10 p")
-    return _done(axes, f"Heat map of the leading sets over {title}", wide=True)
+def _manhattan(axes: Axes, result: xr.Dataset, rows: pd.DataFrame, _top: int) -> None:
+    places, words = np.arange(result.sizes["set"], dtype=float), "set"
+    if has_windows(result):
+        places, words = (result["start"].values + result["end"].values) / 2, "position"
+    if has_windows(result) and "chromosome" in result.coords:
+        codes, names = pd.factorize(result["chromosome"].values)
+        edges = np.cumsum([0, *pd.Series(result["end"].values).groupby(codes).max()])
+        places, words = places + edges[codes], "chromosome"
+        for start, end in zip(edges[1::2], edges[2::2], strict=False):
+            axes.axvspan(start, end, color="#eef1f5", linewidth=0, zorder=0)
+        labels = [short(name, 8) for name in names[:60]]
+        turn = 90 * (sum(map(len, labels)) > 60)
+        middles = (edges[:-1] + edges[1:])[:60] / 2
+        axes.set_xticks(middles, labels, parse_math=False, rotation=turn, fontsize="small")
+    spread = xr.Variable("set", places).set_dims(dict(result["status"].sizes)).values.ravel()
+    _by_direction(axes, rows, pd.Series(spread[rows.index], rows.index))
+    axes.set_xlabel(words)
 
 
-def _short(label: object, most: int) -> str:
-    text = "".join(c if c.isprintable() else " " for c in str(label))
-    return text if len(text) <= most else f"{text[: most - 1]}…"
+_DRAW: dict[str, Callable[[Axes, xr.Dataset, pd.DataFrame, int], None]] = {
+    "volcano": _volcano,
+    "top": _top,
+    "qq": _quantiles,
+    "heatmap": _heat_map,
+    "manhattan": _manhattan,
+}

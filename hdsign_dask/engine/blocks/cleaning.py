@@ -46,6 +46,16 @@ class Clean(NamedTuple):
     def row_squares(self) -> Array:
         return self.marked(np.einsum("ij,ij->i", self.x, self.x))
 
+    def row_totals(self, factors: Array | None = None) -> Array:
+        """Of the values before they got their ``factors``; NaN for an omitted row."""
+        undo = np.ones(self.x.shape[1], np.result_type(self.x, np.float32))
+        if factors is not None:
+            undo = np.divide(1.0, factors, out=np.zeros(len(factors)), where=factors != 0)
+        totals: Array = (self.x @ undo).astype(np.float64, copy=False)
+        if self.omitted_rows is not None:
+            totals[self.omitted_rows] = np.nan
+        return totals
+
 
 @dataclass(frozen=True)
 class Part:
@@ -121,6 +131,10 @@ class Part:
             x *= factors
         flat = x.ravel("K")
         return Clean(x, absent) if np.isfinite(flat @ flat) else self._repair(x, absent, nan_policy)
+
+    def positions(self) -> Array:
+        """The flat feature position of each column."""
+        return self.features()[_index(self.columns)]
 
     def fault(self, kind: str, row: int | None, column: int | None) -> Fault:
         position = None if row is None else self.first_row + int(self.rows[row])

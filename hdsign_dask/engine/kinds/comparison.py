@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from hdsign_dask.engine.kinds import comparison_columns, comparison_rows, kind
+from hdsign_dask.engine.kinds import comparison_weights as weighing
 from hdsign_dask.engine.kinds.grams import finish_grams, gram
 from hdsign_dask.engine.kinds.kind import Cost, flip_bytes
 from hdsign_dask.stats import Array
@@ -25,7 +26,9 @@ COMPARISON = kind.Kind(
     ByRows.start,
     comparison_rows.TALL,
     comparison_columns.TILED,
-    comparison_columns.weigh,
-    comparison_columns.weighing,
+    weighing.weigh,
+    weighing.numbers,
+    weighing.reads,
+    weighing.of_grams,
     min_samples=4,
 )

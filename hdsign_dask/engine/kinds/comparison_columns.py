@@ -1,11 +1,10 @@
-"""A comparison by sweeps over blocks of whole columns: the tiled route, and contributions."""
+"""A comparison by sweeps over blocks of whole columns: the tiled route."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdsign_dask.engine.blocks.cleaning import Part, check_squares
-from hdsign_dask.engine.kinds.grams import Gram, gram
 from hdsign_dask.engine.kinds.kind import (
     Case,
     Cost,
@@ -16,7 +15,6 @@ from hdsign_dask.engine.kinds.kind import (
 )
 from hdsign_dask.engine.kinds.scaling import (
     Radii,
-    Weighed,
     annotate,
     find_missing,
     fit_scales,
@@ -27,8 +25,6 @@ from hdsign_dask.engine.kinds.survey import Trend, cleaned
 from hdsign_dask.engine.runtime.partials import add_all
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.comparison import products, tiles
-from hdsign_dask.stats.comparison.contributions import Shares
-from hdsign_dask.stats.comparison.radii import from_grams
 from hdsign_dask.stats.design import Layout
 from hdsign_dask.stats.diagonal import ByRows
 from hdsign_dask.stats.labellings import BATCH
@@ -51,82 +47,82 @@ def widths(options: Options) -> tuple[int, int]:
     return options.design.widths
 
 
-class _Known(NamedTuple):
+class Known(NamedTuple):
     layout: Layout
     fit: ByRows | None
     state: Any = None
     """Of `stats.comparison.products`."""
 
 
-def _known(case: Case, missing: Array, fit: ByRows | None) -> _Known:
-    return _Known(layout_of(case, missing), fit)
+def _known(case: Case, missing: Array, fit: ByRows | None) -> Known:
+    return Known(layout_of(case, missing), fit)
 
 
-def _fitted(sweeper: Sweeper, start: Any) -> tuple[Any, Any]:
+def fitted(sweeper: Sweeper, start: Any) -> tuple[Any, Any]:
     """The `Radii` of the least-squares residuals, and the state after the rounds."""
     missing = find_missing(sweeper)
     known = sweeper.each(_known, missing, fit_scales(sweeper, ByRows.start, missing))
     first = sweeper.sweep(_radii, known)
-    return first, _multiplied(sweeper, sweeper.each(start, known, first), products.PRODUCTS)
+    return first, multiplied(sweeper, sweeper.each(start, known, first), products.PRODUCTS)
 
 
-def _radii(part: Part, setting: Setting, known: _Known) -> Radii:
+def _radii(part: Part, setting: Setting, known: Known) -> Radii:
     return radii(part, setting, known.fit, known.layout)
 
 
-def _task(case: Case, known: _Known, first: Radii) -> tuple[products.Task, Array]:
+def task_of(case: Case, known: Known, first: Radii) -> tuple[products.Task, Array]:
     check_squares(first.squares[None], [case.cell], case.rows)
     task = products.Task(known.layout, first.counts.used, case.options)
     return task, first.squares[known.layout.places]
 
 
-def _start(case: Case, known: _Known, first: Radii) -> _Known:
-    return known._replace(state=products.start(*_task(case, known, first)))
+def _start(case: Case, known: Known, first: Radii) -> Known:
+    return known._replace(state=products.start(*task_of(case, known, first)))
 
 
-def _multiplied(sweeper: Sweeper, known: Any, count: int) -> Any:
+def multiplied(sweeper: Sweeper, known: Any, count: int) -> Any:
     for _ in range(count):
         known = sweeper.each(_advance, known, sweeper.sweep(_product, known))
     return known
 
 
-def _product(part: Part, setting: Setting, known: _Known) -> Any:
+def _product(part: Part, setting: Setting, known: Known) -> Any:
     layout, probe = known.layout, known.state.probe
     slabs = scaled_slabs(part, setting, known.fit, probe.size, layout)
     used = (clean.x[layout.places] if len(layout.unused) else clean.x for clean, _, _ in slabs)
     return add_all(x @ (x.T @ probe) for x in used) if probe.size else probe
 
 
-def _advance(_case: Case, known: _Known, product: Array) -> _Known:
+def _advance(_case: Case, known: Known, product: Array) -> Known:
     return known._replace(state=known.state.advance(product))
 
 
 def _tiled_sweeps(sweeper: Sweeper) -> tuple[Any, Any]:
-    first, known = _fitted(sweeper, _start)
+    first, known = fitted(sweeper, _start)
     count = tiles.products_needed(sweeper.setting.options)
-    return first, _multiplied(sweeper, sweeper.each(_probing, known), count)
+    return first, multiplied(sweeper, sweeper.each(probing, known), count)
 
 
-def _probing(_case: Case, known: _Known) -> _Known:
+def probing(_case: Case, known: Known) -> Known:
     if isinstance(known.state, products.Ended):
         return known
     return known._replace(state=tiles.Probing.after_radii(known.state))
 
 
-def _values(case: Case, known: _Known, slab: Part, columns: Array) -> Array:
+def _values(case: Case, known: Known, slab: Part, columns: Array) -> Array:
     return cleaned(slab, case.options.nan_policy, Trend(known.layout, columns[1:]), columns[0]).x
 
 
-def _reduce(_case: Case, known: _Known, tile: Array, left: slice, right: slice) -> Any:
+def _reduce(_case: Case, known: Known, tile: Array, left: slice, right: slice) -> Any:
     return (
         None if isinstance(known.state, products.Ended) else known.state.reduce(tile, left, right)
     )
 
 
-def _finish(case: Case, first: Radii, known: _Known, sums: Any) -> Verdicts:
+def _finish(case: Case, first: Radii, known: Known, sums: Any) -> Verdicts:
     state = known.state
     verdicts = state.verdicts if isinstance(state, products.Ended) else state.finish(sums)
-    return annotate(verdicts, [first.counts], known.fit, case.options)
+    return annotate(verdicts, [first.counts], known.fit, case)
 
 
 def _cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
@@ -146,38 +142,3 @@ def _reads(options: Options) -> int:
 
 
 TILED = Tiled(_tiled_sweeps, _values, _reduce, _finish, _cost, _reads)
-
-
-def weigh(sweeper: Sweeper) -> Any:
-    if sweeper.most_rows > RESAMPLING_LIMIT:
-        return sweeper.each(_weighed, _fitted(sweeper, _start_fitting)[1])
-    fits = fit_scales(sweeper, ByRows.start)
-    return sweeper.each(_weighed_by_gram, sweeper.sweep(gram, fits), fits)
-
-
-def weighing(options: Options, n: int) -> int:
-    return n if n <= RESAMPLING_LIMIT else 2 * sum(widths(options))
-
-
-def _start_fitting(case: Case, known: _Known, first: Radii) -> _Known:
-    begin = products.start if known.layout.flaw else products.Fitting.of
-    return known._replace(state=begin(*_task(case, known, first)))
-
-
-def _weighed_by_gram(case: Case, total: Gram, fit: ByRows | None) -> Weighed:
-    squares = total.matrix.diagonal()
-    check_squares(squares[None], [case.cell], case.rows)
-    layout, state = layout_of(case, np.isnan(squares)), None
-    if not layout.flaw:
-        rounds = from_grams(layout.basis, total.matrix[np.ix_(layout.places, layout.places)])
-        state = products.Fitting(products.Task(layout, total.counts.used, case.options), rounds)
-    return _weighed(case, _Known(layout, fit, state))
-
-
-def _weighed(case: Case, known: _Known) -> Weighed:
-    layout, all_radii, shares = known.layout, np.full(len(case.rows), np.nan), None
-    if not layout.flaw:
-        shares = Shares.of(layout.places, known.state.views())
-        all_radii[layout.places] = known.state.rounds.radii
-    weights = np.array([all_radii**weight.rule for weight in case.options.weights])
-    return Weighed(all_radii, weights, known.fit, shares)

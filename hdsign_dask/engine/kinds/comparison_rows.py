@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,11 +27,17 @@ _Step = Callable[[Any, Array, slice], Any]
 _SAMPLES_A_COVARIATE = 20
 
 
+class _RowSums(NamedTuple):
+    squares: list[Array]
+    totals: list[Array]
+
+
 def _sweeps(sweeper: Sweeper) -> tuple[Any, ...]:
     layouts = sweeper.each(layout_of, find_missing(sweeper))
     columns = fit_columns(sweeper, sweeper.each(_trend, layouts, sweeper.sweep(_fit, layouts)))
     sweep = _over_residuals(sweeper, columns)
-    states = sweeper.each(_start, columns, sweep(_squares, columns))
+    first = sweep(_row_sums, columns)
+    states = sweeper.each(_start, columns, first)
     for _ in range(products.PRODUCTS):
         # The floor on the radii depends on all of them, so a round cannot share a read.
         states = sweeper.each(_advance, states, sweep(_times, sweep(_transposed_times, states)))
@@ -42,7 +48,7 @@ def _sweeps(sweeper: Sweeper) -> tuple[Any, ...]:
     ):
         sums = sweep(partial(_by_weight, block), states)
         states = sweeper.each(partial(_take_in, then), states, sums)
-    return columns, states, sweep(partial(_by_weight, Weighted.block_moments), states)
+    return columns, first, states, sweep(partial(_by_weight, Weighted.block_moments), states)
 
 
 def _fit(part: Part, setting: Setting, layout: Layout) -> Any:
@@ -85,13 +91,13 @@ def _block(step: _Step, part: Part, setting: Setting, states: tuple[Columns, Any
     return add_all(step(states[1], *_residuals(slab, setting, states[0])) for slab in slabs)
 
 
-def _squares(_state: Any, x: Array, _rows: slice) -> list[Array]:
-    return [Clean(x).row_squares()]
+def _row_sums(columns: Columns, x: Array, _rows: slice) -> _RowSums:
+    return _RowSums([Clean(x).row_squares()], [Clean(x).row_totals(columns.fit.factors)])
 
 
-def _start(case: Case, columns: Columns, blocks: list[Array]) -> Any:
+def _start(case: Case, columns: Columns, first: _RowSums) -> Any:
     assert columns.trend is not None
-    layout, squares = columns.trend.layout, np.concatenate(blocks)
+    layout, squares = columns.trend.layout, np.concatenate(first.squares)
     check_squares(squares[None], [case.cell], layout.positions)
     return products.start(products.Task(layout, columns.counts.used, case.options), squares)
 
@@ -122,10 +128,13 @@ def _take_in(then: Callable[[Weighted, Any], Weighted], _case: Case, state: Any,
     return state if isinstance(state, products.Ended) else tuple(map(then, state, sums))
 
 
-def _finish(case: Case, columns: Columns, state: Any, sums: Any) -> Verdicts:
+def _finish(case: Case, columns: Columns, first: _RowSums, state: Any, sums: Any) -> Verdicts:
+    assert columns.trend is not None
     ended = isinstance(state, products.Ended)
     verdicts = state.verdicts if ended else moments.from_moments(state, sums)
-    return annotate(verdicts, [columns.counts], columns.fit, case.options)
+    totals = np.full(len(case.rows), np.nan)
+    totals[columns.trend.layout.places] = np.concatenate(first.totals)
+    return annotate(verdicts, [columns.counts._replace(totals=totals)], columns.fit, case)
 
 
 def _cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
@@ -134,7 +143,9 @@ def _cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     scatters, lifted, p = q * k * sizes**2.0, sizes + 2.0 * q, k * sizes
     last = k * (k + 1) / 2 * lifted**2 + p * (2.0 * p + streams * options.n_resamples)
     sums = 8 * weights * np.maximum(scatters, last)
-    by_sample = 8 * n * (5 * q + k + weights * (4 * q + k + 6 + sizes * may_look_again(n, options)))
+    by_sample = (
+        8 * n * (5 * q + k + 2 + weights * (4 * q + k + 6 + sizes * may_look_again(n, options)))
+    )
     slab = 8 * (3 * k + 3) * np.minimum(sizes, n) * lifted
     finishing = 8 * 8 * p**2.0 + FEW_BYTES + flip_bytes(options) * 33
     held = sums * copies + 8 * weights * scatters + by_sample

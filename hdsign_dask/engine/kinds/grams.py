@@ -46,22 +46,23 @@ def finish_grams(
     grams, (_, rows, options) = np.asarray(sums), cases[0]
     check_squares(grams.diagonal(axis1=1, axis2=2), [case.cell for case in cases], rows)
     verdicts = from_grams(grams, np.array([one.used for one in counts]), rows, options)
-    return annotate(verdicts, counts, fit, options)
+    return annotate(verdicts, counts, fit, cases[0])
 
 
 def _product(slab: Part, setting: Setting, fit: ByRows | None) -> Gram:
     options = setting.options
     stored = slab.uncast() if options.single and fit is None and options.design is None else None
     if stored is not None and (product := single_products(stored, stored)) is not None:
-        return Gram(product, Counts(stored.shape[1], 0, Clean(stored).has_negative))
+        clean = Clean(stored)
+        return Gram(product, Counts(clean.n_features, 0, clean.has_negative, clean.row_totals()))
     unchecked = fit is None and options.nan_policy == "raise"
     if unchecked:  # The diagonal shows a bad value without another pass.
         clean = residuals(slab.centred(), slab.rows, options)
-        counts = Counts(clean.n_features, 0, clean.has_negative)
+        counts, factors = Counts(clean.n_features, 0, clean.has_negative), None
     else:
-        clean, counts, _ = scaled(slab, options, fit)
+        clean, counts, factors = scaled(slab, options, fit)
     product = inner_products(clean.x, clean.x, options.single)
     if unchecked and not np.isfinite(product.trace()):
         slab.clean(options.nan_policy)  # Raises, with the place of the value.
     clean.marked(product.reshape(-1)[:: len(product) + 1])
-    return Gram(product, counts)
+    return Gram(product, counts._replace(totals=clean.row_totals(factors)))

@@ -108,6 +108,9 @@ class Kind(NamedTuple):
     """Sweeps over whole columns that give `Weighed`; None if a sample has no one radius."""
     weighing: Callable[[Options, int], int] = lambda _options, _n: 1
     """Told the samples, how many numbers for each the sums of those sweeps have."""
+    weighing_reads: Callable[[Options, int], int] = lambda _options, _n: 1
+    weigh_grams: Callable[..., list[Any]] | None = None
+    """The same at once, for few samples: (cases, a stack of Gram matrices, fit)."""
     min_samples: int = MIN_SAMPLES
     check_size: Callable[[int], None] | None = None
     slow: bool = False

@@ -32,9 +32,11 @@ def _pair_products(part: Part, setting: Setting, fits: PairFits) -> tuple[Produc
 def _finish(
     cases: Sequence[Case], sums: Sequence[Products], counts: Sequence[Counts], fits: PairFits
 ) -> Verdicts:
-    ((_, rows, options),), (products,), (present,) = cases, sums, counts
-    used = Counts(products.n_features, present.used - products.n_features, present.negative)
-    return annotate(from_products(fits, products, rows, options), [used], fits, options)
+    (case,), (products,), (present,) = cases, sums, counts
+    totals = np.full(len(case.rows), np.nan)
+    totals[fits.used] = products.totals
+    used = Counts(products.n_features, present.used - products.n_features, present.negative, totals)
+    return annotate(from_products(fits, products, case.rows, case.options), [used], fits, case)
 
 
 def _cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:

@@ -1,6 +1,6 @@
 """The paper's test, with or without diagonal scales, on every route."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ from hdsign_dask.engine.runtime.partials import add_all
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.diagonal import ByRows
 from hdsign_dask.stats.one_sample import moments, tiles
-from hdsign_dask.stats.one_sample.contributions import feature_shares
+from hdsign_dask.stats.one_sample.contributions import lenses
 from hdsign_dask.stats.one_sample.finish import Samples
 from hdsign_dask.stats.one_sample.gram import from_grams
 from hdsign_dask.stats.options import Options
@@ -40,6 +40,7 @@ def _wide_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
 
 class _RowSums(NamedTuple):
     squares: list[Array]
+    totals: list[Array]
     sign_sum: Array
     negative: int
 
@@ -49,6 +50,7 @@ class _Known(NamedTuple):
     rows: Array
     columns: Columns | None
     negative: int
+    totals: Array
 
 
 def _tall_sweeps(sweeper: Sweeper) -> tuple[Any, Any]:
@@ -68,14 +70,16 @@ def _row_sums(part: Part, setting: Setting, columns: Columns | None) -> Any:
             squares, totals, sign_sum = x.sums()
             if squares.min() > 0 and np.isfinite(squares.sum()):
                 negative = totals.min() < 0 or slab.centred().has_negative
-                return _RowSums([squares], sign_sum, negative)
+                return _RowSums([squares], [totals], sign_sum, negative)
         # The squares show a bad value without another pass.
         clean = slab.centred() if columns is None else _clean(slab, setting, columns)
         if not np.isfinite(np.sum(squares := np.einsum("ij,ij->i", clean.x, clean.x))):
             clean = _clean(slab, setting, columns)
             squares = np.einsum("ij,ij->i", clean.x, clean.x)
         squares = clean.marked(squares)
-        return _RowSums([squares], moments.sum_signs(clean.x, squares), clean.has_negative)
+        totals = clean.row_totals(None if columns is None else columns.fit.factors)
+        sign_sum = moments.sum_signs(clean.x, squares)
+        return _RowSums([squares], [totals], sign_sum, clean.has_negative)
 
     return add_all(map(of, _slabs(part, setting)))
 
@@ -88,7 +92,7 @@ def _first_read(case: Case, sums: _RowSums, columns: Columns | None) -> _Known:
     squares = np.concatenate(sums.squares)
     check_squares(squares[None], [case.cell], case.rows)
     first = moments.FirstRead.of(squares, sums.sign_sum, case.options)
-    return _Known(first, case.rows, columns, sums.negative)
+    return _Known(first, case.rows, columns, sums.negative, np.concatenate(sums.totals))
 
 
 def _moments(part: Part, setting: Setting, known: _Known) -> Any:
@@ -106,7 +110,8 @@ def _moments(part: Part, setting: Setting, known: _Known) -> Any:
 def _finish_tall(case: Case, known: _Known, sums: tuple[moments.Moments, ...]) -> Verdicts:
     fit, counts, _ = known.columns or (None, Counts(len(known.first.mean_sign)), None)
     verdicts = moments.from_moments(known.first, sums, counts.used, case.rows, case.options)
-    return annotate(verdicts, [counts._replace(negative=known.negative)], fit, case.options)
+    counts = counts._replace(negative=known.negative, totals=known.totals)
+    return annotate(verdicts, [counts], fit, case)
 
 
 def _tall_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
@@ -114,7 +119,7 @@ def _tall_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     matrices = 1 + options.may_need_spectrum
     sums = 8 * len(options.weights) * p * (matrices * p + streams * options.n_resamples)
     finishing = 8 * (8 * p * p + 8 * n + min(n, RESAMPLING_LIMIT) * p) + flip_bytes(options) * 33
-    rows = 8 * n * (2 + len(options.weights) + p * may_look_again(n, options))
+    rows = 8 * n * (3 + len(options.weights) + p * may_look_again(n, options))
     return Cost(sums * copies + rows, sums + finishing)
 
 
@@ -170,7 +175,7 @@ def _reduce(case: Case, probed: _Probed, tile: Array, left: slice, right: slice)
 
 def _finish_tiled(case: Case, first: Radii, probed: _Probed, sums: tiles.TileSums) -> Verdicts:
     verdicts = tiles.from_tiles(probed.rows, sums, first.counts.used, case.rows, case.options)
-    return annotate(verdicts, [first.counts], probed.fit, case.options)
+    return annotate(verdicts, [first.counts], probed.fit, case)
 
 
 def _tiled_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
@@ -188,10 +193,20 @@ def _weigh(sweeper: Sweeper) -> Any:
 
 
 def _weighed(case: Case, first: Radii, fit: ByRows | None) -> Weighed:
-    check_squares(first.squares[None], [case.cell], case.rows)
-    samples = Samples.of(first.squares[None], case.options)
-    weights = samples.k[0] * np.exp(samples.log_unit.T)
-    return Weighed(np.sqrt(first.squares), weights, fit, partial(feature_shares, samples=samples))
+    return _of_squares([case], first.squares[None], fit)[0]
+
+
+def _weigh_grams(cases: Sequence[Case], grams: Array, fit: ByRows | None) -> list[Weighed]:
+    return _of_squares(cases, grams.diagonal(axis1=1, axis2=2), fit)
+
+
+def _of_squares(cases: Sequence[Case], squares: Array, fit: ByRows | None) -> list[Weighed]:
+    _, rows, options = cases[0]
+    check_squares(squares, [case.cell for case in cases], rows)
+    samples = Samples.of(squares, options)
+    weights = samples.k * np.exp(samples.log_unit[..., None])
+    tests = zip(np.sqrt(squares), weights, lenses(samples, rows, options), strict=True)
+    return [Weighed.of(own_radii, own, fit, views) for own_radii, own, views in tests]
 
 
 ONE_SAMPLE = kind.Kind(
@@ -208,4 +223,5 @@ ONE_SAMPLE = kind.Kind(
         _tiled_sweeps, _values, _reduce, _finish_tiled, _tiled_cost, lambda one: 1 + _products(one)
     ),
     _weigh,
+    weigh_grams=_weigh_grams,
 )

@@ -12,8 +12,10 @@ from hdsign_dask.engine.runtime.partials import add, add_all
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.design import Layout
 from hdsign_dask.stats.diagonal import ByRows, Fit
+from hdsign_dask.stats.effects import mean_shifts
+from hdsign_dask.stats.features.lens import Lens
 from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.outcome import Status, Verdicts, without_numbers
+from hdsign_dask.stats.outcome import SHIFTS, Status, Verdicts, without_numbers
 
 
 class Counts(NamedTuple):
@@ -23,6 +25,8 @@ class Counts(NamedTuple):
     constant: int = 0
     negative: int = 0
     """Above 0 if any value is below ``mu``."""
+    totals: Array | None = None
+    """Each sample's sum over the features used, as from `Clean.row_totals`."""
 
 
 class Radii(NamedTuple):
@@ -42,12 +46,12 @@ class Weighed(NamedTuple):
     """NaN for those omitted."""
     weights: Array
     fit: ByRows | None
-    shares: Callable[[Array], Array] | None
-    """Of whole columns, clean and scaled: (weights, columns). None if there is no test."""
+    lenses: tuple[Lens, ...]
+    """For each weight, of columns that are clean and scaled. Empty if there is no test."""
 
-    @property
-    def converged(self) -> bool:
-        return self.fit is None or self.fit.converged
+    @staticmethod
+    def of(radii: Array, weights: Array, fit: ByRows | None, lenses: Sequence[Lens]) -> "Weighed":
+        return Weighed(radii, weights, fit, tuple(lenses) if fit is None or fit.converged else ())
 
 
 def scaled_slabs(
@@ -90,21 +94,29 @@ def scaled(
     return clean, Counts(used, clean.n_features - used, negative), factors
 
 
-def annotate(
-    verdicts: Verdicts, counts: Sequence[Counts], fit: Fit | None, options: Options
-) -> Verdicts:
-    """Add each test's counts. One with a ``fit`` comes alone, and has no numbers if it failed."""
+def annotate(verdicts: Verdicts, counts: Sequence[Counts], fit: Fit | None, case: Case) -> Verdicts:
+    """Add each test's counts and mean shift. All have the rows of ``case``.
+
+    A test with a ``fit`` comes alone, and has no numbers if that failed.
+    """
     if fit is not None and not fit.converged:
         n_samples = int(verdicts.outcomes["n_samples"][0, 0])
-        verdicts = without_numbers(Status.NOT_CONVERGED, n_samples, counts[0].used, options)
-    _, constant, negative = np.array(counts).T[:, :, None]
-    verdicts.outcomes["n_constant"], verdicts.outcomes["has_negative"] = constant, negative
+        verdicts = without_numbers(Status.NOT_CONVERGED, n_samples, counts[0].used, case.options)
+    outcomes = verdicts.outcomes
+    used, constant, negative = np.array([one[:3] for one in counts]).T[:, :, None]
+    outcomes["n_constant"], outcomes["has_negative"] = constant, negative
+    if len(made := np.flatnonzero(~np.isnan(outcomes["statistic"][:, 0]))):
+        means = np.array([counts[at].totals for at in made.tolist()]) / used[made]
+        shifts = mean_shifts(means, case.rows, case.options.design)
+        for name, values in zip(SHIFTS, shifts.T, strict=True):
+            outcomes[name][made] = values[:, None]
     return verdicts
 
 
 def radii(part: Part, setting: Setting, fit: ByRows | None, layout: Layout | None = None) -> Radii:
     sums, all_factors = None, []
     for clean, counts, factors in scaled_slabs(part, setting, fit, layout=layout):
+        counts = counts._replace(totals=clean.row_totals(factors))
         if factors is None and (layout is not None or setting.options.alters_columns):
             factors = clean.x.any(axis=0).astype(float)
         if factors is not None:
@@ -113,7 +125,7 @@ def radii(part: Part, setting: Setting, fit: ByRows | None, layout: Layout | Non
             )
         sums = add(sums, (clean.row_squares(), counts))
     assert sums is not None
-    own = [(part.features()[part.columns], np.hstack(all_factors))] if all_factors else []
+    own = [(part.positions(), np.hstack(all_factors))] if all_factors else []
     return Radii(sums[0], sums[1], own)
 
 

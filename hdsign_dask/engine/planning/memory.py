@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdsign_dask.engine.blocks.readers import PART_BYTES
+from hdsign_dask.engine.kinds import features
 from hdsign_dask.engine.kinds.catalogue import kind_of
 from hdsign_dask.engine.kinds.kind import Cost, Costing, Tall
 from hdsign_dask.engine.planning.plan import Route
@@ -69,6 +70,8 @@ class Model:
         return max(room // (source.copies + 3), (room - 3 * PART_BYTES) // source.copies)
 
     def cost(self, route: Route, n: int, sizes: Array) -> Cost:
+        if route == "features":
+            return features.cost(self.problem.on(route).options, int(n), sizes, self.copies)
         costing: Costing = getattr(self.problem.kind, route).cost
         options, tall = self.problem.options, self.problem.kind.tall
         alone = self.problem.source.reads_alone and not self.problem.lazy
@@ -85,6 +88,9 @@ class Model:
         if not wide.all():  # The tall form takes a slab of rows at a time.
             slabs = np.minimum(3 * 8.0 * n * sizes, 4 * SLAB_BYTES)
             scratch = np.where(wide, scratch, self.cost("tall", n, sizes).scratch + slabs)
+        if self.problem.options.follow is not None:
+            slabs = np.minimum(4 * 8.0 * n * sizes, 4 * SLAB_BYTES)
+            scratch = np.maximum(scratch, self.cost("features", n, sizes).scratch + slabs)
         return scratch
 
 

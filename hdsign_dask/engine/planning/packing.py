@@ -25,7 +25,7 @@ def pack(sizer: Sizer, load: Load, cost: Cost) -> Iterator[Pass]:
     wanted = cost.held.sum() + len(columns) * sizer.column_bytes
     single = max(cost.held.max(initial=0), sizes.max(initial=0) * sizer.column_bytes)
     scratch = cost.scratch.max(initial=0)
-    line = sizer.column_bytes if load.route == "wide" else 0
+    line = sizer.column_bytes if load.route != "tall" else 0
     least = scratch + model.reading(max(line, model.smallest_block))
     least = max(least, sizer.gathering(sizes).max(initial=0))
     strip = 0 if source.in_memory else line * math.prod(grid.extents(source.feature_edges))

@@ -8,12 +8,13 @@ import numpy as np
 
 from hdsign_dask.engine.blocks import grid
 from hdsign_dask.engine.blocks.grid import Box
+from hdsign_dask.engine.kinds import features
 from hdsign_dask.engine.planning.problem import Problem
 from hdsign_dask.engine.planning.selection import Selection
 from hdsign_dask.engine.runtime.resources import Resources, format_bytes
 from hdsign_dask.stats import Array
 
-Route = Literal["wide", "tall", "tiled"]
+Route = Literal["wide", "tall", "tiled", "features"]
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,8 @@ class Pass:
             entries += rows * len(self.rows) * tiles
         elif self.route == "tall" and kind.tall is not None and not self.keep:
             entries *= kind.tall.reads(options)
+        elif self.route == "features" and options.follow is not None and not self.keep:
+            entries *= features.reads(options.follow, int(problem.group_sizes.max()))
         return entries * covered(self.cell_boxes, source.kept_edges) * source.itemsize
 
 

@@ -1,6 +1,6 @@
 """What to test: a matrix, its groups of samples, its subsets of features, and the options."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -88,7 +88,13 @@ class Problem:
     @property
     def shape(self) -> tuple[int, int, int, int]:
         """Cells, groups, subsets and weights."""
-        return self.source.n_cells, len(self.groups), len(self.sizes), len(self.options.labels)
+        labels = (self.options.follow or self.options).labels
+        return self.source.n_cells, len(self.groups), len(self.sizes), len(labels)
+
+    def on(self, route: str) -> "Problem":
+        """The route ``features`` has the options that follow the dense test."""
+        follow = self.options.follow
+        return replace(self, options=follow) if route == "features" and follow else self
 
     def absent_in(self, cells: Array, rows: range) -> Array | None:
         return None if self.absent is None else self.absent[cells, rows.start : rows.stop]

@@ -60,6 +60,10 @@ class Router:
             yield from self._stream("wide", np.flatnonzero(on_wide), subsets, along)
             yield from self._stream("tall", np.flatnonzero(~on_wide), subsets, NO_SUBSETS)
         yield from self._stream("wide", np.arange(len(wide)), NO_SUBSETS, gathered)
+        if options.follow is not None:  # Gathered subsets are followed while they are in memory.
+            yield from self._stream(
+                "features", np.arange(len(wide)), np.flatnonzero(~small), NO_SUBSETS
+            )
 
     def _stream(self, route: Route, groups: Array, subsets: Array, along: Array) -> Iterator[Pass]:
         """Passes for ``subsets`` by this route, and by tiles for those that do not fit it."""
@@ -69,10 +73,10 @@ class Router:
         costs = [self.model.cost(route, n, sizes) for n in self.problem.group_sizes[groups]]
         held = sizer.cells * np.sum([cost.held for cost in costs], axis=0)
         scratch = np.max([cost.scratch for cost in costs], axis=0)
-        line = sizer.column_bytes if route == "wide" else sizer.value_bytes * sizes
+        line = sizer.column_bytes if route != "tall" else sizer.value_bytes * sizes
         reading = self.model.reading(self.model.smallest_block) + 8 * line
         fits = held + sizer.threads * (scratch + reading) <= self.model.usable
-        fits &= self.forced != "tiled"
+        fits &= self.forced != "tiled" or route == "features"
         if fits.any() or len(along):
             load = Load(route, tuple(groups.tolist()), subsets[fits], along)
             yield from pack(sizer, load, Cost(held[fits], scratch[fits]))
@@ -81,7 +85,7 @@ class Router:
         if len(groups) > 1:
             for half in np.array_split(groups, 2):
                 yield from self._stream(route, half, subsets[~fits], NO_SUBSETS)
-        elif self.may_tile and self.problem.kind.tiled is not None:
+        elif self.may_tile and route != "features" and self.problem.kind.tiled is not None:
             yield from (sizer.tiled(int(groups[0]), int(subset)) for subset in subsets[~fits])
         else:
             raise DoesNotFit

@@ -2,25 +2,27 @@
 
 import itertools
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
-from functools import partial
 from operator import call
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 
 from hdsign_dask.engine.blocks import grid
 from hdsign_dask.engine.blocks.cleaning import Part
+from hdsign_dask.engine.kinds.features import first_sweep
 from hdsign_dask.engine.kinds.kind import Case, Setting
 from hdsign_dask.engine.kinds.scaling import Weighed, scaled_slabs
 from hdsign_dask.engine.planning.plan import Plan
 from hdsign_dask.engine.planning.problem import Job
-from hdsign_dask.engine.routes.sweeps import Stage
+from hdsign_dask.engine.routes.sweeps import ByJob, Stage
 from hdsign_dask.engine.runtime.faults import Fault
 from hdsign_dask.engine.runtime.graph import Graph, Ref
 from hdsign_dask.engine.runtime.partials import add
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.features.leading import Top
+
+_MOST_PICTURED = 400
 
 
 def _weighed(
@@ -37,16 +39,25 @@ def _weighed(
 
 
 def _shares(part: Part, setting: Setting, weighed: Weighed) -> Array:
-    """(weights, the part's columns)"""
-    if weighed.shares is None or not weighed.converged:
-        return np.full((len(weighed.weights), len(part.columns)), np.nan)
-    slabs = scaled_slabs(part, setting, weighed.fit)
-    return np.hstack([weighed.shares(clean.x) for clean, _, _ in slabs])
+    """(share and shift, weights, the part's columns)"""
+    found, start = np.full((2, len(weighed.weights), len(part.columns)), np.nan), 0
+    for clean, _, factors in scaled_slabs(part, setting, weighed.fit) if weighed.lenses else ():
+        own, start = found[:, :, start : start + clean.x.shape[1]], start + clean.x.shape[1]
+        for weight, lens in enumerate(weighed.lenses):
+            own[0, weight], shifts = lens.shares(clean.x)
+            own[1, weight] = shifts[0] if len(shifts) == 1 else np.nan
+        if factors is not None:
+            own[1] /= np.where(factors > 0, factors, np.nan)
+        if clean.omitted_columns is not None:
+            own[1][:, clean.omitted_columns] = np.nan
+    return found
 
 
 def all_shares(graph: Graph, plan: Plan, unwrap: Callable[[Any], Any]) -> tuple[da.Array, da.Array]:
-    """The shares, (kept axes..., groups, weights, feature axes...), and each sample's radius and
-    weights, (kept axes..., 1 + weights, samples). ``unwrap`` raises the error for a `Fault`.
+    """The shares and shifts, (kept axes..., groups, 2, weights, feature axes...), and each
+    sample's radius and weights, (kept axes..., 1 + weights, samples).
+
+    ``unwrap`` raises the error for a `Fault`.
     """
     problem, (one,) = plan.problem, plan.passes
     cell_edges, box_edges = map(grid.edges_from, (one.cell_boxes, one.selection.boxes))
@@ -58,11 +69,11 @@ def all_shares(graph: Graph, plan: Plan, unwrap: Callable[[Any], Any]) -> tuple[
         samples[(*at, 0, 0)] = graph.last(call, raiser, table)
         blocks = zip(stage.by_block(_shares, weighed), one.selection.boxes, strict=True)
         for box_at, (by_job, box) in zip(_numbers(box_edges), blocks, strict=True):
-            shares = graph.add(_stacked, by_job, (*cells, n_groups, n_weights, *map(len, box)))
-            features[(*at, 0, 0, *box_at)] = graph.last(call, raiser, shares)
+            shares = graph.add(_stacked, by_job, (*cells, n_groups, 2, n_weights, *map(len, box)))
+            features[(*at, 0, 0, 0, *box_at)] = graph.last(call, raiser, shares)
     kept, boxes = ([np.diff(axis).tolist() for axis in e] for e in (cell_edges, box_edges))
     return (
-        graph.array(features, [*kept, [n_groups], [n_weights], *boxes], float),
+        graph.array(features, [*kept, [n_groups], [2], [n_weights], *boxes], float),
         graph.array(samples, [*kept, [1 + n_weights], [problem.source.n_rows]], float),
     )
 
@@ -72,7 +83,7 @@ def _numbers(edges: grid.Edges) -> list[tuple[int, ...]]:
 
 
 def _converged(case: Case, weighed: Weighed) -> Weighed:
-    if not weighed.converged:
+    if weighed.fit is not None and not weighed.fit.converged:
         raise Fault("fit", case.cell, None, None)
     return weighed
 
@@ -92,40 +103,47 @@ def _stacked(shares: dict[Job, Array], shape: tuple[int, ...]) -> Array:
     return np.reshape([shares[job] for job in sorted(shares)], shape)
 
 
-@dataclass(frozen=True)
-class Top:
-    """The largest shares and their flat feature positions, each (weights, at most ``count``)."""
+class Portrait(NamedTuple):
+    """Of one test."""
 
-    count: int
-    shares: Array
-    features: Array
-
-    @staticmethod
-    def of(count: int, shares: Array, features: Array) -> "Top":
-        if shares.shape[1] > count:
-            some = np.argpartition(-shares, count, axis=1)[:, :count]
-            shares, features = (np.take_along_axis(one, some, axis=1) for one in (shares, features))
-        order = np.lexsort((features, -shares))
-        return Top(count, *(np.take_along_axis(one, order, axis=1) for one in (shares, features)))
-
-    def __add__(self, other: "Top") -> "Top":
-        return Top.of(
-            self.count,
-            np.hstack([self.shares, other.shares]),
-            np.hstack([self.features, other.features]),
-        )
+    tops: tuple[Top, ...]
+    """For each weight; none if there is no test."""
+    radii: Array
+    cosines: tuple[Array, Array] | None
+    """Some of the group's rows, and the cosines between their signs."""
 
 
-def leading(graph: Graph, plan: Plan, jobs: Collection[Job], count: int) -> Ref:
-    """The task that gives, for each of ``jobs``, its `Top` and the radii of its group's rows."""
-    top, stages = partial(_top, count), _weighed(graph, plan, jobs)
-    return graph.tree([s.each(_with_radii, s.sweep(top, known), known) for s, known in stages], add)
+def portraits(graph: Graph, plan: Plan, jobs: Collection[Job], pictured: Job | None) -> Ref:
+    """The task that gives the `Portrait` of each of ``jobs``; the ``pictured`` one has cosines."""
+    found = []
+    for stage, weighed in _weighed(graph, plan, jobs):
+        states = graph.add(_marked, weighed, pictured)
+        found.append(stage.each(_portrait, weighed, stage.sweep(_look, states)))
+    return graph.tree(found, add)
 
 
-def _top(count: int, part: Part, setting: Setting, weighed: Weighed) -> Top:
-    shares = _shares(part, setting, weighed)
-    return Top.of(count, shares, np.broadcast_to(part.features()[part.columns], shares.shape))
+def _marked(weighed: dict[Job, Weighed], pictured: Job | None) -> ByJob:
+    return ByJob((job, (one, job == pictured)) for job, one in weighed.items())
 
 
-def _with_radii(_case: Case, top: Top, weighed: Weighed) -> tuple[Top, Array]:
-    return top, weighed.radii
+def _shown(weighed: Weighed) -> Array:
+    """Of the samples that count, those to picture. A fixed draw follows no pattern of theirs."""
+    count = len(weighed.lenses[0].places)
+    return np.sort(np.random.default_rng(0).permutation(count)[:_MOST_PICTURED])
+
+
+def _look(part: Part, setting: Setting, state: tuple[Weighed, bool]) -> tuple[Any, Array | None]:
+    (weighed, pictured), gram = state, None
+    if pictured and weighed.lenses:
+        for clean, _, _ in scaled_slabs(part, setting, weighed.fit):
+            rows = weighed.lenses[0].residuals(clean.x)[_shown(weighed)]
+            gram = add(gram, rows @ rows.T)
+    return first_sweep(part, setting, weighed), gram
+
+
+def _portrait(_case: Case, weighed: Weighed, sums: tuple[Any, Array | None]) -> Portrait:
+    (seen, gram), cosines = sums, None
+    if gram is not None:
+        lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+        cosines = weighed.lenses[0].places[_shown(weighed)], gram / lengths / lengths[:, None]
+    return Portrait(seen.tops if seen else (), weighed.radii, cosines)

@@ -1,8 +1,9 @@
 """Small subsets: keep the columns that a pass needs, and test batches of subsets in memory."""
 
 import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import numpy as np
 from hdsign_dask.engine.blocks import picking
 from hdsign_dask.engine.blocks.cleaning import Part
 from hdsign_dask.engine.kinds.catalogue import kind_of
-from hdsign_dask.engine.kinds.kind import Setting
+from hdsign_dask.engine.kinds.features import follow
+from hdsign_dask.engine.kinds.kind import Case, Setting
 from hdsign_dask.engine.kinds.scaling import Counts, fit_in_memory, residuals
 from hdsign_dask.engine.planning.memory import is_wide
 from hdsign_dask.engine.planning.problem import Job, Subsets
@@ -22,8 +24,9 @@ from hdsign_dask.engine.routes.sweeps import Stage
 from hdsign_dask.engine.runtime.graph import Ref
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.precision import inner_products
+from hdsign_dask.stats.pvalues.calibration import RESAMPLING_LIMIT
 
-_MOST_TESTS_A_BATCH = 256
+_MOST_TESTS_A_BATCH, _MOST_TESTS_A_CAST = 256, 32
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,7 @@ def _test_batch(batch: _Batch, setting: Setting, positions: Array, *pieces: Arra
     """``positions`` has the flat feature position of each row of the pieces."""
     table, findings = _collect(batch, pieces, setting.large), []
     sizes = batch.subsets.sizes
-    features = partial(positions.take, batch.subsets.members)
+    features = cache(partial(positions.take, batch.subsets.members))
     for (at, cell), (group, rows) in itertools.product(
         enumerate(batch.cells.tolist()), batch.groups.items()
     ):
@@ -115,14 +118,34 @@ def _test_stack(jobs: list[Job], whole: Part, edges: list[int], setting: Setting
     by_gram = is_wide(len(rows), np.diff(edges), options)
     if not options.fits_scales and by_gram.all():
         plain = _plain_grams(whole, edges, setting)
-        if plain is not None:
-            return [wide.finish_stack(jobs, rows, options, *plain, None)]
-    parts = [replace(whole, columns=range(*ends)) for ends in itertools.pairwise(edges)]
+        if plain is not None:  # Finishing overwrites the matrices, so it comes last.
+            followed = _followed(jobs, _parts(whole, edges), setting, plain[0])
+            return [*followed, wide.finish_stack(jobs, rows, options, *plain, None)]
+    parts = list(_parts(whole, edges))
     totals = (_total(jobs[at], parts[at], setting) for at in np.flatnonzero(by_gram))
     return [
         *wide.finish_all(totals, rows, setting),
         *(tall.InMemory(parts[at], setting).findings(jobs[at]) for at in np.flatnonzero(~by_gram)),
+        *_followed(jobs, parts, setting),
     ]
+
+
+def _parts(whole: Part, edges: list[int]) -> Iterator[Part]:
+    return (replace(whole, columns=range(*ends)) for ends in itertools.pairwise(edges))
+
+
+def _followed(
+    jobs: list[Job], parts: Iterable[Part], setting: Setting, grams: Array | None = None
+) -> list[Findings]:
+    if (options := setting.options.follow) is None:
+        return []
+    parts, setting = list(parts), replace(setting, options=options)
+    weighed, weigh = [None] * len(jobs), kind_of(options).weigh_grams
+    if grams is not None and weigh is not None and len(parts[0].rows) <= RESAMPLING_LIMIT:
+        weighed = weigh([Case(part.cell, part.rows, options) for part in parts], grams, None)
+    tests = zip(jobs, parts, weighed, strict=True)
+    found = {job: follow(tall.InMemory(part, setting), known) for job, part, known in tests}
+    return [Findings.followed(found, options)]
 
 
 def _plain_grams(
@@ -133,12 +156,13 @@ def _plain_grams(
     Threads queue for the interpreter between NumPy calls, so there must be few for each subset.
     """
     n, sizes, negative = len(whole.rows), np.diff(edges), False
-    grams = np.empty((len(sizes), n, n))
-    for span in spans(sizes, setting.slab_entries // 4 // n, len(sizes)):
+    grams, totals = np.empty((len(sizes), n, n)), np.empty((len(sizes), n))
+    for span in spans(sizes, setting.slab_entries // 4 // n, _MOST_TESTS_A_CAST):
         first = edges[span.start]
         clean = replace(whole, columns=range(first, edges[span.stop])).centred()
         clean = residuals(clean, whole.rows, setting.options)
         negative = negative or clean.has_negative
+        totals[span] = np.eye(len(sizes[span])).repeat(sizes[span], axis=1) @ clean.x.T
         for at in range(span.start, span.stop):
             x = clean.x[:, edges[at] - first : edges[at + 1] - first]
             if setting.options.single:
@@ -151,7 +175,9 @@ def _plain_grams(
         sound[:, setting.options.design.on(whole.rows, clean.omitted_rows).unused] = True
     if clean.omitted_rows is not None:
         squares[:, clean.omitted_rows], sound[:, clean.omitted_rows] = np.nan, True
-    return (grams, [Counts(size, 0, negative) for size in sizes.tolist()]) if sound.all() else None
+        totals[:, clean.omitted_rows] = np.nan
+    counts = [Counts(p, 0, negative, own) for p, own in zip(sizes.tolist(), totals, strict=True)]
+    return (grams, counts) if sound.all() else None
 
 
 def _collect(batch: _Batch, pieces: tuple[Array, ...], large: bool) -> Array:

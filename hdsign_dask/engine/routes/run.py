@@ -4,13 +4,18 @@ from contextlib import nullcontext
 
 from hdsign_dask.engine.planning.memory import Model
 from hdsign_dask.engine.planning.plan import Plan
-from hdsign_dask.engine.routes import gather, tall, tiled, wide
-from hdsign_dask.engine.routes.findings import merge
+from hdsign_dask.engine.routes import following, gather, tall, tiled, wide
+from hdsign_dask.engine.routes.findings import Findings, merge
 from hdsign_dask.engine.routes.sweeps import Stage, done
 from hdsign_dask.engine.runtime.graph import Graph, Ref
 from hdsign_dask.engine.runtime.heap import give_back
 
-_ROUTES = {"wide": wide.lay_out, "tall": tall.lay_out, "tiled": tiled.lay_out}
+_ROUTES = {
+    "wide": wide.lay_out,
+    "tall": tall.lay_out,
+    "tiled": tiled.lay_out,
+    "features": following.lay_out,
+}
 
 
 def lay_out(graph: Graph, plan: Plan) -> Ref:
@@ -26,9 +31,10 @@ def lay_out(graph: Graph, plan: Plan) -> Ref:
             back = 1 if at == 0 else side_by_side
             waits = len(results) >= back and back <= 2 * resources.threads
             after = graph.add(done, results[-back]) if waits else None
-            stage = Stage(graph, plan.problem, one, cells, number == 0, after)
+            stage = Stage(graph, plan.problem.on(one.route), one, cells, number == 0, after)
             results.append(_findings(stage))
-    return graph.tree(results, merge, fan_in=16)
+    findings, follow = graph.tree(results, merge, fan_in=16), plan.problem.options.follow
+    return findings if follow is None else graph.add(Findings.completed, findings, follow)
 
 
 def _findings(stage: Stage) -> Ref:

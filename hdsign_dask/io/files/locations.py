@@ -1,6 +1,7 @@
 """Find the Zarr store behind a path or a URL."""
 
 import os
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -59,3 +60,8 @@ def zip_root(path: Path) -> str | None:
     with zipfile.ZipFile(path) as archive:
         places = [name.rpartition("/") for name in archive.namelist()]
     return min((folder for folder, _, name in places if name in METADATA), key=len, default=None)
+
+
+def without_secrets(location: str) -> str:
+    """A URL can hold credentials before its host and in its query."""
+    return re.sub(r"(?<=://)[^/]*@|\?.*", "", location) if "://" in location else location

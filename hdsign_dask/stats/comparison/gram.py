@@ -1,6 +1,5 @@
 """The comparison from inner products of samples: the n × n form."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -11,6 +10,7 @@ from hdsign_dask.stats.comparison import permutation, radii
 from hdsign_dask.stats.comparison.finish import PairSums, finish, refused
 from hdsign_dask.stats.comparison.whitening import Whitening
 from hdsign_dask.stats.design import Layout
+from hdsign_dask.stats.effects import alike
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.outcome import Verdicts, in_order
 from hdsign_dask.stats.pvalues import calibration
@@ -22,12 +22,9 @@ _PANEL = 2**18
 def from_grams(grams: Array, n_features: Array, rows: Array, options: Options) -> Verdicts:
     """Finish a stack of Gram matrices, (tests, rows, rows). NaN on a diagonal omits a sample."""
     assert options.design is not None
-    omitted, alike = np.isnan(np.einsum("tii->ti", grams)), defaultdict(list)
-    for test, pattern in enumerate(omitted):
-        alike[pattern.tobytes()].append(test)
-    found = []
-    for tests in alike.values():
-        layout = options.design.on(rows, omitted[tests[0]])
+    kinds, found = alike(np.isnan(np.einsum("tii->ti", grams))), []
+    for tests, omitted in kinds:
+        layout = options.design.on(rows, omitted)
         step = 1 if layout.flaw else max(1, _PANEL // len(layout) ** 2)
         for some in (tests[start : start + step] for start in range(0, len(tests), step)):
             if layout.flaw:
@@ -37,14 +34,14 @@ def from_grams(grams: Array, n_features: Array, rows: Array, options: Options) -
             if len(layout.unused):
                 own = own[:, layout.places[:, None], layout.places]
             found.append(from_layout(layout, own, n_features[some], options))
-    return in_order(found, np.concatenate(list(alike.values())))
+    return in_order(found, np.concatenate([tests for tests, _ in kinds]))
 
 
 def from_layout(layout: Layout, grams: Array, n_features: Array, options: Options) -> Verdicts:
     """The same for a sound design, and the samples that count in it."""
     rounds = radii.from_grams(layout.basis, grams)
     views = [Whitening.of(layout, rounds, weight) for weight in options.weights]
-    sums, centred = zip(*(_centred(view, grams) for view in views), strict=True)
+    sums, centred = zip(*(centre(view, grams) for view in views), strict=True)
 
     @lru_cache
     def pairs(weight: int) -> tuple[Array, Array]:
@@ -68,7 +65,7 @@ def from_layout(layout: Layout, grams: Array, n_features: Array, options: Option
     return finish(layout, sums, n_features, judge, options)
 
 
-def _centred(view: Whitening, grams: Array) -> tuple[PairSums, Array]:
+def centre(view: Whitening, grams: Array) -> tuple[PairSums, Array]:
     """With U."""
     centred = grams * view.scales[:, :, None]
     centred *= view.scales[:, None, :]

@@ -92,6 +92,9 @@ def _paper_quantities(samples: Samples, sums: PairSums) -> Array:
     outcomes["statistic"] = _times_exp(statistic, 2 * samples.log_unit)
     outcomes["variance"] = _times_exp(variance, 4 * samples.log_unit)
     outcomes["effective_samples"] = effective_samples(samples.k**2)
+    whole = np.vecdot(samples.k, samples.inverse_radii[:, None])
+    whole *= np.vecdot(samples.k, samples.radii[:, None])
+    outcomes["r_squared"] = sums.total / np.where(whole > 0, whole, np.nan)
     return outcomes
 
 

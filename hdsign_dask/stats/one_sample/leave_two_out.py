@@ -32,6 +32,8 @@ class Products(NamedTuple):
     with_first: Array
     with_second: Array
     n_features: int
+    totals: Array
+    """Of each sample, over the features with spread."""
 
 
 @dataclass(frozen=True)
@@ -91,14 +93,14 @@ class PairFits(Fit):
         """Some whole columns' share of what the statistic needs under the fitted scales."""
         sums = np.zeros((3, len(self.pairs[0]), len(self.used)))
         if len(self.used) < MIN_SAMPLES:
-            return Products(sums[0], sums[1], sums[2], x.shape[1])
+            return Products(sums[0], sums[1], sums[2], x.shape[1], np.zeros(len(self.used)))
         x, panels = self._panels(x)
         for pairs, columns, _, _, precision, _ in panels if self.converged else ():
             block = x[:, columns]
             sums[0, pairs] += precision @ (block * block).T
             for side in (0, 1):
                 sums[1 + side, pairs] += (precision * block[self.pairs[side][pairs]]) @ block.T
-        return Products(sums[0], sums[1], sums[2], x.shape[1])
+        return Products(sums[0], sums[1], sums[2], x.shape[1], x.sum(axis=1))
 
     def others(self, pairs: slice) -> Array:
         first, second = self.pairs[0][pairs], self.pairs[1][pairs]
@@ -172,7 +174,8 @@ def from_products(
         mean_k.append(np.einsum("pl,pl->l", k, 1 - others) / (n - 1))
         log_units.append(log_unit.max())
     kk = np.array(pair_weights)
-    samples = Samples(radii[:1], np.array([n]), np.array([mean_k]), np.array([log_units]))
+    own_radii = np.einsum("pl,pl->l", radii, 1 - others) / (n - 1)
+    samples = Samples(own_radii[None], np.array([n]), np.array([mean_k]), np.array([log_units]))
     sums = PairSums(2 * (kk @ cosines)[None], 2 * (kk**2 @ terms)[None], 2 * cosines.sum()[None])
 
     def null_of(_: int, weight: int) -> Null:

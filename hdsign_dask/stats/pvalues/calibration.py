@@ -21,7 +21,7 @@ SECOND_LOOK_LIMIT = 600
 """Up to this many samples, ``auto`` resamples after all where the saddlepoint would be rough:
 far in the tail, and where few samples carry the weight. Its few MB are not planned."""
 
-_ROUGH_BELOW, _FEW_EFFECTIVE = 1e-3, 100
+_ROUGH_BELOW, FEW_EFFECTIVE = 1e-3, 100
 
 # With fewer hits than this, a count of random flips is noisier than a method for tails.
 RELIABLE_HITS = 20
@@ -113,7 +113,7 @@ def calibrate(
         pvalue, method, bound = _resample(null, options)
     else:
         again = may_look_again(null.n, options)
-        pvalue = 0.0 if again and effective < _FEW_EFFECTIVE else _saddlepoint(null)
+        pvalue = 0.0 if again and effective < FEW_EFFECTIVE else _saddlepoint(null)
         method, bound = Method.SADDLEPOINT, pvalue < SMALLEST_PVALUE
         if again and pvalue < _ROUGH_BELOW:
             pairs = null.pairs if null.pairs_if_needed is None else null.pairs_if_needed()

@@ -95,6 +95,10 @@ def excesses(pairs: Array, threshold: float, seed: int, count: int) -> Iterator[
         yield excess
 
 
+def enough_hits(count: int) -> int:
+    return max(200, count // 50)
+
+
 def sequential_pvalue(
     totals: Iterable[Array], threshold: float, count: int, wanted: int = 0
 ) -> tuple[float, int]:
@@ -104,7 +108,7 @@ def sequential_pvalue(
     which keeps the p-value valid and makes a null test cheap. It also stops, and the p-value is
     then of no use, once it is plain that too few will reach it for ``wanted`` to be safe.
     """
-    enough = max(200, count // 50)
+    enough = enough_hits(count)
     reached = drawn = 0
     for batch in totals:
         hits = np.flatnonzero(batch >= threshold)
@@ -124,7 +128,7 @@ def exact_pvalue(pairs: Array, threshold: float) -> float:
     sign is held fixed, since ε and -ε give the same value.
     """
     half = len(pairs) // 2
-    left, right = _patterns(half), _patterns(len(pairs) - half)
+    left, right = patterns(half), patterns(len(pairs) - half)
     right = right[: len(right) // 2]
     within_left = np.einsum("bi,bi->b", left @ pairs[:half, :half], left)
     within_right = np.einsum("bi,bi->b", right @ pairs[half:, half:], right)
@@ -139,5 +143,5 @@ def exact_pvalue(pairs: Array, threshold: float) -> float:
 
 
 @lru_cache(maxsize=16)
-def _patterns(length: int) -> Array:
+def patterns(length: int) -> Array:
     return 1.0 - 2.0 * ((np.arange(2**length)[:, None] >> np.arange(length)) & 1)

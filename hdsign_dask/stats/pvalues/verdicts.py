@@ -41,23 +41,23 @@ def conclude(
                 outcome["pvalue"], outcome["method"], outcome["upper_bound"] = pvalue
             if flipped is not None:
                 outcome["score"], flipped[test, weight] = score, shared
-    return _combine_weights(Verdicts(outcomes, flipped), options)
+    return combine_weights(Verdicts(outcomes, flipped), options)
 
 
-def _combine_weights(plain: Verdicts, options: Options) -> Verdicts:
+def combine_weights(plain: Verdicts, options: Options) -> Verdicts:
     """Go from the distinct plain weights to those that the user listed."""
     outcomes, flipped = [], []
     for members in options.members:
         columns = [options.weights.index(weight) for weight in members]
         chosen = plain.outcomes[:, columns]
-        outcomes.append(chosen[:, 0] if len(columns) == 1 else _adaptive(chosen))
+        outcomes.append(chosen[:, 0] if len(columns) == 1 else simes(chosen))
         if plain.flipped is not None:
             flipped.append(plain.flipped[:, columns].max(axis=1))
     return Verdicts(np.stack(outcomes, axis=1), np.stack(flipped, axis=1) if flipped else None)
 
 
-def _adaptive(outcomes: Array) -> Array:
-    """The record of the weight with the smallest p-value, with the p-values of Simes' rule."""
+def simes(outcomes: Array) -> Array:
+    """Of each row, the record with the smallest p-value, with the p-values of Simes' rule."""
     # Rounding z keeps the winner of an exact tie from depending on the order of the sums.
     keys = (-outcomes["z"].astype(np.float32), outcomes["pvalue"])
     winner = np.lexsort(keys)[:, 0]
@@ -66,6 +66,6 @@ def _adaptive(outcomes: Array) -> Array:
     best["score"] = outcomes["score"].max(axis=1)
     count = outcomes.shape[1]
     for name in ("pvalue", "pvalue_normal"):
-        simes = np.sort(outcomes[name], axis=1) * count / np.arange(1, count + 1)
-        best[name] = np.minimum(np.fmin.reduce(simes, axis=1), 1.0)
+        steps = np.sort(outcomes[name], axis=1) * count / np.arange(1, count + 1)
+        best[name] = np.minimum(np.fmin.reduce(steps, axis=1), 1.0)
     return best

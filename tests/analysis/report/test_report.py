@@ -48,6 +48,8 @@ def test_one_file_with_every_part_and_names_escaped(page):
         "Heat map",
         "Manhattan",
         "Sample radii",
+        "two sign axes",
+        "The strongest tests",
         "leading 30 of 40 rows",
     ):
         assert words in html
@@ -60,7 +62,7 @@ def test_one_file_with_every_part_and_names_escaped(page):
         .to_series()
         .nlargest(4)
     )
-    assert (first["set"], first["leading features"]) == (NAMES[0], ", ".join(leading.index))
+    assert (first["set"], first["leading_up"]) == (NAMES[0], ", ".join(leading.index))
 
 
 @pytest.mark.skipif(shutil.which("chromium") is None, reason="needs Chromium")
@@ -99,3 +101,26 @@ def test_the_table_sorts_filters_and_pages_in_a_browser(page, tmp_path):
     *seen, title = json.loads(unquote(re.search("<body>(.*?)</body>", done.stdout, re.S)[1]))
     assert seen == [NAMES[0], "0-5", "13 to 24 of 30", "plain"]
     assert title.startswith("p: run")
+
+
+def test_commands_write_a_report_with_their_warnings(hdsign):
+    hd.simulate(
+        "c.zarr", n_samples=24, n_features=200, difference=-2, shifted=0.25, confounding=0.01
+    )
+    Path("sets.gmt").write_text("a\t\t" + "\t".join(f"feature{i:03}" for i in range(9)))
+    screen = "screen", "c.zarr", "--compare", "group", "--report", "r.html"
+    assert "Direction: down 1" in hdsign(*screen, "--sets-by", "module", "--leading", 3).out
+    table = json.loads(
+        re.search(r'application/json">(.*?)</script>', Path("r.html").read_text())[1]
+    )
+    assert table["columns"][:4] == ["set", "direction", "mean_shift", "95% interval"]
+    assert table["rows"][0][1] == "down"
+    assert "leading_down" in table["columns"]
+    hdsign(*screen, "--sets", "sets.gmt", "--min-size", 20)
+    assert "No set is tested" in Path("r.html").read_text()
+    hdsign("test", "c.zarr", "--compare", "age", "--report", "r.html")
+    assert "two sign axes" in Path("r.html").read_text()
+    Path("mine.html").write_text("precious")
+    assert "--overwrite" in hdsign("test", "c.zarr", "--report", "mine.html", code=2).err
+    assert ".html" in hdsign("test", "c.zarr", "--report", "r.csv", code=2).err
+    assert Path("mine.html").read_text() == "precious"

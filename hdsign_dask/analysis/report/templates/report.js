@@ -16,6 +16,11 @@ for (const box of document.querySelectorAll(".results")) {
   const [filter, hitsOnly] = box.querySelectorAll("input");
   const [previous, next] = box.querySelectorAll("button");
   const numeric = columns.map((_, at) => rows.some((row) => typeof row[at] === "number"));
+  const kindOf = (row, at) => {
+    if (numeric[at] || columns[at] === "95% interval") return "number";
+    if (columns[at] === "direction" && ["up", "down", "mixed"].includes(row[at])) return row[at];
+    return String(row[at]).length > 24 ? "long" : "";
+  };
   const isHit = (row) => row[columns.length];
   let page = 0;
 
@@ -30,7 +35,7 @@ for (const box of document.querySelectorAll(".results")) {
     for (const row of visible) {
       const line = Object.assign(body.insertRow(), { className: isHit(row) ? "hit" : "" });
       columns.forEach((_, at) => {
-        Object.assign(line.insertCell(), { textContent: show(row[at]), className: numeric[at] ? "number" : "" });
+        Object.assign(line.insertCell(), { textContent: show(row[at]), className: kindOf(row, at) });
       });
     }
     const last = page * PAGE + visible.length;

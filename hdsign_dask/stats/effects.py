@@ -1,0 +1,107 @@
+"""How far the features moved on average: Huber's regression of each sample's mean on the design.
+
+The test's own weights will not do. They favour the samples nearest to the null, and so pull an
+estimate towards it.
+"""
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.design import Design
+
+_CUT = 1.345 / ndtri(0.75)
+"""Residuals count in full up to this many times their median size."""
+
+_TOLERANCE, _MOST_ROUNDS = 1e-9, 200
+
+
+def mean_shifts(means: Array, rows: Array, design: Design | None) -> Array:
+    """The shift and the ends of its 95% interval, (tests, 3); NaN for three or more groups.
+
+    ``means`` is (tests, rows), with NaN for an omitted sample.
+    """
+    found = np.full((len(means), 3), np.nan)
+    for tests, omitted in alike(np.isnan(means)):
+        if design is None:
+            places = np.flatnonzero(~omitted)
+            columns = np.ones((len(places), 1))
+        else:
+            layout = design.on(rows, omitted)
+            if layout.flaw or layout.tested.shape[1] > 1:
+                continue
+            places, columns = layout.places, np.hstack([layout.basis, layout.tested])
+        if len(places) > columns.shape[1]:
+            found[tests] = _last_coefficient(means[tests][:, places], columns)
+    return found
+
+
+def alike(omitted: Array) -> list[tuple[list[int], Array]]:
+    """The tests of a stack that omit the same samples, with those samples."""
+    tests: dict[bytes, list[int]] = {}
+    for test, pattern in enumerate(omitted):
+        tests.setdefault(pattern.tobytes(), []).append(test)
+    return [(some, omitted[some[0]]) for some in tests.values()]
+
+
+def _last_coefficient(values: Array, columns: Array) -> Array:
+    basis, sizes = np.linalg.qr(columns)
+    units = np.abs(values).max(axis=1, keepdims=True) + 1e-300
+    values = values / units
+    residuals = _huber_residuals(values, basis)
+    estimate = (values - residuals) @ basis[:, -1] / sizes[-1, -1]
+    half = _half_width(residuals, basis) / abs(sizes[-1, -1])
+    shifts: Array = units * np.column_stack([estimate, estimate - half, estimate + half])
+    return shifts
+
+
+def _limits(sizes: Array) -> Array:
+    """From absolute residuals, (tests, n). Sorting is faster than selecting for a stack."""
+    ordered, n = np.sort(sizes, axis=1), sizes.shape[1]
+    limits: Array = _CUT / 2 * (ordered[:, (n - 1) // 2, None] + ordered[:, n // 2, None]) + 1e-15
+    return limits
+
+
+def _normal_matrices(weights: Array, basis: Array) -> Array:
+    matrices: Array = (basis.T * weights[:, None]) @ basis
+    return matrices
+
+
+def _huber_residuals(values: Array, basis: Array) -> Array:
+    """By reweighting from least squares, with the scale taken anew in each round."""
+    residuals = values - values @ basis @ basis.T
+    moving, own = np.arange(len(values)), residuals.copy()
+    for _ in range(_MOST_ROUNDS):
+        sizes = np.abs(own)
+        limits = _limits(sizes)
+        weights = np.divide(limits, np.maximum(sizes, limits, out=sizes), out=sizes)
+        step = (weights * own) @ basis
+        if basis.shape[1] == 1:
+            step /= weights @ basis**2
+        else:
+            step = np.linalg.solve(_normal_matrices(weights, basis), step[..., None])[..., 0]
+        own -= step @ basis.T
+        going = np.abs(step).max(axis=1) > _TOLERANCE * limits[:, 0] + 1e-15
+        if not going.all():
+            residuals[moving] = own
+            moving, own = moving[going], own[going]
+            if len(moving) == 0:
+                break
+    residuals[moving] = own
+    return np.asarray(residuals)
+
+
+def _half_width(residuals: Array, basis: Array) -> Array:
+    """Of the last coefficient: a sandwich, with corrections for few samples and for leverage."""
+    (n, q), sizes = basis.shape, np.abs(residuals)
+    limits = _limits(sizes)
+    # The slope of Huber's ψ is a step. Smoothed, it is never 0 for a whole small group.
+    slopes = 1 / (1 + np.minimum(sizes / limits, 10) ** 12)
+    bread = np.linalg.inv(_normal_matrices(slopes, basis) + 1e-12 * np.eye(q))
+    levers = bread[:, -1] @ basis.T
+    terms = levers * np.minimum(sizes, limits) / np.sqrt(1 - np.sum(basis**2, axis=1))
+    freedom = 1 / (np.sum(basis[:, -1] ** 4) + 1 / (n - q) - 1 / n)  # After Satterthwaite.
+    half: Array = stdtrit(max(freedom, 1.0), 0.975) * np.linalg.norm(terms, axis=1)
+    # Where most samples are equal, their median residual tells nothing of the others' scatter.
+    half[np.median(sizes, axis=1) < 1e-9 * sizes.max(axis=1)] = np.nan
+    return half

@@ -1,0 +1,1 @@
+"""What needs each feature once the samples have their weights: leaders, and other alternatives."""
