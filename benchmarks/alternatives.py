@@ -1,4 +1,4 @@
-"""What moved: size and power of the alternatives, the interval of the mean shift, and their cost."""
+"""What moved: the alternatives, the interval of the mean shift, and their cost."""
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -88,11 +88,11 @@ def size():
 
 
 def power():
-    print(f"Per cent rejected at 0.05 in 2,000 runs of t(3), 40 x 1,000, by {', '.join(NAMES)}")
+    print(f"Per cent rejected at 0.05 in 5,000 runs of t(3), 40 x 1,000, by {', '.join(NAMES)}")
     for compares in (False, True):
         gaps = []
         for name, (shift, expected) in SHIFTS.items():
-            found = np.hstack(in_parallel(simulated, [(shift, compares, s) for s in range(20)]))
+            found = np.hstack(in_parallel(simulated, [(shift, compares, s) for s in range(50)]))
             print(f"{rates(found, 0.05)} | {name}, {'20 against 20' if compares else 'one sample'}")
             gaps += list(expected - 100 * np.mean(found <= 0.05, axis=1))
         verdict("the most points below the prototype's one sample", max(gaps), most=5)
@@ -118,7 +118,7 @@ def screened(path, compares, leading=0, effects=True):
     """Without ``effects``, Huber's regression is left out, which is nearly all that they cost."""
     sets, design = dict(enumerate(screens.positions(5000, 200_000))), comparison.sheet(100)
     without = mock.patch(
-        "hdsign_dask.engine.kinds.scaling.mean_shifts", lambda *_: np.zeros((1, 3))
+        "hdsign_dask.engine.kinds.scaling.mean_shifts", return_value=np.zeros((1, 3))
     )
     with nullcontext() if effects else without:
         x = zarr.open_array(path / "data", mode="r")

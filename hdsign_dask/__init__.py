@@ -9,7 +9,9 @@ from hdsign_dask.errors import InputError as InputError
 from hdsign_dask.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from hdsign_dask.analysis.averaging import average_samples as average_samples
     from hdsign_dask.analysis.contributions import contributions as contributions
+    from hdsign_dask.analysis.normalizing import normalize_counts as normalize_counts
     from hdsign_dask.analysis.pairing import paired_differences as paired_differences
     from hdsign_dask.analysis.pilot import pilot as pilot
     from hdsign_dask.analysis.report.plots import plot as plot
@@ -29,8 +31,10 @@ if TYPE_CHECKING:
 _HOMES = {
     "Population": "stats.theory.power",
     "Windows": "analysis.windows",
+    "average_samples": "analysis.averaging",
     "contributions": "analysis.contributions",
     "import_cohort": "io.importer.importing",
+    "normalize_counts": "analysis.normalizing",
     "open_cohort": "io.store.cohort",
     "paired_differences": "analysis.pairing",
     "pilot": "analysis.pilot",

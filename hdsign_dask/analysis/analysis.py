@@ -1,7 +1,7 @@
 """A checked request, from its plan to its labelled result."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hdsign_dask.analysis import results
+from hdsign_dask.analysis import assumptions, results
 from hdsign_dask.analysis.alignment import null_location
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.analysis.comparing import design_of
+from hdsign_dask.analysis.feature_weights import FeatureWeights
 from hdsign_dask.analysis.groups import Groups
 from hdsign_dask.engine.kinds.catalogue import kind_of
 from hdsign_dask.engine.planning.plan import Plan
@@ -25,13 +26,10 @@ from hdsign_dask.engine.runtime.faults import Fault
 from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.engine.runtime.heap import give_back
 from hdsign_dask.engine.runtime.resources import Resources, active_client
-from hdsign_dask.errors import InputError, warn
+from hdsign_dask.errors import InputError
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options, is_list
 from hdsign_dask.stats.outcome import Status, blank
-
-_SMALLEST_TELLING_N = 6  # 2^-(n-1) is above 0.05 below this.
-_ENOUGH_VALUES = 30  # Fewer may all be positive by chance.
 
 
 @dataclass(frozen=True)
@@ -43,6 +41,9 @@ class Request:
     mu: float | Array
     options: Options
     weight_dim: bool
+    weights: FeatureWeights | None = None
+    time: Hashable | None = None
+    """The coordinate that `Options.times` is from."""
 
     @staticmethod
     def of_call(x: Any, arguments: Mapping[str, Any]) -> "Request":
@@ -59,7 +60,11 @@ class Request:
         if check_size := kind_of(options).check_size:
             check_size(max(map(len, groups.rows)))
         location = null_location(arguments.get("mu", 0.0), cohort, options.nan_policy)
-        return Request(cohort, groups, location, options, is_list(arguments.get("weight")))
+        weights = FeatureWeights.of(arguments.get("feature_weights"), cohort)
+        time, times = assumptions.find_time(cohort)
+        options = replace(options, weighted=weights is not None, times=times)
+        listed = is_list(arguments.get("weight"))
+        return Request(cohort, groups, location, options, listed, weights, time)
 
     def naming_at_most(self, n_features: int) -> "Request":
         """With no more ``leading`` features than a test can have."""
@@ -72,7 +77,8 @@ class Request:
         if design is not None and not design.complete.all():
             lacking = np.broadcast_to(~design.complete, (source.n_cells, source.n_rows))
             absent = lacking if absent is None else absent | lacking
-        return Problem(source, self.groups.rows, self.mu, self.options.staged(), subsets, absent)
+        weights, options = self.weights and self.weights.values, self.options.staged()
+        return Problem(source, self.groups.rows, self.mu, options, subsets, absent, weights)
 
     def shape(self, n_sets: int) -> tuple[int, int, int, int]:
         """Cells, groups, sets and weights."""
@@ -89,7 +95,8 @@ class Request:
         return frame
 
     def attributes(self) -> dict[str, Any]:
-        return results.attributes(self.cohort, self.groups, self.options, self.mu)
+        weights = {"feature_weights": self.weights.name} if self.weights else {}
+        return results.attributes(self.cohort, self.groups, self.options, self.mu) | weights
 
     @contextmanager
     def naming_faults(self) -> Iterator[None]:
@@ -176,12 +183,7 @@ class Analysis:
         return result if lazy else result.chunk()
 
     def _lazy(self, graph: Graph, plan: Plan, types: dict[str, Any]) -> dict[str, Any]:
-        options, groups = self.request.options, self.request.groups.rows
-        if options.design is None:
-            self._warn_if_few(np.array([len(rows) for rows in groups]))
-        else:
-            sound = (one for one in map(options.design.on, groups) if not one.flaw)
-            _warn_if_small(np.array([one.smallest_pvalue(options.calibration) for one in sound]))
+        assumptions.check_sizes(self.request.options, self.request.groups.rows)
         unwrap = Unwrap(Namer(self.request.cohort), self.tabulator)
         table = graph.last(unwrap.result, lay_out(graph, plan))
         shape = tuple(self.frame.sizes.values())
@@ -198,46 +200,10 @@ class Analysis:
             give_back()
         columns = self.tabulator(findings)
         if findings is not None:
-            self._warn_about(findings.outcomes)
+            request = self.request
+            run = assumptions.Run(request.cohort, request.groups, request.options, findings)
+            run.check(request.mu, request.time, self.attrs.get("min_size", 0))
         return {name: _column(columns, name, tuple(self.frame.sizes.values())) for name in types}
-
-    def _warn_about(self, outcomes: Array) -> None:
-        tested = outcomes[~np.isnan(outcomes["statistic"])]
-        if self.request.options.design is not None:
-            _warn_if_small(tested["smallest_pvalue"])
-            return
-        self._warn_if_few(tested["n_samples"])
-        enough = np.sum(tested["n_samples"] * tested["n_features"]) >= _ENOUGH_VALUES
-        at_zero = isinstance(self.request.mu, float) and self.request.mu == 0
-        moved = (tested["statistic"] > 0).any()
-        if at_zero and enough and moved and not tested["has_negative"].any():
-            warn(
-                "No value is negative and mu is 0, so these look like raw levels, which differ "
-                "from 0 trivially. You probably want differences from a baseline "
-                "(paired_differences, or --subject, --visit and --baseline), or to compare groups "
-                "(compare, or --compare)."
-            )
-
-    def _warn_if_few(self, n_samples: Array) -> None:
-        few = n_samples[n_samples < _SMALLEST_TELLING_N]
-        if len(few) and self.request.options.calibration != "normal":
-            where = "" if len(few) == len(n_samples) else " in some tests"
-            warn(
-                f"Too few samples{where} for any p-value to reach 0.05: with {few.max()} the "
-                f"smallest is {2.0 ** (1 - few.max()):g}. It takes {_SMALLEST_TELLING_N} samples."
-            )
-
-
-def _warn_if_small(smallest: Array) -> None:
-    """Told the smallest p-value that each comparison can have."""
-    short = smallest[smallest > 0.05 + 1e-12]
-    if len(short):
-        where = "" if len(short) == len(smallest) else " in some tests"
-        warn(
-            f"The groups are too small{where} for any p-value to reach 0.05: the smallest is "
-            f"{short.min():.2g}. Labels move only within the levels of categorical covariates, "
-            "and without any it takes 3 samples against 4."
-        )
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A user's array as a labelled cohort, with the role of each dim settled."""
 
 import os
+import uuid
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,13 +17,14 @@ from hdsign_dask.engine.blocks.source import Axes, Source
 from hdsign_dask.engine.blocks.stored_array import from_zarr
 from hdsign_dask.errors import InputError, listing, unknown, warn
 from hdsign_dask.io.labels import Dim, Dims, coordinate_name, find_dims, plain
+from hdsign_dask.io.matrices import anndata_matrix
 from hdsign_dask.io.store.cohort import FEW_LABELS, open_store, pick_variable
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import MIN_SAMPLES
 
 MISSED = "missed_visit"
 VARYING = "hdsign_varying_"
-"""Followed by a coordinate that pairing dropped: the attribute with a subject that it varies in."""
+"""With a coordinate that pairing or averaging dropped: the attribute naming where it varies."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,9 @@ class Cohort:
         kept, features = (tuple(map(number, dims)) for dims in (self.kept_dims, self.feature_dims))
         data = variable.data if variable.chunks is not None else variable.values
         return Source.of(data, Axes(kept, number(self.sample_dim), features))
+
+    def lazy(self) -> xr.DataArray:
+        return in_strips(self.x, self.sample_dim)
 
     def missed_visits(self) -> Array | None:
         """(cells, samples), from the coordinate that `paired_differences` leaves."""
@@ -151,12 +156,20 @@ class Namer:
         return f"{dim} {str(label)!r}" if isinstance(label, str) else f"{dim} {label}"
 
 
+def in_strips(x: xr.DataArray, dim: Dim) -> xr.DataArray:
+    """Backed by Dask. An array that was not gets chunks with all of ``dim``."""
+    if x.chunks is not None:
+        return x
+    chunks = {name: -1 if name == dim else "8MB" for name in x.dims}
+    return x.copy(deep=False, data=x.variable.chunk(chunks, name=uuid.uuid4().hex).data)
+
+
 def refuse_varying(x: xr.DataArray, name: object) -> None:
     subject = x.attrs.get(f"{VARYING}{name}")
     if subject is not None:
         raise InputError(
-            f"{name!r} differs between the samples of subject {subject!r}, so paired differences "
-            "have no one value of it. Mend the sample sheet, or select samples before pairing."
+            f"{name!r} differs between the samples of subject {subject!r}, so their differences or "
+            "means have no one value of it. Mend the sample sheet, or select samples first."
         )
 
 
@@ -169,6 +182,8 @@ def as_labelled(x: Any) -> xr.DataArray:
         return open_store(x, most_labels=FEW_LABELS)
     if isinstance(x, pd.DataFrame):
         return _from_frame(x)
+    if all(hasattr(x, name) for name in ("obs", "var", "layers")):
+        return anndata_matrix.labelled(x)
     if isinstance(x, zarr.Array):
         x = from_zarr(x).as_dask()
     elif hasattr(x, "toarray") or hasattr(x, "to_dask_array"):

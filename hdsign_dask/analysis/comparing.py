@@ -82,7 +82,7 @@ def _check_missing(design: Design, rows: Array, cohort: Cohort, nan_policy: str)
     counts = [f"{n} without {t.name!r}" for t in terms if (n := np.isnan(t.values[rows]).sum())]
     some = f"{len(lacking)} sample(s) with a missing value ({', '.join(counts)})"
     first = Namer(cohort)(None, int(lacking[0]), None)
-    if nan_policy != "omit":
+    if nan_policy not in ("omit", "omit_values"):
         raise InputError(
             f"The design has {some}, such as {first}. Fill them in, or give nan_policy 'omit' "
             "(--nan-policy omit) to leave them out."

@@ -35,6 +35,7 @@ def contributions(
     categorical: str | Sequence[str] | None = None,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
     scale: Scale = "none",
+    feature_weights: Any = None,
     nan_policy: NanPolicy = "raise",
     sample_dim: Dim | None = None,
     feature_dim: Dims | None = None,

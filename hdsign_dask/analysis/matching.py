@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from dask.system import CPU_COUNT
 
+from hdsign_dask.analysis.aliases import Aliases, better_ways, respelled
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.engine.planning.shuffle import spans
@@ -29,36 +30,61 @@ _MEMBERS_A_TASK = 200_000
 class Matched:
     subsets: Subsets
     n_listed: Array
+    n_matched: Array
     rate: float
     """The share of all distinct members that are among the features."""
 
 
-def match(lists: Sequence[Any], cohort: Cohort, ignore_case: bool) -> Matched:
+@dataclass(frozen=True)
+class Matching:
+    ignore_case: bool = False
+    match_on: Any = None
+    ignore_version: bool = False
+
+
+def match(lists: Sequence[Any], cohort: Cohort, how: Matching) -> Matched:
     """Repeated members count once. No match is an error, and a poor one a warning."""
     if not any(map(len, lists)):
         raise InputError("Every set is empty.")
+    if how.match_on is not None or how.ignore_version:
+        return _match_aliases(lists, cohort, how)
+    ignore_case = how.ignore_case
     labels = cohort.labels(cohort.feature_dims[0]) if len(cohort.feature_dims) == 1 else None
     texts = _joined_texts(lists)
     codes, ids, found = _find_text(texts, labels) or (*_encode(lists, texts), None)
     del texts
     if found is None or (ignore_case and (found < 0).any()):
         found = _find(np.asarray(ids), labels, cohort, ignore_case)
-    rate = float(np.mean(found >= 0))
-    if rate < 0.9:
+    if np.mean(found >= 0) < 0.9:
         _explain_if_poor(np.asarray(ids), found, labels, cohort, ignore_case)
 
     del labels, ids
     give_back()
+    return _counted(lists, codes, found, int(np.prod(cohort.feature_shape)))
 
+
+def _match_aliases(lists: Sequence[Any], cohort: Cohort, how: Matching) -> Matched:
+    aliases = Aliases.of(cohort, how.match_on, how.ignore_version, how.ignore_case)
+    codes, ids = _encode(lists, _joined_texts(lists))
+    found = aliases.names.get_indexer(respelled(ids, how.ignore_version, how.ignore_case))
+    if np.mean(found >= 0) < 0.9:
+        _explain_if_poor(np.asarray(ids), found, aliases.names, cohort, how.ignore_case)
+    named = _counted(lists, codes, found, len(aliases.names))
+    return replace(named, subsets=aliases.expand(named.subsets))
+
+
+def _counted(lists: Sequence[Any], codes: Array, found: Array, n_features: int) -> Matched:
     # Members that match nothing get numbers past the features, so that one sort counts both.
-    n_features, sizes = int(np.prod(cohort.feature_shape)), np.array([len(one) for one in lists])
+    sizes = np.array([len(one) for one in lists])
     numbers = np.where(found >= 0, found, n_features + np.arange(len(found)))
     listed = Subsets.of_sizes(sizes, codes)
     with ThreadPoolExecutor(CPU_COUNT) as pool:
         runs = spans(sizes, _MEMBERS_A_TASK, len(sizes))
         parts = pool.map(partial(_distinct, listed, numbers, n_features), runs)
         n_listed, n_matched, members = map(np.concatenate, zip(*parts, strict=True))
-    return Matched(Subsets.of_sizes(n_matched, members), n_listed, rate)
+    return Matched(
+        Subsets.of_sizes(n_matched, members), n_listed, n_matched, float(np.mean(found >= 0))
+    )
 
 
 def _distinct(listed: Subsets, numbers: Array, n_features: int, run: slice) -> tuple[Array, ...]:
@@ -226,10 +252,15 @@ def _explain_if_poor(
     features = f"are positions from 0 to {int(np.prod(cohort.feature_shape)) - 1}"
     features = features if labels is None else f"look like {listing(labels[:5])}"
     message = f"Unmatched members look like {listing(ids[found < 0][:5])}; features {features}."
-    if folded > count:
+    if better := better_ways(ids, cohort, folded):
+        message += better
+    elif folded > count:
         message += f" Ignoring case (ignore_case, --ignore-case) would match {folded:,}."
     elif labels is not None:
-        message += " Case is not the cause; do both use the same kind of ID?"
+        message += (
+            " Case is not the cause; do both use the same kind of ID? A table of the features "
+            "(--features, with --match-on) can translate."
+        )
     if count == 0:
         raise InputError(f"No set member matches a feature. {message}")
     share = f"{count:,} of {len(ids):,} distinct set members ({count / len(ids):.0%})"

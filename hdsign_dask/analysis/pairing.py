@@ -1,7 +1,6 @@
 """Paired designs: each subject's change from its own baseline."""
 
 import re
-from collections.abc import Hashable
 from typing import Any
 
 import dask.array as da
@@ -9,14 +8,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hdsign_dask.analysis.cohort import MISSED, VARYING, as_labelled
+from hdsign_dask.analysis.cohort import MISSED, as_labelled, in_strips
 from hdsign_dask.analysis.groups import categories
+from hdsign_dask.analysis.selecting import find_label
+from hdsign_dask.analysis.units import Units, sample_coordinates
 from hdsign_dask.errors import InputError, listing, unknown, warn
-from hdsign_dask.io.labels import SAMPLE_DIM, Dim, coordinate_name, plain
+from hdsign_dask.io.labels import Dim, as_text, plain
 from hdsign_dask.stats import Array
 
+_LEAST_FILLED = 0.04
+"""The share of subjects × visits below which the visits are taken for dates."""
 
-def paired_differences(x: Any, *, subject: str, visit: str, baseline: Any) -> xr.DataArray:
+
+def paired_differences(
+    x: Any, *, subject: str, visit: str, baseline: Any, by: str | None = None
+) -> xr.DataArray:
     """Each subject's later visits less its baseline, without reading the matrix.
 
     Parameters
@@ -27,6 +33,8 @@ def paired_differences(x: Any, *, subject: str, visit: str, baseline: Any) -> xr
         Coordinates on the samples, such as the columns of a sample sheet.
     baseline : label
         The value of ``visit`` to subtract.
+    by : str
+        A coordinate, such as the tissue, within whose labels each subject's samples are paired.
 
     Returns
     -------
@@ -45,16 +53,21 @@ def paired_differences(x: Any, *, subject: str, visit: str, baseline: Any) -> xr
     [3.0, 7.0]
     """
     x = as_labelled(x)
-    subject = _sample_coordinate(x, "subject", subject)
-    visit = _sample_coordinate(x, "visit", visit)
-    if subject == visit or x[subject].dims != x[visit].dims:
+    ((subject,), dim), ((visit,), other) = (
+        sample_coordinates(x, role, [name])
+        for role, name in (("subject", subject), ("visit", visit))
+    )
+    if subject == visit or dim != other:
         raise InputError("subject and visit must be two different coordinates on the samples.")
-    (dim,) = x[subject].dims
     if x.dtype.kind not in "biuf":
         raise InputError(f"The data have dtype {x.dtype}; differences need real numbers.")
-    who, subjects = categories(plain(x[subject].values))
-    when, visits = _visits(plain(x[visit].values))
-    rows = _rows(x, dim, (who, when), (subjects, visits))
+    units, (when, visits) = Units.of(x, [subject]), _visits(plain(x[visit].values))
+    # Without repeats, a subject whose visits differ in ``by`` is a slip, which the test names.
+    if by is not None and len(_repeats(units.codes, when)):
+        units = Units.of(x, sample_coordinates(x, "by", [subject, by])[0])
+    subjects = units.labels
+    _refuse_own_dates(units.codes, when, visit, visits)
+    rows = _rows(x, dim, (units.codes, when), (subjects, visits))
     first = _baseline(visits, baseline, visit)
     before = rows[:, first]
     after = np.delete(rows, first, axis=1)
@@ -63,8 +76,6 @@ def paired_differences(x: Any, *, subject: str, visit: str, baseline: Any) -> xr
         raise InputError(f"No subject has both {visit} {visits[first]} and another visit.")
     if (before < 0).any():
         warn(f"Left out, for want of a baseline sample: {subject} {listing(subjects[before < 0])}.")
-    constant, varying = _within_subjects(x.drop_vars(visit), dim, who, subjects)
-    attrs = {SAMPLE_DIM: dim} | {f"{VARYING}{name}": one for name, one in varying.items()}
     subjects, after, kept = subjects[before >= 0], after[before >= 0], before >= 0
     if (after < 0).any():
         missed = [f"{subjects[i]} at {visit} {later[j]}" for i, j in np.argwhere(after < 0)]
@@ -74,23 +85,29 @@ def paired_differences(x: Any, *, subject: str, visit: str, baseline: Any) -> xr
         )
 
     x = x.transpose(dim, ...)
-    coords: dict[Hashable, Any] = {
-        name: c.variable for name, c in x.coords.items() if dim not in c.dims
-    }
-    coords |= {name: (dim, values[kept]) for name, values in constant.items()}
-    coords |= {dim: (dim, subjects), visit: (visit, later), MISSED: ((dim, visit), after < 0)}
+    coords, attrs = units.labelling(x.drop_vars(visit), kept)
+    coords |= {visit: (visit, later), MISSED: ((dim, visit), after < 0)}
     data = _differences(x, before[kept], after)
     return xr.DataArray(data, coords, (dim, visit, *x.dims[1:]), x.name, attrs)
 
 
-def _sample_coordinate(x: xr.DataArray, role: str, name: str) -> str:
-    known = [str(key) for key, coord in x.coords.items() if coord.ndim == 1 and key not in x.dims]
-    for candidate in (name, coordinate_name(name)):
-        if candidate in known:
-            return candidate
-    if not known:
-        raise InputError(f"{role} is {name!r}, but the data have no sample sheet (--samples).")
-    raise unknown(f"{role} column", name, known)
+def _repeats(who: Array, when: Array) -> Array:
+    """The samples whose subject has an earlier one at that visit."""
+    return np.flatnonzero(
+        pd.MultiIndex.from_arrays([who, when]).duplicated() & (who >= 0) & (when >= 0)
+    )
+
+
+def _refuse_own_dates(who: Array, when: Array, name: str, visits: Array) -> None:
+    placed = (who >= 0) & (when >= 0)
+    n_subjects, sharing = len(np.unique(who[placed])), np.sort(np.bincount(when[placed]))
+    unshared = len(sharing) > 4 and n_subjects > 2 and sharing[-2] == 1
+    if unshared or placed.sum() < _LEAST_FILLED * n_subjects * len(visits):
+        raise InputError(
+            f"{name!r} has {len(visits):,} values for {n_subjects:,} subjects, such as "
+            f"{listing(map(as_text, visits[:3]))}, so it looks like each subject's own date. visit "
+            "must be a column that the subjects share, such as 'before' and 'after'."
+        )
 
 
 def _visits(values: Array) -> tuple[Array, Array]:
@@ -105,24 +122,9 @@ def _visits(values: Array) -> tuple[Array, Array]:
 
 def _baseline(visits: Array, baseline: Any, column: str) -> int:
     at = find_label(visits, baseline)
-    if len(at) == 0:
-        raise unknown(f"baseline in {column!r}:", baseline, visits)
+    if len(at) != 1:
+        raise unknown(f"baseline in {column!r}:", baseline, map(as_text, visits))
     return int(at[0])
-
-
-def find_label(values: Array, label: Any) -> Array:
-    """The positions of ``label``, which may be the text of a number or a date."""
-    try:
-        if values.dtype.kind in "iuf":
-            number = float(label)
-            same = values == (values.dtype.type(number) if values.dtype.kind == "f" else number)
-        elif values.dtype.kind in "Mm":
-            same = values == (pd.Timestamp if values.dtype.kind == "M" else pd.Timedelta)(label)
-        else:
-            same = values.astype(str) == str(label)
-    except (TypeError, ValueError):
-        return np.zeros(0, int)
-    return np.flatnonzero(same)
 
 
 def _rows(
@@ -133,45 +135,21 @@ def _rows(
     placed = (who >= 0) & (when >= 0)
     if not placed.all():
         warn(f"Left out, for want of a subject or a visit: {dim} {listing(names[~placed])}.")
+    for row in _repeats(who, when)[:1]:
+        twins = names[(who == who[row]) & (when == when[row])]
+        raise InputError(
+            f"Samples {listing(twins)} are all of subject {labels[0][who[row]]} at visit "
+            f"{labels[1][when[row]]}. If they are replicates, average them (average_samples, or "
+            "--average). If they are of several tissues or treatments, pair within those (by, or "
+            "--by), or select one."
+        )
     rows = np.full([len(one) for one in labels], -1)
-    for row in np.flatnonzero(placed):
-        if rows[who[row], when[row]] >= 0:
-            twins = names[(who == who[row]) & (when == when[row])]
-            raise InputError(
-                f"Samples {listing(twins)} are all of subject {labels[0][who[row]]} at visit "
-                f"{labels[1][when[row]]}. Keep one, or average them first."
-            )
-        rows[who[row], when[row]] = row
+    rows[who[placed], when[placed]] = np.flatnonzero(placed)
     return rows
 
 
-def _within_subjects(
-    x: xr.DataArray, dim: Dim, who: Array, subjects: Array
-) -> tuple[dict[Hashable, Array], dict[Hashable, str]]:
-    """Each subject's value of the coordinates that none has two values of; and for each of the
-    others, a subject that has two.
-    """
-    constant, varying = {}, {}
-    for name, coord in x.coords.items():
-        if coord.dims == (dim,) and name != dim:
-            values = plain(coord.values)
-            codes = categories(values)[0]
-            chosen = np.zeros(len(subjects), int)
-            # Sheets often fill such a column on one of a subject's rows only.
-            given = np.flatnonzero((who >= 0) & (codes >= 0))
-            for rows in (np.flatnonzero(who >= 0), given):
-                chosen[who[rows]] = rows
-            differing = given[codes[given] != codes[chosen[who[given]]]]
-            if len(differing):
-                varying[name] = str(subjects[who[differing[0]]])
-            else:
-                constant[name] = values[chosen]
-    return constant, varying
-
-
 def _differences(x: xr.DataArray, before: Array, after: Array) -> da.Array:
-    strips = {x.dims[0]: -1} | dict.fromkeys(x.dims[1:], "auto")
-    data = (x if x.chunks is not None else x.chunk(strips)).data
+    data = in_strips(x, x.dims[0]).data
     if data.numblocks[0] == 1:  # Each stored chunk then gives all visits from one read.
         chunks = (*((size,) for size in after.shape), *data.chunks[1:])
         meta = np.empty((0,) * len(chunks))

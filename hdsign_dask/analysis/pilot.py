@@ -53,6 +53,8 @@ def pilot_of(request: Request, memory: str | int | None) -> Population:
     if others or request.shape(1)[0] > 1:
         dims = listing([*cohort.kept_dims, *filter(None, [request.groups.name])])
         raise InputError(f"A pilot is one matrix. Select one label of {dims} (.sel, --sel).")
+    if request.options.has_gaps:
+        raise InputError("A pilot cannot take nan_policy 'omit_values'; use 'omit_features'.")
     if len(rows) > MAX_SAMPLES:
         raise InputError(
             f"A pilot has at most {MAX_SAMPLES:,} samples, not {len(rows):,}. Take a random part."

@@ -10,6 +10,7 @@ import xarray as xr
 from hdsign_dask.analysis import results
 from hdsign_dask.analysis.analysis import Analysis, Request, Tabulator
 from hdsign_dask.analysis.cohort import Namer
+from hdsign_dask.analysis.matching import Matching
 from hdsign_dask.analysis.sets import FeatureSets
 from hdsign_dask.engine.routes.findings import Findings
 from hdsign_dask.errors import InputError, one_of, warn
@@ -45,6 +46,8 @@ def screen(
     min_size: int = 5,
     max_size: int | None = None,
     ignore_case: bool = False,
+    match_on: str | None = None,
+    ignore_version: bool = False,
     mu: Any = 0.0,
     compare: Any = None,
     reference: Any = None,
@@ -54,6 +57,7 @@ def screen(
     leading: int = 0,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
     scale: Scale = "none",
+    feature_weights: Any = None,
     calibration: Calibration = "auto",
     n_resamples: int = 9999,
     rng: RandomState = 0,
@@ -74,7 +78,8 @@ def screen(
         within each set.
     sets : mapping, path, str, masks or Windows
         A mapping of name to feature labels (positions, for an unlabelled array) or to a boolean
-        mask; a GMT file or a table of set and member; the name of a feature coordinate, for one
+        mask; a GMT file, a NetCDF file of masks, or a table of set and member;
+        the name of a feature coordinate, for one
         set a label; boolean masks with a dim for the set; or `Windows`.
     adjust : {"bh", "by", "holm", "maxt", "none"}
         Benjamini-Hochberg, Benjamini-Yekutieli, Holm, or the step-down maximum over shared flips.
@@ -84,6 +89,11 @@ def screen(
         Limits on the number of matched features. Sets outside them get a status and no test.
     ignore_case : bool
         Match members that differ from a feature's label only in case.
+    match_on : str
+        The feature coordinate that the members name, such as a gene symbol. All the features with
+        a member's name belong to the set. A value may list several, with ``///`` or ``;`` between.
+    ignore_version : bool
+        Match IDs without their version, as in ``ENSG00000141510.17``.
 
     Returns
     -------
@@ -102,7 +112,9 @@ def screen(
     """
     rules = Rules(adjust, adjust_over, min_size, max_size)
     request = Request.of_call(x, locals())
-    feature_sets = FeatureSets.of(sets, request.cohort, ignore_case)
+    feature_sets = FeatureSets.of(
+        sets, request.cohort, Matching(ignore_case, match_on, ignore_version)
+    )
     return prepare_screen(request, feature_sets, rules).run(memory, compute)
 
 
@@ -167,7 +179,7 @@ def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysi
             request.options, request.shape(len(sizes)), Namer(request.cohort), sizes, rules
         ),
         frame,
-        {"n_listed": ("set", sets.n_listed), "n_matched": ("set", sizes)},
+        {"n_listed": ("set", sets.n_listed), "n_matched": ("set", sets.n_matched)},
         attrs,
         tested,
     )

@@ -4,6 +4,7 @@ import itertools
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,19 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
+from hdsign_dask.analysis import masks
+from hdsign_dask.analysis.aliases import Aliases, respelled
 from hdsign_dask.analysis.alignment import along_features
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.analysis.groups import categories
-from hdsign_dask.analysis.matching import match
+from hdsign_dask.analysis.matching import Matching, match
 from hdsign_dask.analysis.windows import Windows, lay_windows
 from hdsign_dask.engine.planning.problem import Subsets
-from hdsign_dask.errors import InputError, listing
+from hdsign_dask.errors import InputError, listing, warn
+from hdsign_dask.io.files.formats import detect_format
 from hdsign_dask.io.labels import plain
-from hdsign_dask.io.sets import read_compact_sets
+from hdsign_dask.io.matrices.xarray_matrix import open_dataset
+from hdsign_dask.io.sets import SET_HEADER, read_compact_sets
 from hdsign_dask.stats import Array
 
 
@@ -29,21 +34,27 @@ class FeatureSets:
     names: Array
     subsets: Subsets
     n_listed: Array
+    n_matched: Array
     match_rate: float = 1.0
     coords: dict[str, Array] = field(default_factory=dict)
 
     @staticmethod
-    def of(sets: Any, cohort: Cohort, ignore_case: bool = False) -> "FeatureSets":
+    def of(sets: Any, cohort: Cohort, how: Matching | None = None) -> "FeatureSets":
+        how = how or Matching()
+        if isinstance(sets, os.PathLike) or (isinstance(sets, str) and _is_file(sets, cohort)):
+            sets = read_any_sets(sets)
+        if how.match_on is not None and not isinstance(sets, Mapping | pd.DataFrame):
+            raise InputError("match_on goes with sets that list their members.")
         if isinstance(sets, Windows):
             return _of_positions(*lay_windows(sets, cohort))
-        if isinstance(sets, os.PathLike) or (isinstance(sets, str) and _is_file(sets, cohort)):
-            sets = read_compact_sets(sets)
-        elif isinstance(sets, str):
+        if isinstance(sets, str):
             return _by_label(cohort.coordinate(sets, cohort.feature_dims, "sets (or give a file)"))
-        elif isinstance(sets, pd.DataFrame):
-            sets = _from_frame(sets)
-        elif isinstance(sets, xr.DataArray | np.ndarray) and sets.dtype == bool:
-            sets = _from_masks(sets, cohort)
+        if isinstance(sets, pd.DataFrame):
+            sets = _from_frame(sets, cohort, how)
+        elif isinstance(sets, xr.Dataset):
+            sets = _named(masks.of_dataset(sets, cohort))
+        elif isinstance(sets, xr.DataArray | np.ndarray) and _are_masks(sets, cohort):
+            sets = _named(masks.split(sets, cohort))
         elif isinstance(sets, xr.DataArray):
             return _by_label(along_features(sets, cohort, "sets"))
         if not isinstance(sets, Mapping):
@@ -51,12 +62,30 @@ class FeatureSets:
                 "sets must be a mapping of name to members, a file, the name of a feature "
                 f"coordinate, boolean masks or Windows, not {type(sets).__name__}."
             )
-        return _from_mapping(sets, cohort, ignore_case)
+        return _from_mapping(sets, cohort, how)
+
+
+def read_any_sets(path: Any, encoding: str | None = None) -> Any:
+    """Lists of members, or the masks of a NetCDF file."""
+    if Path(path).is_file() and detect_format(path) == "netcdf":
+        with open_dataset(path) as data:
+            return data.load()
+    return read_compact_sets(path, encoding)
+
+
+def _are_masks(given: xr.DataArray | Array, cohort: Cohort) -> bool:
+    """A DataArray of 0s and 1s on the features alone is a map of two regions."""
+    is_map = isinstance(given, xr.DataArray) and set(given.dims) <= set(cohort.feature_dims)
+    return given.dtype == bool or (not is_map and masks.is_mask(given))
+
+
+def _named(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    return dict(zip(_names(name for name, _ in pairs), (mask for _, mask in pairs), strict=True))
 
 
 def members_of(sets: Any) -> list[str]:
     """Some labels that features should have, which tell the orientation of a table."""
-    lists = sets.values() if isinstance(sets, Mapping) else []
+    lists = sets.values() if isinstance(sets, dict) else []
     members = itertools.chain.from_iterable(one.to_pylist() for one in lists)
     return list(set(itertools.islice(members, 100_000)))
 
@@ -70,7 +99,7 @@ def _of_positions(
 ) -> FeatureSets:
     sizes = np.array([len(one) for one in members])
     subsets = Subsets.of_sizes(sizes, np.concatenate(members))
-    return FeatureSets(_names(names), subsets, sizes, coords=coords or {})
+    return FeatureSets(_names(names), subsets, sizes, sizes, coords=coords or {})
 
 
 def _names(names: Iterable[Any]) -> Array:
@@ -93,44 +122,67 @@ def _by_label(labels: Array) -> FeatureSets:
     )
 
 
-def _from_frame(frame: pd.DataFrame) -> dict[Any, Any]:
-    """Boolean columns are masks; otherwise the two columns are set and member."""
-    if len(frame.columns) and all(dtype.kind == "b" for dtype in frame.dtypes):
+def _from_frame(frame: pd.DataFrame, cohort: Cohort, how: Matching) -> dict[Any, Any]:
+    """Its columns are masks; or a set and a member, among others."""
+    if len(frame.columns) and all(masks.is_mask(frame[name]) for name in frame.columns):
         return {name: frame[name] for name in frame.columns}
-    if frame.shape[1] != 2:
-        raise InputError(f"A table of sets has two columns, set and member, not {frame.shape[1]}.")
-    by_set = frame.iloc[:, 1].groupby(frame.iloc[:, 0].to_numpy(), sort=False)
+    first, second = (0, 1) if frame.shape[1] == 2 else _set_and_member(frame, cohort, how)
+    by_set = frame.iloc[:, second].groupby(frame.iloc[:, first].to_numpy(), sort=False)
     return {name: members.dropna().tolist() for name, members in by_set}
 
 
-def _from_masks(masks: xr.DataArray | Array, cohort: Cohort) -> dict[Any, Any]:
-    if isinstance(masks, np.ndarray):
-        return {"mask": masks} if masks.shape == cohort.feature_shape else dict(enumerate(masks))
-    others = [dim for dim in masks.dims if dim not in cohort.feature_dims]
-    if len(others) > 1:
-        raise InputError(f"Masks have one dim beside the features', not {listing(others)}.")
-    if not others:
-        return {masks.name or "mask": masks}
-    names = _names(masks[others[0]].values)
-    return {name: masks.isel({others[0]: at}) for at, name in enumerate(names)}
+def _set_and_member(frame: pd.DataFrame, cohort: Cohort, how: Matching) -> tuple[int, int]:
+    """The members are those that match most features; the set is told by its name or as text."""
+    names = list(map(str, frame.columns))
+    known: Any = np.arange(cohort.feature_shape[0]).astype(str)
+    if how.match_on is not None or cohort.feature_dims[0] in cohort.x.coords:
+        known = Aliases.of(cohort, how.match_on, how.ignore_version, how.ignore_case).names
+    shares = [
+        pd.Index(respelled(one.dropna().unique(), how.ignore_version, how.ignore_case))
+        .isin(known)
+        .sum()
+        for _, one in frame.items()
+    ]
+    member = int(np.argmax(shares)) if shares else 0
+    others = [
+        at for at, dtype in enumerate(frame.dtypes) if at != member and dtype.kind not in "fb"
+    ]
+    named = [at for at in others if SET_HEADER.fullmatch(names[at])]
+    if len(names) < 2 or not any(shares) or len(named or others) != 1:
+        raise InputError(
+            f"Cannot tell the set and the member among the columns {listing(names)}. Give those "
+            "two columns, in that order."
+        )
+    chosen = (named or others)[0], member
+    rest = listing(name for at, name in enumerate(names) if at not in chosen)
+    warn(
+        f"Took the sets from {names[chosen[0]]!r} and their members from {names[member]!r}; "
+        f"{rest} is not used."
+    )
+    return chosen
 
 
-def _from_mapping(sets: Mapping[Any, Any], cohort: Cohort, ignore_case: bool) -> FeatureSets:
+def _from_mapping(sets: Mapping[Any, Any], cohort: Cohort, how: Matching) -> FeatureSets:
     if not sets:
         raise InputError("sets is empty; give at least one set.")
     given = [_members(name, members, cohort) for name, members in sets.items()]
     listed = [at for at, (_, is_mask) in enumerate(given) if not is_mask]
     if not listed:
         return _of_positions(sets, [members for members, _ in given])
-    matched = match([given[at][0] for at in listed], cohort, ignore_case)
+    matched = match([given[at][0] for at in listed], cohort, how)
     if len(listed) == len(given):
-        return FeatureSets(_names(sets), matched.subsets, matched.n_listed, matched.rate)
+        return FeatureSets(
+            _names(sets), matched.subsets, matched.n_listed, matched.n_matched, matched.rate
+        )
     members = [one for one, _ in given]
     n_listed = np.array([len(one) for one in members])
-    n_listed[listed] = matched.n_listed
+    n_matched = n_listed.copy()
+    n_listed[listed], n_matched[listed] = matched.n_listed, matched.n_matched
     for rank, at in enumerate(listed):
         members[at] = matched.subsets[rank]
-    return FeatureSets(_names(sets), _of_positions(sets, members).subsets, n_listed, matched.rate)
+    return FeatureSets(
+        _names(sets), _of_positions(sets, members).subsets, n_listed, n_matched, matched.rate
+    )
 
 
 def _members(name: Any, members: Any, cohort: Cohort) -> tuple[Any, bool]:
@@ -143,8 +195,16 @@ def _members(name: Any, members: Any, cohort: Cohort) -> tuple[Any, bool]:
         members if isinstance(members, list | tuple) or hasattr(members, "dtype") else list(members)
     )
     if isinstance(given, list | tuple):
-        if not given or not isinstance(given[0], bool | np.bool_):
+        first = given[0] if given else None
+        numbers = isinstance(first, Real) and len(given) == np.prod(cohort.feature_shape)
+        if not (isinstance(first, bool | np.bool_) or (numbers and masks.is_mask(given))):
             return given, False
-    elif given.dtype.kind != "b":
+    elif given.dtype.kind != "b" and not (_spans(given, cohort) and masks.is_mask(given)):
         return plain(np.asarray(given)), False
-    return np.flatnonzero(along_features(given, cohort, f"The mask of set {name!r}")), True
+    return masks.positions(given, cohort, name), True
+
+
+def _spans(given: Any, cohort: Cohort) -> bool:
+    """Whether it may have a value for each feature."""
+    labelled = isinstance(given, xr.DataArray) and set(given.dims) <= set(cohort.feature_dims)
+    return labelled or np.ndim(given) > 1 or bool(given.size >= np.prod(cohort.feature_shape))

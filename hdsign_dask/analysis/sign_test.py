@@ -33,6 +33,7 @@ def sign_test(
     leading: int = 0,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
     scale: Scale = "none",
+    feature_weights: Any = None,
     calibration: Calibration = "auto",
     n_resamples: int = 9999,
     rng: RandomState = 0,
@@ -52,9 +53,9 @@ def sign_test(
 
     Parameters
     ----------
-    x : array, DataFrame, DataArray or path
+    x : array, DataFrame, DataArray, AnnData or path
         Samples by features: a NumPy, Dask or Zarr array or a DataFrame with samples in rows, a
-        DataArray, or the path of a store.
+        DataArray, an AnnData object, or the path of a store.
     mu : number or array
         The null location: a number, or one value a feature. A Series, mapping or DataArray is
         aligned by label. It must be known, not estimated from other samples: for that, compare.
@@ -79,6 +80,9 @@ def sign_test(
         positive radii to their weights. A list adds the dim ``weight``, from one read.
     scale : {"none", "diagonal", "leave_two_out"}
         How to make the test blind to each feature's unit. Use ``"diagonal"`` for mixed units.
+    feature_weights : str or array
+        A coordinate, or one value a feature, aligned like ``mu``; ``"cos_lat"`` for a grid. They
+        act after any scale, and a feature of weight 2 counts as two copies of it.
     calibration : {"auto", "flip", "saddlepoint", "normal", "permutation"}
         How to obtain ``pvalue``. ``"auto"`` is the sign-flip p-value by the best way for n; it
         permutes the labels of a comparison where a group has fewer than 8 samples.
@@ -89,8 +93,8 @@ def sign_test(
     precision : {"double", "single"}
         ``"single"`` multiplies short slabs in float32 and adds them in float64. It is faster with
         many samples. Slabs that float32 would harm, such as raw levels, stay in float64.
-    nan_policy : {"raise", "omit", "omit_features"}
-        Refuse missing values, leave out their samples, or leave out their features.
+    nan_policy : {"raise", "omit", "omit_features", "omit_values"}
+        Refuse missing values, or leave out their samples, their features, or just those values.
     sample_dim, feature_dim : name or axis number
         The dim of the samples, and the dim or dims of the features; by default ``"sample"`` and
         ``"feature"``. Every other dim is kept, with one test for each of its labels.

@@ -28,6 +28,7 @@ class Law(Section, title="Population"):
 def command(
     family: Law,
     files: options.Files,
+    measured: options.Measured,
     pairing: options.Pairing,
     scope: options.Scope,
     compute: flags.Computing,
@@ -60,7 +61,7 @@ def command(
     elif family.model_fields_set:
         raise InputError("Give either pilot data or a family, not both.")
     else:
-        with session.prepared(pilot, compute, files, pairing, scope) as analysis:
+        with session.prepared(pilot, compute, files, pairing, measured, scope) as analysis:
             population = pilot_of(analysis.request, compute.memory)
     shift = population.observed_shift if shift is None else shift
     if shift is None and n_samples is not None:

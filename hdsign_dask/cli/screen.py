@@ -29,6 +29,7 @@ def command(
     source: flags.Source,
     sets: options.Sets,
     files: options.Files,
+    measured: options.Measured,
     pairing: options.Pairing,
     scope: options.Scope,
     comparison: options.Comparison,
@@ -45,12 +46,12 @@ def command(
     from hdsign_dask.cli.reporting import reporter
     from hdsign_dask.io.results import as_records
 
-    inputs = source, sets.sets, files.samples, scope.mu
+    inputs = source, sets.sets, files.samples, scope.mu, files.features
     deliver = session.deliverer(output, overwrite, *inputs)
     with (
         reporter(report, overwrite, pairing, *inputs) as write_report,
         session.prepared(
-            source, compute, files, pairing, scope, comparison, method, sets
+            source, compute, files, pairing, measured, scope, comparison, method, sets
         ) as analysis,
     ):
         result = analysis.run(compute.memory)

@@ -60,8 +60,9 @@ def prepared(
     if len(pairing.model_fields_set) not in (0, 3):
         raise InputError("A paired design needs all three of --subject, --visit and --baseline.")
     keys = {key: value for group in given for key, value in group}
+    measured = {key: keys.pop(key) for key in options.Measured.model_fields if key in keys}
     steps = Steps(
-        Input.model_construct(path=source, **dict(files)),
+        Input.model_construct(path=source, **dict(files), **measured),
         pairing if pairing.model_fields_set else None,
         [(Screen if "sets" in keys else Test).model_construct(name="", **keys)],
     )
@@ -73,7 +74,7 @@ def prepared(
             raise InputError(
                 f"The workers cannot see a temporary copy of {source}. Use `hdsign import` first."
             )
-        analysis = steps.prepare(Path(scratch), report)[""]
+        analysis = steps.prepare(Path(scratch), report, compute.memory)[""]
         if design := analysis.request.attributes().get("design"):
             note(design)
         yield analysis

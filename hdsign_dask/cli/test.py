@@ -30,6 +30,7 @@ _SHOWN = (
 def command(
     source: flags.Source,
     files: options.Files,
+    measured: options.Measured,
     pairing: options.Pairing,
     scope: options.Scope,
     comparison: options.Comparison,
@@ -50,11 +51,13 @@ def command(
     from hdsign_dask.engine.runtime.resources import Resources
     from hdsign_dask.io.results import as_records, jsonable
 
-    inputs = source, files.samples, scope.mu
+    inputs = source, files.samples, scope.mu, files.features
     deliver = session.deliverer(output, overwrite, *inputs)
     with (
         reporter(report, overwrite, pairing, *inputs) as write_report,
-        session.prepared(source, compute, files, pairing, scope, comparison, method) as analysis,
+        session.prepared(
+            source, compute, files, pairing, measured, scope, comparison, method
+        ) as analysis,
     ):
         result = analysis.run(compute.memory)
         deliver(result)

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hdsign_dask.errors import InputError, listing, unknown, warn
@@ -32,7 +33,14 @@ def plain(values: Array) -> Array:
 
 def as_text(label: object) -> str:
     """12.0 is 12: one missing value in a sheet makes a column of whole numbers a float."""
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, "auto"))
     return f"{label:.15g}" if isinstance(label, float) else str(label)
+
+
+def without_version(ids: "pd.Series[Any]") -> "pd.Series[Any]":
+    """ENSG00000141510.17 is ENSG00000141510. GENCODE marks a copy on Y after the version."""
+    return ids.str.replace(r"(?<=\d{5})\.\d+(_PAR_Y)?$", "", regex=True)
 
 
 def coordinate_name(column: str) -> str:

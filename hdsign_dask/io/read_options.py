@@ -36,6 +36,7 @@ class Reading:
     encoding: str | None = None
     decimal: str | None = None
     dtype: str | None = None
+    features: Any = None
     known_features: Collection[str] = ()
     """Labels that some features are expected to have, which tell the orientation."""
     known_columns: Collection[str] = ()

@@ -16,7 +16,7 @@ from hdsign_dask.io.labels import warn_of_dates
 from hdsign_dask.io.text.delimited import Delimited, Row
 from hdsign_dask.io.text.lines import Lines, parse_text
 
-_SET_HEADER = re.compile(
+SET_HEADER = re.compile(
     r"#? ?((gene|feature)?[ _.]?sets?"
     r"|pathway|term|module|gs|group|region|signature|category|source|name)"
     r"([ _.]?(name|id))?",
@@ -100,7 +100,7 @@ def _parse(lines: Lines, is_gmt: bool) -> dict[str, Any]:
 
 def _named_columns(row: Row) -> tuple[int, int] | None:
     """The columns of the set and of the member, if this row is a header that names both."""
-    sets = [at for at, cell in enumerate(row.cells) if _SET_HEADER.fullmatch(cell)]
+    sets = [at for at, cell in enumerate(row.cells) if SET_HEADER.fullmatch(cell)]
     members = [at for at, cell in enumerate(row.cells) if _MEMBER_HEADER.fullmatch(cell)]
     return (sets[0], members[0]) if sets and members else None
 

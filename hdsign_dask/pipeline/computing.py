@@ -33,7 +33,7 @@ def compute(pipeline: Pipeline, runs: Runs, work: Path, journal: Journal) -> Non
     ):
         _keeping_warnings(journal, work / "input.json")
         steps = Steps(pipeline.input, pipeline.pairing, pipeline.analyses)
-        analyses = steps.prepare(work, journal.progress)
+        analyses = steps.prepare(work, journal.progress, pipeline.memory)
         write_json(work / "input.json", {"warnings": journal.warnings})
         if cluster is not None and cluster.kind != "scheduler":
             for analysis in analyses.values():  # Refuse what cannot fit before any job is queued.

@@ -27,6 +27,7 @@ from hdsign_dask.pipeline.options import (
     Budget,
     Comparison,
     Files,
+    Measured,
     Method,
     Pairing,
     Scope,
@@ -60,7 +61,7 @@ class Simulation(Simulated):
         return Model(**self.model_dump(exclude={"dtype", "chunks"}))
 
 
-class Input(Files):
+class Input(Measured, Files):
     path: str | None = None
     simulate: Simulation | None = None
     storage_options: dict[str, Any] | None = None
@@ -75,7 +76,12 @@ class Input(Files):
         if (self.path is None) == (self.simulate is None):
             raise ValueError("give either path or simulate")
         self.reading()
+        self.check()
         return self
+
+    def check(self) -> None:
+        if self.min_count != Measured().min_count and not self.counts:
+            raise InputError("min_count (--min-count) goes with counts (--counts).")
 
     def reading(self, **more: Any) -> Reading:
         return Reading(**{key: getattr(self, key) for key in Files.model_fields}, **more)

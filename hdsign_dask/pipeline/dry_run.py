@@ -22,7 +22,7 @@ def dry_run(pipeline: Pipeline) -> tuple[list[dict[str, str]], str | None]:
     cluster = pipeline.cluster
     with tempfile.TemporaryDirectory(prefix="hdsign-") as scratch:
         analyses = Steps(pipeline.input, pipeline.pairing, pipeline.analyses).prepare(
-            Path(scratch), no_progress, values=False
+            Path(scratch), no_progress, pipeline.memory, values=False
         )
         plans = [
             {"name": name} | one.plan(resources, own_threads=cluster is None).describe() | _REPORT

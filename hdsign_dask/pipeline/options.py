@@ -86,6 +86,13 @@ class Files(Section, title="Input"):
     encoding: str | None = option(None, "The code page of text files, such as cp1251")
     decimal: str | None = option(None, "The decimal mark", of=Decimal)
     dtype: str | None = option(None, "The type of the stored values", of=Dtype)
+    features: ExistingPath | None = option(None, "A table of the features, joined by ID")
+
+
+class Measured(Section, title="Input"):
+    counts: bool = option(False, "The values are counts: filter, normalise and take logarithms")
+    min_count: float = option(10, "With counts, drop features whose mean count is below this")
+    average: Texts = option([], "A coordinate whose samples are replicates to average", each=listed)
 
 
 class Simulated(Section, title="Cohort"):
@@ -114,7 +121,7 @@ class Pairing(Section, title="Design"):
 
 class Scope(Section, title="Design"):
     sel: dict[str, Annotated[str | list[str], BeforeValidator(label)]] = option(
-        {}, "A slice such as hour=12 or hour=12,36", each=_selection
+        {}, "A slice such as hour=12, hour=12,36 or time=1990:2000-06", each=_selection
     )
     mu: Annotated[float | str, Field(union_mode="left_to_right")] = option(
         0.0, "The null location: a number, or a file of feature and value", parse=str
@@ -137,6 +144,7 @@ class Method(Section, title="Method"):
         "optimal", "optimal (default), sign, mean, adaptive or an exponent", each=_one_or_list
     )
     scale: str = option("none", "Scales for features in mixed units", of=Scale)
+    feature_weights: str | None = option(None, "A feature coordinate, or cos_lat for a grid")
     calibration: str = option("auto", "The way to the p-value", of=Calibration)
     n_resamples: int = option(9999, "The most random sign flips or labellings to draw")
     rng: int = option(0, "The seed of the flips")
@@ -144,7 +152,9 @@ class Method(Section, title="Method"):
 
 
 class Sets(Section, title="Sets"):
-    sets: ExistingPath | None = option(None, "A GMT file, or a table of set and member")
+    sets: ExistingPath | None = option(
+        None, "A GMT file, a table of set and member, or NetCDF masks"
+    )
     sets_by: str | None = option(None, "A feature coordinate; one set for each of its labels")
     window: float | None = option(None, "The size of windows, in features or along --position")
     step: float | None = option(None, "The distance between windows; by default their size")
@@ -153,6 +163,8 @@ class Sets(Section, title="Sets"):
     min_size: int = option(5, "Sets with fewer matched features are not tested")
     max_size: int | None = option(None, "Sets with more matched features are not tested")
     ignore_case: bool = option(False, "Match members to features whatever their case")
+    match_on: str | None = option(None, "The feature coordinate that the members name")
+    ignore_version: bool = option(False, "Match IDs without their version, such as .17")
     adjust: str = option("bh", "The adjustment for many tests", of=Adjustment)
     adjust_over: str = option("set", "Within each visit, group and weight, or not", of=Family)
 

@@ -1,4 +1,4 @@
-"""The steps from an input to its analyses, for commands and pipelines: read, pair, select."""
+"""The steps from an input to its analyses, for commands and pipelines."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,14 +8,14 @@ import xarray as xr
 
 from hdsign_dask.analysis import loading
 from hdsign_dask.analysis.analysis import Analysis, Request
-from hdsign_dask.analysis.pairing import paired_differences
+from hdsign_dask.analysis.matching import Matching
+from hdsign_dask.analysis.preparing import Preparation
 from hdsign_dask.analysis.screen import prepare_screen
-from hdsign_dask.analysis.sets import FeatureSets, members_of
+from hdsign_dask.analysis.sets import FeatureSets, members_of, read_any_sets
 from hdsign_dask.analysis.sign_test import prepare_test
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.mu import read_mu
 from hdsign_dask.io.read_options import Progress
-from hdsign_dask.io.sets import read_compact_sets
 from hdsign_dask.io.simulate import write_simulation
 from hdsign_dask.pipeline.config import Input, Screen, Test
 from hdsign_dask.pipeline.options import Pairing
@@ -26,15 +26,18 @@ class Steps:
         """Check the options and read the small files, before anything slow starts."""
         self.source, self._pairing, self._entries = source, pairing, entries
         self._sets, self._mu = {}, {}
+        source.check()
         for entry in entries:
             entry.check()
             if isinstance(entry, Screen):
-                read = entry.sets and read_compact_sets(entry.sets, source.encoding)
-                self._sets[entry.name] = read or entry.windows() or entry.sets_by
+                read = entry.sets and read_any_sets(entry.sets, source.encoding)
+                self._sets[entry.name] = entry.windows() or entry.sets_by or read
             with naming(entry.name):
                 self._mu[entry.name] = read_mu(entry.mu, source.reading())
 
-    def prepare(self, work: Path, progress: Progress, values: bool = True) -> dict[str, Analysis]:
+    def prepare(
+        self, work: Path, progress: Progress, memory: str | None = None, values: bool = True
+    ) -> dict[str, Analysis]:
         """Every analysis, checked against the cohort before any of them runs.
 
         Without ``values`` a simulation gets only its labels, which is all that a plan needs.
@@ -42,7 +45,7 @@ class Steps:
         source, pairing, path = self.source, self._pairing, self.source.path
         features = [member for sets in self._sets.values() for member in members_of(sets)]
         features = features or [one for mu in self._mu.values() for one in getattr(mu, "index", ())]
-        columns = [pairing.subject, pairing.visit] if pairing else []
+        columns = [*([pairing.subject, pairing.visit] if pairing else []), *source.average]
         for entry in self._entries:
             columns += filter(None, [entry.by, entry.compare, *(entry.covariates or ())])
         reading = source.reading(known_features=features, known_columns=columns, progress=progress)
@@ -54,18 +57,29 @@ class Steps:
                 )
         assert path is not None
         x = loading.load(path, reading, work, source.storage_options)
-        x = x if pairing is None else paired_differences(x, **dict(pairing))
-        dims = loading.named_dims(path, reading)
-        return {entry.name: self._analysis(entry, x, dims) for entry in self._entries}
+        dims, analyses = loading.named_dims(path, reading), {}
+        counts = dims | {"min_count": source.min_count, "memory": memory} if source.counts else None
+        cohorts: list[tuple[Preparation, xr.DataArray]] = []
+        for entry in self._entries:
+            by = entry.by if pairing or source.average else None
+            way = Preparation(
+                entry.sel, counts, source.average, dict(pairing) if pairing else None, by
+            )
+            with naming(entry.name):
+                if all(way != earlier for earlier, _ in cohorts):
+                    cohorts.append((way, way.of(x)))
+            cohort = next(one for earlier, one in cohorts if earlier == way)
+            analyses[entry.name] = self._analysis(entry, cohort, dims)
+        return analyses
 
     def _analysis(self, entry: Test, x: xr.DataArray, dims: dict[str, object]) -> Analysis:
         with naming(entry.name):
-            arguments = dict(entry) | dims | {"mu": self._mu[entry.name]}
-            request = Request.of_call(loading.select(x, entry.sel), arguments)
+            request = Request.of_call(x, dict(entry) | dims | {"mu": self._mu[entry.name]})
             if not isinstance(entry, Screen):
                 return prepare_test(request)
             # The sets as they were read are large, and are needed no more.
-            sets = FeatureSets.of(self._sets.pop(entry.name), request.cohort, entry.ignore_case)
+            how = Matching(entry.ignore_case, entry.match_on, entry.ignore_version)
+            sets = FeatureSets.of(self._sets.pop(entry.name), request.cohort, how)
             return prepare_screen(request, sets, entry.rules())
 
 

@@ -119,14 +119,25 @@ class Layout:
         whole[self.places] = self.basis
         return whole
 
-    def remove_fit(self, x: Array) -> Array:
+    def remove_fit(self, x: Array, gaps: Array | None = None) -> Array:
         """Turn whole columns into their residuals on Z, in place, and give the coefficients.
 
-        A residual that is mere rounding becomes 0, since it would follow the design.
+        A residual that is mere rounding becomes 0, since it would follow the design. So does
+        that of each of the ``gaps``, where ``x`` must be 0.
         """
         x[self.unused] = 0.0
         fit: Array = self.whole_basis.T @ x
+        step = max(1, 2**19 // max(len(fit), 1) ** 2)
+        for some in (
+            slice(at, at + step) for at in range(0, 0 if gaps is None else x.shape[1], step)
+        ):
+            assert gaps is not None
+            fit[:, some] = fit_around_gaps(
+                fit[:, some], gap_products(self.whole_basis, gaps[:, some])
+            )
         subtract_fit(x, self.whole_basis, fit)
+        if gaps is not None:
+            x[gaps] = 0.0
         if len(self):
             noise = rounding_of(fit)
             doubt = np.flatnonzero(np.abs(x[self.places[0]]) <= noise)
@@ -215,6 +226,21 @@ def subtract_fit(x: Array, basis: Array, fit: Array) -> None:
     step = max(8, 2**15 // x.shape[1])
     for start in range(0, len(x), step):
         x[start : start + step] -= basis[start : start + step] @ fit
+
+
+def gap_products(basis: Array, gaps: Array) -> Array:
+    """For each column, (q, q): ZᵀZ over its gaps. Blocks of rows add up."""
+    missing = gaps.T.astype(np.float64)
+    return np.stack([missing @ (basis * column[:, None]) for column in basis.T], axis=1)
+
+
+def fit_around_gaps(plain: Array, lost: Array) -> Array:
+    """The coefficients of each column on its own rows, from Zᵀx and the `gap_products`."""
+    fit, some = plain.copy(), np.flatnonzero(lost.any(axis=(1, 2)))
+    sizes, axes = np.linalg.eigh(np.eye(len(plain)) - lost[some])
+    along = np.einsum("fqa,qf->fa", axes, plain[:, some]) / np.where(sizes > 1e-10, sizes, np.inf)
+    fit[:, some] = np.einsum("fqa,fa->qf", axes, along)
+    return fit
 
 
 def rounding_of(fit: Array) -> Array:

@@ -44,6 +44,15 @@ def alike(omitted: Array) -> list[tuple[list[int], Array]]:
     return [(some, omitted[some[0]]) for some in tests.values()]
 
 
+def bounded_residuals(values: Array, columns: Array) -> Array:
+    """Huber's ψ of the residuals of (tests, n), in any unit."""
+    values = values / (np.abs(values).max(axis=1, keepdims=True) + 1e-300)
+    residuals = _huber_residuals(values, np.linalg.qr(columns)[0])
+    limits = _limits(np.abs(residuals))
+    bounded: Array = np.clip(residuals, -limits, limits) * (limits > 1e-9)
+    return bounded
+
+
 def _last_coefficient(values: Array, columns: Array) -> Array:
     basis, sizes = np.linalg.qr(columns)
     units = np.abs(values).max(axis=1, keepdims=True) + 1e-300

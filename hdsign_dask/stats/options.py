@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal, get_args
@@ -10,12 +10,13 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from hdsign_dask.errors import InputError, one_of
+from hdsign_dask.stats import Array
 from hdsign_dask.stats.design import Design
 from hdsign_dask.stats.weights import Weight, WeightLike, parse_weight
 
 Scale = Literal["none", "diagonal", "leave_two_out"]
 Calibration = Literal["auto", "normal", "flip", "saddlepoint", "permutation"]
-NanPolicy = Literal["raise", "omit", "omit_features"]
+NanPolicy = Literal["raise", "omit", "omit_features", "omit_values"]
 Precision = Literal["double", "single"]
 Alternative = Literal["dense", "sparse", "directional", "any"]
 Adjustment = Literal["bh", "by", "holm", "maxt", "none"]
@@ -45,6 +46,10 @@ class Options:
     """Whether to keep each test's statistic under the flips that all sets share."""
     design: Design | None = None
     """None for a test of one sample."""
+    weighted: bool = False
+    """Whether the features have weights."""
+    times: Array | None = field(default=None, compare=False)
+    """Each sample's rank in time, or NaN, if the samples lie along a time coordinate."""
     follow: "Options | None" = None
     """Set by `staged`."""
 
@@ -64,7 +69,15 @@ class Options:
     @property
     def alters_columns(self) -> bool:
         """Whether some features may be scaled or left out."""
-        return self.fits_scales or self.nan_policy == "omit_features"
+        return self.fits_scales or self.weighted or self.nan_policy == "omit_features"
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.nan_policy == "omit_values"
+
+    @property
+    def may_lose_samples(self) -> bool:
+        return self.nan_policy in ("omit", "omit_values")
 
     @property
     def single(self) -> bool:
@@ -111,6 +124,10 @@ class Options:
             raise InputError(
                 f"alternative {self.alternative!r} cannot go with scale 'leave_two_out', under "
                 "which a sample has no one weight. Use scale 'diagonal'."
+            )
+        if self.has_gaps and self.scale == "leave_two_out":
+            raise InputError(
+                "nan_policy 'omit_values' cannot go with scale 'leave_two_out'; use 'diagonal'."
             )
         if "sparse" in self.others and self.calibration == "saddlepoint":
             raise InputError(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.checks import MOST_HEAVY
 from hdsign_dask.stats.options import Options
 
 
@@ -41,6 +42,7 @@ SHIFTS = ("mean_shift", "mean_shift_low", "mean_shift_high")
 NUMBERS = (
     *("statistic", "variance", "z", "pvalue", "pvalue_normal"),
     *("effective_samples", "r_squared", "score", *SHIFTS),
+    *("mean_cosine", "neighbours"),
 )
 OUTCOME = np.dtype(
     [
@@ -53,7 +55,8 @@ OUTCOME = np.dtype(
         ("upper_bound", np.bool_),
         ("winner", np.int8),
         ("alternative", np.int8),
-        ("has_negative", np.bool_),
+        ("clues", np.uint8),
+        ("heavy", np.int32, (MOST_HEAVY,)),
         ("comparison", object),
         ("smallest_pvalue", np.float64),
     ]
@@ -83,7 +86,7 @@ def blank(shape: tuple[int, ...], status: Status = Status.OK) -> Array:
     outcomes = np.zeros(shape, OUTCOME)
     for name in NUMBERS:
         outcomes[name] = np.nan
-    outcomes["status"], outcomes["comparison"] = status, ""
+    outcomes["status"], outcomes["comparison"], outcomes["heavy"] = status, "", -1
     return outcomes
 
 

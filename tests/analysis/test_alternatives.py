@@ -99,6 +99,7 @@ def test_random_flips_agree_with_a_plain_simulation(alternative, n, compare):
 
 
 @pytest.mark.parametrize("shift", [1.6, 2.2, 50])
+@pytest.mark.filterwarnings("ignore:The samples all point")
 def test_the_sparse_tail_is_a_close_upper_bound(shift):
     x = np.random.default_rng(3).standard_normal((19, 6))
     x[:, 0] += shift
@@ -122,6 +123,7 @@ def test_the_tail_of_several_groups_is_a_bound():
 
 @pytest.mark.parametrize("alternative", OTHERS)
 @pytest.mark.parametrize("compare", [None, two_groups(100)])
+@pytest.mark.filterwarnings("ignore:The samples all point")
 def test_p_values_reach_far_into_the_tail(alternative, compare):
     x = heavy(100, 30)
     x[: 100 if compare is None else 50, : 1 if alternative == "sparse" else 30] += 5

@@ -69,6 +69,7 @@ def test_several_groups_go_by_the_farthest_and_leave_two_out_has_them_too():
     assert hd.sign_test(x[15:], scale="leave_two_out", leading=10**12).leading_up.item()[:2] == "g3"
 
 
+@pytest.mark.filterwarnings("ignore:The samples all point")
 def test_grids_and_bare_arrays_are_named_by_place():
     x = heavy(12, 6)
     x[:, 4] -= 9

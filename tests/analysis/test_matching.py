@@ -18,7 +18,7 @@ def test_members_are_matched_as_by_a_dict_however_the_work_is_shared(labels, set
     cohort = Cohort.of(pd.DataFrame(np.zeros((3, len(labels))), columns=labels), None, None)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(matching, "_MEMBERS_A_TASK", 3)
-        found = matching.match(sets, cohort, ignore_case=False)
+        found = matching.match(sets, cohort, how=matching.Matching())
     for at, members in enumerate(sets):
         assert found.subsets[at].tolist() == [i for i, one in enumerate(labels) if one in members]
         assert found.n_listed[at] == len(set(members))

@@ -6,6 +6,8 @@ import xarray as xr
 import hdsign_dask as hd
 from tests.helpers import ROUTES, assert_same, heavy, on_route, stored
 
+pytestmark = pytest.mark.filterwarnings("ignore:The values are whole")
+
 DESIGN = {"subject": "who", "visit": "day", "baseline": "d0"}
 LEVELS = (heavy(24, 9) * 10 + 100).clip(0, 255).astype("uint8").reshape(8, 3, 9)
 CHANGES = LEVELS[:, 1:].astype(float) - LEVELS[:, :1]

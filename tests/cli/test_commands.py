@@ -339,7 +339,7 @@ def test_progress_shows_on_a_terminal_only(hdsign, store):
             ["--by", "arm"],
             "'arm' differs between the samples of subject 'P01'",
         ),
-        ("vaccine", "Vaccine", ["--sel", "arm=placebo"], "'arm' differs between the samples"),
+        ("vaccine", "Vaccine", ["--compare", "arm"], "'arm' differs between the samples"),
         ("subject", "SUBJECT", [], "Did you mean 'SUBJECT'?"),
     ],
 )

@@ -69,7 +69,7 @@ def test_the_report_shows_a_group_called_comparison_once(hdsign, tmp_path):
     source = {"path": "u.csv", "features_in": "columns", "annotations": "site"}
     tests = [{"by": "comparison"}]
     hdsign("run", write_pipeline(tmp_path / "p.yaml", input=source, tests=tests, screens=None))
-    assert '"columns": ["comparison", "n_samples"' in Path("out/latest/report.html").read_text(
+    assert '"columns": ["comparison", "direction"' in Path("out/latest/report.html").read_text(
         "utf-8"
     )
 

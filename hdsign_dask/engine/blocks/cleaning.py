@@ -9,9 +9,12 @@ import numpy as np
 from hdsign_dask.engine.blocks.picking import InPlace, can_loop
 from hdsign_dask.engine.runtime.faults import Fault
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.checks import Clues
 
 TINY = 1e-290
 """A sum of squares below this has lost digits to underflow."""
+
+_CORNER = 1024
 
 
 class Clean(NamedTuple):
@@ -21,6 +24,8 @@ class Clean(NamedTuple):
     omitted_columns: Array | None = None
     removed: Array | None = None
     """The coefficients of a fit on covariates, if ``x`` holds its residuals."""
+    gaps: Array | None = None
+    """Which single values are omitted, and so are 0."""
 
     @property
     def n_features(self) -> int:
@@ -46,15 +51,27 @@ class Clean(NamedTuple):
     def row_squares(self) -> Array:
         return self.marked(np.einsum("ij,ij->i", self.x, self.x))
 
-    def row_totals(self, factors: Array | None = None) -> Array:
-        """Of the values before they got their ``factors``; NaN for an omitted row."""
-        undo = np.ones(self.x.shape[1], np.result_type(self.x, np.float32))
-        if factors is not None:
-            undo = np.divide(1.0, factors, out=np.zeros(len(factors)), where=factors != 0)
-        totals: Array = (self.x @ undo).astype(np.float64, copy=False)
+    def tally(self, weights: Array | None = None, factors: Array | None = None) -> Array:
+        """(3, rows): each row's weighted sum before it got its ``factors``, the weight of the
+        values that it has, and that of all. An omitted row has a sum of NaN.
+        """
+        shares = np.ones(self.x.shape[1]) if weights is None else weights.copy()
+        if self.omitted_columns is not None:
+            shares[self.omitted_columns] = 0.0
+        undo = shares if factors is None else shares / np.where(factors != 0, factors, np.inf)
+        tally = np.full((3, len(self.x)), shares.sum())
+        tally[0] = self.x @ undo.astype(np.result_type(self.x, np.float32), copy=False)
+        if self.gaps is not None:
+            tally[1] = ~self.gaps @ shares
         if self.omitted_rows is not None:
-            totals[self.omitted_rows] = np.nan
-        return totals
+            tally[0, self.omitted_rows] = np.nan
+        return tally
+
+
+def stretch_of(tally: Array) -> Array:
+    """What makes up in a squared radius for the values that are missing; NaN if all are."""
+    _, seen, whole = np.moveaxis(tally, -2, 0)
+    return np.where(seen == whole, 1.0, whole / np.where(seen > 0, seen, np.nan))
 
 
 @dataclass(frozen=True)
@@ -73,6 +90,8 @@ class Part:
     """Gives the flat feature position of each column of ``raw``."""
     absent: Array | None = None
     """For each row of ``raw``, whether it is left out whatever it holds."""
+    weights: Array | None = None
+    """For each column of ``raw``."""
     row_start: int = 0
     """How many of the test's rows come before this part; likewise its columns."""
     column_start: int = 0
@@ -132,6 +151,18 @@ class Part:
         flat = x.ravel("K")
         return Clean(x, absent) if np.isfinite(flat @ flat) else self._repair(x, absent, nan_policy)
 
+    def own_weights(self) -> Array | None:
+        return None if self.weights is None else self.weights[_index(self.columns)]
+
+    def clues(self, below_mu: bool) -> Clues:
+        """From a corner of the part."""
+        found = Clues.FRACTION
+        if not self.raw[self.rows[0], self.columns[0]] % 1 > 0:
+            columns = self.columns[:_CORNER]
+            rows = self.rows[: 1 + _CORNER // len(columns)]
+            found = Clues.of(replace(self, rows=rows, columns=columns)._stored())
+        return found | Clues.BELOW_MU if below_mu else found
+
     def positions(self) -> Array:
         """The flat feature position of each column."""
         return self.features()[_index(self.columns)]
@@ -155,18 +186,20 @@ class Part:
 
     def _repair(self, x: Array, rows: Array | None, nan_policy: str) -> Clean:
         self._refuse("inf", np.isinf(self._stored()))
-        missing, columns = np.isnan(x), None
+        missing, columns, gaps = np.isnan(x), None, None
         if nan_policy == "raise":
             self._refuse("nan", missing)
         elif nan_policy == "omit":
             found = np.flatnonzero(missing.any(axis=1))
             rows = found if rows is None else np.union1d(rows, found)
             x[rows] = 0.0
+        elif nan_policy == "omit_values":
+            gaps, x[missing] = missing, 0.0
         else:
             columns = np.flatnonzero(missing.any(axis=0))
             x[:, columns] = 0.0
         self._refuse("overflow", np.isinf(x * x))
-        return Clean(x, rows, columns)
+        return Clean(x, rows, columns, None, gaps)
 
     def _refuse(self, kind: str, bad: Array) -> None:
         if bad.any():

@@ -72,7 +72,8 @@ def _radii(part: Part, setting: Setting, known: Known) -> Radii:
 
 def task_of(case: Case, known: Known, first: Radii) -> tuple[products.Task, Array]:
     check_squares(first.squares[None], [case.cell], case.rows)
-    task = products.Task(known.layout, first.counts.used, case.options)
+    stretch = np.nan_to_num(first.counts.stretch[known.layout.places], nan=1.0)
+    task = products.Task(known.layout, first.counts.used, case.options, stretch)
     return task, first.squares[known.layout.places]
 
 
@@ -138,7 +139,7 @@ def _cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
 
 
 def _reads(options: Options) -> int:
-    return (options.nan_policy == "omit") + 1 + products.PRODUCTS + tiles.products_needed(options)
+    return options.may_lose_samples + 1 + products.PRODUCTS + tiles.products_needed(options)
 
 
 TILED = Tiled(_tiled_sweeps, _values, _reduce, _finish, _cost, _reads)

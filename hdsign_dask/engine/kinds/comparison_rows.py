@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdsign_dask.engine.blocks.cleaning import Clean, Part, check_squares
+from hdsign_dask.engine.blocks.cleaning import Part, check_squares, stretch_of
 from hdsign_dask.engine.kinds.comparison_columns import FEW_BYTES, layout_of, widths
 from hdsign_dask.engine.kinds.kind import Case, Cost, Setting, Sweeper, Tall, flip_bytes
 from hdsign_dask.engine.kinds.scaling import annotate, find_missing
 from hdsign_dask.engine.kinds.survey import Columns, Trend, cleaned, fit_columns
 from hdsign_dask.engine.runtime.partials import add_all
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.checks import Clues
 from hdsign_dask.stats.comparison import moments, products
 from hdsign_dask.stats.comparison.moments import Weighted
-from hdsign_dask.stats.design import Layout
+from hdsign_dask.stats.design import Layout, fit_around_gaps, gap_products
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.outcome import Verdicts
 from hdsign_dask.stats.pvalues.calibration import RESAMPLING_LIMIT, may_look_again
@@ -29,14 +30,15 @@ _SAMPLES_A_COVARIATE = 20
 
 class _RowSums(NamedTuple):
     squares: list[Array]
-    totals: list[Array]
+    tallies: list[Array]
+    clues: Clues
 
 
 def _sweeps(sweeper: Sweeper) -> tuple[Any, ...]:
     layouts = sweeper.each(layout_of, find_missing(sweeper))
     columns = fit_columns(sweeper, sweeper.each(_trend, layouts, sweeper.sweep(_fit, layouts)))
     sweep = _over_residuals(sweeper, columns)
-    first = sweep(_row_sums, columns)
+    first = sweeper.sweep(_row_sums, columns)
     states = sweeper.each(_start, columns, first)
     for _ in range(products.PRODUCTS):
         # The floor on the radii depends on all of them, so a round cannot share a read.
@@ -52,16 +54,17 @@ def _sweeps(sweeper: Sweeper) -> tuple[Any, ...]:
 
 
 def _fit(part: Part, setting: Setting, layout: Layout) -> Any:
-    def of(slab: Part) -> Array:
+    def of(slab: Part) -> tuple[Array, Array | None]:
         basis = layout.whole_basis[slab.row_start : slab.row_start + len(slab.rows)]
-        fit: Array = basis.T @ slab.clean(setting.options.nan_policy).x
-        return fit
+        clean = slab.clean(setting.options.nan_policy)
+        return basis.T @ clean.x, None if clean.gaps is None else gap_products(basis, clean.gaps)
 
     return add_all(map(of, part.row_slabs(setting.slab_entries)))
 
 
-def _trend(_case: Case, layout: Layout, coefficients: Array) -> Trend:
-    return Trend(layout, coefficients)
+def _trend(_case: Case, layout: Layout, sums: tuple[Array, Array | None]) -> Trend:
+    plain, lost = sums
+    return Trend(layout, plain if lost is None else fit_around_gaps(plain, lost))
 
 
 def _over_residuals(sweeper: Sweeper, columns: Any) -> Callable[[_Step, Any], Any]:
@@ -80,7 +83,7 @@ def _together(_case: Case, *states: Any) -> tuple[Any, ...]:
 
 def _residuals(slab: Part, setting: Setting, columns: Columns) -> tuple[Array, slice]:
     assert columns.trend is not None
-    x = cleaned(slab, setting.options.nan_policy, columns.trend, columns.fit.factors).x
+    x = cleaned(slab, setting.options.nan_policy, columns.trend, columns.factors).x
     places, top = columns.trend.layout.places, slab.row_start
     rows = slice(*np.searchsorted(places, [top, top + len(x)]).tolist())
     return (x if rows.stop - rows.start == len(x) else x[places[rows] - top]), rows
@@ -91,15 +94,24 @@ def _block(step: _Step, part: Part, setting: Setting, states: tuple[Columns, Any
     return add_all(step(states[1], *_residuals(slab, setting, states[0])) for slab in slabs)
 
 
-def _row_sums(columns: Columns, x: Array, _rows: slice) -> _RowSums:
-    return _RowSums([Clean(x).row_squares()], [Clean(x).row_totals(columns.fit.factors)])
+def _row_sums(part: Part, setting: Setting, columns: Columns) -> Any:
+    def of(slab: Part) -> _RowSums:
+        clean = cleaned(slab, setting.options.nan_policy, columns.trend, columns.factors)
+        tally = clean.tally(columns.shares, columns.factors)
+        return _RowSums([clean.row_squares()], [tally], slab.clues(below_mu=True))
+
+    return add_all(map(of, part.row_slabs(setting.slab_entries // 4)))
 
 
 def _start(case: Case, columns: Columns, first: _RowSums) -> Any:
     assert columns.trend is not None
-    layout, squares = columns.trend.layout, np.concatenate(first.squares)
+    layout = columns.trend.layout
+    squares = np.concatenate(first.squares)[layout.places]
     check_squares(squares[None], [case.cell], layout.positions)
-    return products.start(products.Task(layout, columns.counts.used, case.options), squares)
+    stretch = np.nan_to_num(stretch_of(np.hstack(first.tallies))[layout.places], nan=1.0)
+    return products.start(
+        products.Task(layout, columns.counts.used, case.options, stretch), squares
+    )
 
 
 def _transposed_times(state: Any, x: Array, rows: slice) -> Any:
@@ -129,12 +141,10 @@ def _take_in(then: Callable[[Weighted, Any], Weighted], _case: Case, state: Any,
 
 
 def _finish(case: Case, columns: Columns, first: _RowSums, state: Any, sums: Any) -> Verdicts:
-    assert columns.trend is not None
     ended = isinstance(state, products.Ended)
     verdicts = state.verdicts if ended else moments.from_moments(state, sums)
-    totals = np.full(len(case.rows), np.nan)
-    totals[columns.trend.layout.places] = np.concatenate(first.totals)
-    return annotate(verdicts, [columns.counts._replace(totals=totals)], columns.fit, case)
+    counts = columns.counts._replace(clues=first.clues, tally=np.hstack(first.tallies))
+    return annotate(verdicts, [counts], columns.fit, case)
 
 
 def _cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
@@ -144,7 +154,7 @@ def _cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     last = k * (k + 1) / 2 * lifted**2 + p * (2.0 * p + streams * options.n_resamples)
     sums = 8 * weights * np.maximum(scatters, last)
     by_sample = (
-        8 * n * (5 * q + k + 2 + weights * (4 * q + k + 6 + sizes * may_look_again(n, options)))
+        8 * n * (5 * q + k + 6 + weights * (4 * q + k + 6 + sizes * may_look_again(n, options)))
     )
     slab = 8 * (3 * k + 3) * np.minimum(sizes, n) * lifted
     finishing = 8 * 8 * p**2.0 + FEW_BYTES + flip_bytes(options) * 33
@@ -153,7 +163,7 @@ def _cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
 
 
 def _reads(options: Options) -> int:
-    return (options.nan_policy == "omit") + 3 + 2 * products.PRODUCTS + 3
+    return options.may_lose_samples + 3 + 2 * products.PRODUCTS + 3
 
 
 def _suits(options: Options, n: int, sizes: Array) -> Array:

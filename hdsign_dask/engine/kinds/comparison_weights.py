@@ -41,7 +41,7 @@ def numbers(options: Options, n: int) -> int:
 
 
 def reads(options: Options, n: int) -> int:
-    more = (options.nan_policy == "omit") + _FOR_COMPONENTS * bool(options.others)
+    more = options.may_lose_samples + _FOR_COMPONENTS * bool(options.others)
     return 1 + (n > RESAMPLING_LIMIT) * (products.PRODUCTS + more)
 
 
@@ -66,20 +66,23 @@ def _of_products(case: Case, known: columns.Known) -> Weighed:
 
 
 def _of_gram(case: Case, total: Gram, fit: ByRows | None) -> Weighed:
-    return of_grams([case], total.matrix[None], fit)[0]
+    return of_grams([case], total.matrix[None], fit, total.counts.stretch)[0]
 
 
-def of_grams(cases: Sequence[Case], grams: Array, fit: ByRows | None) -> list[Weighed]:
+def of_grams(
+    cases: Sequence[Case], grams: Array, fit: ByRows | None, stretch: Array | float = 1.0
+) -> list[Weighed]:
     case, squares, found = cases[0], grams.diagonal(axis1=1, axis2=2), dict[int, Weighed]()
     check_squares(squares, [one.cell for one in cases], case.rows)
-    for tests, omitted in alike(np.isnan(squares)):
+    stretch = np.broadcast_to(stretch, squares.shape)
+    for tests, omitted in alike(np.isnan(squares * stretch)):
         layout = columns.layout_of(case, omitted)
         if layout.flaw:
             found |= dict.fromkeys(tests, _weighed(case, layout, np.nan, fit, ()))
             continue
         own = grams if len(tests) == len(grams) else grams[tests]
         own = own[:, layout.places[:, None], layout.places] if len(layout.unused) else own
-        rounds = from_grams(layout.basis, own)
+        rounds = from_grams(layout.basis, own, stretch[tests][:, layout.places])
         views = (Whitening.of(layout, rounds, weight) for weight in case.options.weights)
         lenses = (contributions.of_grams(layout, view, own, case.options) for view in views)
         for test, radii, *one in zip(tests, rounds.radii, *lenses, strict=True):

@@ -58,7 +58,9 @@ def first_sweep(part: Part, setting: Setting, weighed: Weighed) -> Seen | None:
     def of(slab: Part) -> Seen:
         x, totals = scaled(slab, options, weighed.fit)[0].x, None
         if "directional" in options.others:
-            totals = np.array([x.sum(axis=1), np.abs(x).sum(axis=1)])
+            weights = slab.own_weights()  # The values have their square roots already.
+            rest = np.ones(x.shape[1]) if weights is None else np.sqrt(weights)
+            totals = np.array([x @ rest, np.abs(x) @ rest])
         tops = [_top(lens, x, slab, options.leading) for lens in lenses if options.leading]
         peaks = [
             sparse.first_sweep(one, x, options) for one in lenses if "sparse" in options.others

@@ -9,7 +9,7 @@ from hdsign_dask.engine.blocks.cleaning import Clean, Part, check_squares
 from hdsign_dask.engine.kinds.kind import Case, Setting
 from hdsign_dask.engine.kinds.scaling import Counts, annotate, residuals, scaled
 from hdsign_dask.engine.runtime.partials import add
-from hdsign_dask.stats import Array
+from hdsign_dask.stats import Array, checks
 from hdsign_dask.stats.diagonal import ByRows
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.outcome import Verdicts
@@ -37,7 +37,7 @@ def gram(part: Part, setting: Setting, fit: ByRows | None) -> Gram:
 
 
 def finish_grams(
-    from_grams: Callable[[Array, Array, Array, Options], Verdicts],
+    from_grams: Callable[[Array, Array, Array, Options, Array | float], Verdicts],
     cases: Sequence[Case],
     sums: Sequence[Array],
     counts: Sequence[Counts],
@@ -45,24 +45,31 @@ def finish_grams(
 ) -> Verdicts:
     grams, (_, rows, options) = np.asarray(sums), cases[0]
     check_squares(grams.diagonal(axis1=1, axis2=2), [case.cell for case in cases], rows)
-    verdicts = from_grams(grams, np.array([one.used for one in counts]), rows, options)
+    stretch = np.array([one.stretch for one in counts]) if options.has_gaps else 1.0
+    alike = checks.neighbours(grams, rows, options)
+    verdicts = from_grams(grams, np.array([one.used for one in counts]), rows, options, stretch)
+    verdicts.outcomes["neighbours"] = alike[:, None]
     return annotate(verdicts, counts, fit, cases[0])
 
 
 def _product(slab: Part, setting: Setting, fit: ByRows | None) -> Gram:
     options = setting.options
-    stored = slab.uncast() if options.single and fit is None and options.design is None else None
+    plain = fit is None and not options.weighted
+    stored = slab.uncast() if options.single and plain and options.design is None else None
     if stored is not None and (product := single_products(stored, stored)) is not None:
-        clean = Clean(stored)
-        return Gram(product, Counts(clean.n_features, 0, clean.has_negative, clean.row_totals()))
-    unchecked = fit is None and options.nan_policy == "raise"
+        return Gram(product, _counts(slab, Clean(stored)))
+    unchecked = plain and options.nan_policy == "raise"
     if unchecked:  # The diagonal shows a bad value without another pass.
         clean = residuals(slab.centred(), slab.rows, options)
-        counts, factors = Counts(clean.n_features, 0, clean.has_negative), None
+        counts = _counts(slab, clean)
     else:
-        clean, counts, factors = scaled(slab, options, fit)
+        clean, counts, _ = scaled(slab, options, fit, tallied=True)
     product = inner_products(clean.x, clean.x, options.single)
     if unchecked and not np.isfinite(product.trace()):
         slab.clean(options.nan_policy)  # Raises, with the place of the value.
     clean.marked(product.reshape(-1)[:: len(product) + 1])
-    return Gram(product, counts._replace(totals=clean.row_totals(factors)))
+    return Gram(product, counts)
+
+
+def _counts(slab: Part, clean: Clean) -> Counts:
+    return Counts(clean.n_features, 0, slab.clues(clean.has_negative), clean.tally())

@@ -6,7 +6,7 @@ import numpy as np
 
 from hdsign_dask.engine.blocks.cleaning import Part
 from hdsign_dask.engine.kinds.kind import Case, Cost, Kind, Setting, Wide, flip_bytes
-from hdsign_dask.engine.kinds.scaling import Counts, annotate, scaled_slabs
+from hdsign_dask.engine.kinds.scaling import Counts, annotate
 from hdsign_dask.engine.runtime.partials import add_all
 from hdsign_dask.errors import InputError
 from hdsign_dask.stats import Array
@@ -24,8 +24,13 @@ _MAX_SAMPLES = 300
 
 def _pair_products(part: Part, setting: Setting, fits: PairFits) -> tuple[Products, Counts]:
     """With the counts from before it leaves out features."""
-    slabs = scaled_slabs(part, setting, None)
-    total: tuple[Products, Counts] = add_all((fits.products(c.x), n) for c, n, _ in slabs)
+
+    def of(slab: Part) -> tuple[Products, Counts]:
+        clean = slab.clean(setting.options.nan_policy)
+        counts = Counts(clean.n_features, 0, slab.clues(clean.has_negative))
+        return fits.products(clean.x, slab.own_weights()), counts
+
+    total: tuple[Products, Counts] = add_all(map(of, part.column_slabs(setting.slab_entries)))
     return total
 
 
@@ -33,9 +38,9 @@ def _finish(
     cases: Sequence[Case], sums: Sequence[Products], counts: Sequence[Counts], fits: PairFits
 ) -> Verdicts:
     (case,), (products,), (present,) = cases, sums, counts
-    totals = np.full(len(case.rows), np.nan)
-    totals[fits.used] = products.totals
-    used = Counts(products.n_features, present.used - products.n_features, present.negative, totals)
+    tally = np.full((3, len(case.rows)), np.nan)
+    tally[0, fits.used], tally[1:] = products.totals[:-1], products.totals[-1]
+    used = Counts(products.n_features, present.used - products.n_features, present.clues, tally)
     return annotate(from_products(fits, products, case.rows, case.options), [used], fits, case)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdsign_dask.engine.blocks.cleaning import Clean, Part, check_squares
+from hdsign_dask.engine.blocks.cleaning import Clean, Part, check_squares, stretch_of
 from hdsign_dask.engine.kinds import kind
 from hdsign_dask.engine.kinds.grams import finish_grams, gram
 from hdsign_dask.engine.kinds.kind import Case, Cost, Setting, Sweeper, flip_bytes
@@ -22,6 +22,7 @@ from hdsign_dask.engine.kinds.scaling import (
 from hdsign_dask.engine.kinds.survey import Columns, fit_columns
 from hdsign_dask.engine.runtime.partials import add_all
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.checks import Clues
 from hdsign_dask.stats.diagonal import ByRows
 from hdsign_dask.stats.one_sample import moments, tiles
 from hdsign_dask.stats.one_sample.contributions import lenses
@@ -40,17 +41,17 @@ def _wide_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
 
 class _RowSums(NamedTuple):
     squares: list[Array]
-    totals: list[Array]
+    tallies: list[Array]
     sign_sum: Array
-    negative: int
+    clues: Clues
 
 
 class _Known(NamedTuple):
     first: moments.FirstRead
     rows: Array
     columns: Columns | None
-    negative: int
-    totals: Array
+    clues: Clues
+    tally: Array
 
 
 def _tall_sweeps(sweeper: Sweeper) -> tuple[Any, Any]:
@@ -70,34 +71,37 @@ def _row_sums(part: Part, setting: Setting, columns: Columns | None) -> Any:
             squares, totals, sign_sum = x.sums()
             if squares.min() > 0 and np.isfinite(squares.sum()):
                 negative = totals.min() < 0 or slab.centred().has_negative
-                return _RowSums([squares], [totals], sign_sum, negative)
+                tally = np.vstack([totals, np.full((2, len(totals)), len(slab.columns))])
+                return _RowSums([squares], [tally], sign_sum, slab.clues(negative))
         # The squares show a bad value without another pass.
         clean = slab.centred() if columns is None else _clean(slab, setting, columns)
         if not np.isfinite(np.sum(squares := np.einsum("ij,ij->i", clean.x, clean.x))):
             clean = _clean(slab, setting, columns)
             squares = np.einsum("ij,ij->i", clean.x, clean.x)
-        squares = clean.marked(squares)
-        totals = clean.row_totals(None if columns is None else columns.fit.factors)
+        tally = clean.tally() if columns is None else clean.tally(columns.shares, columns.factors)
+        squares = clean.marked(squares) * stretch_of(tally)
         sign_sum = moments.sum_signs(clean.x, squares)
-        return _RowSums([squares], [totals], sign_sum, clean.has_negative)
+        return _RowSums([squares], [tally], sign_sum, slab.clues(clean.has_negative))
 
     return add_all(map(of, _slabs(part, setting)))
 
 
 def _clean(slab: Part, setting: Setting, columns: Columns | None) -> Clean:
-    return slab.clean(setting.options.nan_policy, None if columns is None else columns.fit.factors)
+    return slab.clean(setting.options.nan_policy, None if columns is None else columns.factors)
 
 
 def _first_read(case: Case, sums: _RowSums, columns: Columns | None) -> _Known:
     squares = np.concatenate(sums.squares)
     check_squares(squares[None], [case.cell], case.rows)
-    first = moments.FirstRead.of(squares, sums.sign_sum, case.options)
-    return _Known(first, case.rows, columns, sums.negative, np.concatenate(sums.totals))
+    tally = np.hstack(sums.tallies)
+    first = moments.FirstRead.of(squares, sums.sign_sum, stretch_of(tally), case.options)
+    return _Known(first, case.rows, columns, sums.clues, tally)
 
 
 def _moments(part: Part, setting: Setting, known: _Known) -> Any:
     def of(slab: Part) -> tuple[moments.Moments, ...]:
         checked = known.columns is None and known.first.samples.n[0] == len(known.rows)
+        checked = checked and not setting.options.has_gaps
         x: moments.Block | None = slab.in_place() if checked and setting.large else None
         if x is None:
             stored = slab.uncast() if checked else None
@@ -108,9 +112,9 @@ def _moments(part: Part, setting: Setting, known: _Known) -> Any:
 
 
 def _finish_tall(case: Case, known: _Known, sums: tuple[moments.Moments, ...]) -> Verdicts:
-    fit, counts, _ = known.columns or (None, Counts(len(known.first.mean_sign)), None)
+    fit, counts, *_ = known.columns or (None, Counts(len(known.first.mean_sign)))
     verdicts = moments.from_moments(known.first, sums, counts.used, case.rows, case.options)
-    counts = counts._replace(negative=known.negative, totals=known.totals)
+    counts = counts._replace(clues=known.clues, tally=known.tally)
     return annotate(verdicts, [counts], fit, case)
 
 
@@ -119,7 +123,7 @@ def _tall_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     matrices = 1 + options.may_need_spectrum
     sums = 8 * len(options.weights) * p * (matrices * p + streams * options.n_resamples)
     finishing = 8 * (8 * p * p + 8 * n + min(n, RESAMPLING_LIMIT) * p) + flip_bytes(options) * 33
-    rows = 8 * n * (3 + len(options.weights) + p * may_look_again(n, options))
+    rows = 8 * n * (6 + len(options.weights) + p * may_look_again(n, options))
     return Cost(sums * copies + rows, sums + finishing)
 
 
@@ -145,7 +149,7 @@ def _products(options: Options) -> int:
 
 def _first_probe(case: Case, first: Radii, fit: ByRows | None) -> _Probed:
     check_squares(first.squares[None], [case.cell], case.rows)
-    rows = tiles.Rows.of(first.squares, case.options)
+    rows = tiles.Rows.of(first.squares * first.counts.stretch, case.options)
     return _Probed(rows, rows.probe(), fit)
 
 
@@ -193,7 +197,7 @@ def _weigh(sweeper: Sweeper) -> Any:
 
 
 def _weighed(case: Case, first: Radii, fit: ByRows | None) -> Weighed:
-    return _of_squares([case], first.squares[None], fit)[0]
+    return _of_squares([case], first.squares[None] * first.counts.stretch, fit)[0]
 
 
 def _weigh_grams(cases: Sequence[Case], grams: Array, fit: ByRows | None) -> list[Weighed]:
@@ -216,7 +220,7 @@ ONE_SAMPLE = kind.Kind(
         _tall_sweeps,
         _finish_tall,
         _tall_cost,
-        lambda options: 2 + (options.nan_policy == "omit_features"),
+        lambda options: 2 + (options.nan_policy == "omit_features" or options.weighted),
         lambda _options, n, sizes: n > np.maximum(sizes, RESAMPLING_LIMIT),
     ),
     kind.Tiled(

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdsign_dask.engine.blocks.cleaning import TINY, Clean, Part
+from hdsign_dask.engine.blocks.cleaning import TINY, Clean, Part, stretch_of
 from hdsign_dask.engine.kinds.kind import Case, Setting, Sweeper
 from hdsign_dask.engine.runtime.partials import add, add_all
-from hdsign_dask.stats import Array
+from hdsign_dask.stats import Array, checks
+from hdsign_dask.stats.checks import Clues
 from hdsign_dask.stats.design import Layout
 from hdsign_dask.stats.diagonal import ByRows, Fit
 from hdsign_dask.stats.effects import mean_shifts
@@ -23,10 +24,14 @@ class Counts(NamedTuple):
 
     used: int
     constant: int = 0
-    negative: int = 0
-    """Above 0 if any value is below ``mu``."""
-    totals: Array | None = None
-    """Each sample's sum over the features used, as from `Clean.row_totals`."""
+    clues: Clues = Clues(0)
+    tally: Array | None = None
+    """From `Clean.tally`, in the sweeps that need it."""
+
+    @property
+    def stretch(self) -> Array:
+        assert self.tally is not None
+        return stretch_of(self.tally)
 
 
 class Radii(NamedTuple):
@@ -77,21 +82,34 @@ def residuals(
         return clean
     if layout is None:
         layout = options.design.on(rows, clean.omitted_rows if fit is None else fit.omitted)
-    return clean._replace(removed=layout.remove_fit(clean.x))
+    return clean._replace(removed=layout.remove_fit(clean.x, clean.gaps))
 
 
 def scaled(
-    slab: Part, options: Options, fit: ByRows | None, layout: Layout | None = None
+    slab: Part,
+    options: Options,
+    fit: ByRows | None,
+    layout: Layout | None = None,
+    tallied: bool = False,
 ) -> tuple[Clean, Counts, Array | None]:
-    """Whole columns, clean and scaled, with their counts and the factors applied."""
+    """Whole columns, clean, scaled and weighted, with their counts and the factors applied."""
     clean = residuals(slab.clean(options.nan_policy), slab.rows, options, fit, layout)
-    negative = clean.has_negative
-    if fit is None:
-        return clean, Counts(clean.n_features, 0, negative), None
-    factors = np.sqrt(fit.precisions(clean.x))
-    np.multiply(clean.x, factors, out=clean.x)
-    used = int(np.count_nonzero(factors))
-    return clean, Counts(used, clean.n_features - used, negative), factors
+    weights, used, factors = slab.own_weights(), clean.n_features, None
+    shares = weights
+    if fit is not None:
+        factors = np.sqrt(fit.precisions(clean.x))
+        shares, used = (
+            (factors > 0) * (1.0 if weights is None else weights),
+            int(np.count_nonzero(factors)),
+        )
+    counts = Counts(used, clean.n_features - used)
+    if tallied:
+        counts = counts._replace(clues=slab.clues(clean.has_negative), tally=clean.tally(shares))
+    if weights is not None:
+        factors = np.sqrt(weights) * (1.0 if factors is None else factors)
+    if factors is not None:
+        np.multiply(clean.x, factors, out=clean.x)
+    return clean, counts, factors
 
 
 def annotate(verdicts: Verdicts, counts: Sequence[Counts], fit: Fit | None, case: Case) -> Verdicts:
@@ -99,27 +117,30 @@ def annotate(verdicts: Verdicts, counts: Sequence[Counts], fit: Fit | None, case
 
     A test with a ``fit`` comes alone, and has no numbers if that failed.
     """
+    _, rows, options = case
     if fit is not None and not fit.converged:
         n_samples = int(verdicts.outcomes["n_samples"][0, 0])
-        verdicts = without_numbers(Status.NOT_CONVERGED, n_samples, counts[0].used, case.options)
+        verdicts = without_numbers(Status.NOT_CONVERGED, n_samples, counts[0].used, options)
     outcomes = verdicts.outcomes
-    used, constant, negative = np.array([one[:3] for one in counts]).T[:, :, None]
-    outcomes["n_constant"], outcomes["has_negative"] = constant, negative
+    outcomes["n_constant"], outcomes["clues"] = np.array([one[1:3] for one in counts]).T[:, :, None]
     if len(made := np.flatnonzero(~np.isnan(outcomes["statistic"][:, 0]))):
-        means = np.array([counts[at].totals for at in made.tolist()]) / used[made]
-        shifts = mean_shifts(means, case.rows, case.options.design)
-        for name, values in zip(SHIFTS, shifts.T, strict=True):
+        totals, seen, _ = np.array([counts[at].tally for at in made.tolist()]).transpose(1, 0, 2)
+        means = totals / np.where(seen > 0, seen, np.nan)
+        for name, values in zip(SHIFTS, mean_shifts(means, rows, options.design).T, strict=True):
             outcomes[name][made] = values[:, None]
+        if np.isnan(outcomes["neighbours"]).all():  # A Gram matrix tells more.
+            outcomes["neighbours"][made] = checks.neighbours(means, rows, options)[:, None]
     return verdicts
 
 
 def radii(part: Part, setting: Setting, fit: ByRows | None, layout: Layout | None = None) -> Radii:
     sums, all_factors = None, []
-    for clean, counts, factors in scaled_slabs(part, setting, fit, layout=layout):
-        counts = counts._replace(totals=clean.row_totals(factors))
+    for slab in part.column_slabs(setting.slab_entries):
+        clean, counts, factors = scaled(slab, setting.options, fit, layout, tallied=True)
         if factors is None and (layout is not None or setting.options.alters_columns):
             factors = clean.x.any(axis=0).astype(float)
         if factors is not None:
+            factors[[] if clean.omitted_columns is None else clean.omitted_columns] = 0.0
             all_factors.append(
                 factors if clean.removed is None else np.vstack([factors, clean.removed])
             )
@@ -131,26 +152,26 @@ def radii(part: Part, setting: Setting, fit: ByRows | None, layout: Layout | Non
 
 def find_missing(sweeper: Sweeper) -> Any:
     """For each test, which of its rows are omitted. It takes a sweep only if some may be."""
-    some = sweeper.setting.options.nan_policy == "omit" or sweeper.has_absent
+    some = sweeper.setting.options.may_lose_samples or sweeper.has_absent
     return sweeper.each(_missing, sweeper.sweep(_omitted) if some else None)
 
 
-def _omitted(part: Part, setting: Setting, _state: None) -> set[int]:
-    found = _Rows()
-    for slab in part.row_slabs(setting.slab_entries):
-        rows = slab.clean(setting.options.nan_policy).omitted_rows
-        found.update(() if rows is None else (rows + slab.row_start).tolist())
-    return found
+def _omitted(part: Part, setting: Setting, _state: None) -> dict[int, Array]:
+    """By its first row, how many values each row of the part has; NaN for an omitted row."""
+    tallies = (
+        slab.clean(setting.options.nan_policy).tally(slab.own_weights())
+        for slab in part.row_slabs(setting.slab_entries)
+    )
+    return {
+        part.row_start: np.concatenate([np.where(np.isnan(t[0]), np.nan, t[1]) for t in tallies])
+    }
 
 
-class _Rows(set[int]):
-    def __add__(self, other: "_Rows") -> "_Rows":
-        return _Rows(self | other)
-
-
-def _missing(case: Case, omitted: set[int] | None) -> Array:
-    missing = np.zeros(len(case.rows), bool)
-    missing[list(omitted or ())] = True
+def _missing(case: Case, seen: dict[int, Array] | None) -> Array:
+    if seen is None:
+        return np.zeros(len(case.rows), bool)
+    counts = np.concatenate([seen[start] for start in sorted(seen)])
+    missing: Array = np.isnan(counts) | (counts == 0) & case.options.has_gaps
     return missing
 
 
@@ -168,7 +189,7 @@ def fit_in_memory(part: Part, options: Options, start: Callable[[Array], Any]) -
         return None
     clean = residuals(part.clean(options.nan_policy), part.rows, options)
     refuse_extremes(part, clean.x)
-    fit = start(np.isnan(clean.row_squares()))
+    fit = start(np.isnan(clean.row_squares() * stretch_of(clean.tally(part.own_weights()))))
     while not fit.settled:
         fit = fit.advance(fit.block(clean.x))
     return fit

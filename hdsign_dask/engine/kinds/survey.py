@@ -31,6 +31,8 @@ def cleaned(
         fit = trend.coefficients[:, columns] * (1.0 if factors is None else factors[columns])
         subtract_fit(clean.x, trend.layout.whole_basis[top : top + height], fit)
         clean.x[unused[(unused >= top) & (unused < top + height)] - top] = 0.0
+        if clean.gaps is not None:
+            clean.x[clean.gaps] = 0.0
     return clean
 
 
@@ -38,6 +40,13 @@ class Columns(NamedTuple):
     fit: ByColumns
     counts: Counts
     trend: Trend | None
+    shares: Array
+    """Each column's weight; 0 if it is not used."""
+
+    @property
+    def factors(self) -> Array:
+        factors: Array = self.fit.factors * np.sqrt(self.shares)
+        return factors
 
     @property
     def settled(self) -> bool:
@@ -68,6 +77,8 @@ class _Survey(NamedTuple):
     squares: Array
     omitted: Array
     ranges: _Ranges
+    weights: Array | None
+    """Only the first block gives them."""
 
 
 def _survey(part: Part, setting: Setting, trend: Trend | None) -> Any:
@@ -80,24 +91,30 @@ def _survey(part: Part, setting: Setting, trend: Trend | None) -> Any:
         if setting.options.fits_scales:
             refuse_extremes(slab, x)
         ranges = _Ranges(x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf))
-        return _Survey(np.einsum("ij,ij->j", x, x), omitted, ranges)
+        return _Survey(np.einsum("ij,ij->j", x, x), omitted, ranges, None)
 
-    return add_all(map(of, part.row_slabs(setting.slab_entries)))
+    total = add_all(map(of, part.row_slabs(setting.slab_entries)))
+    return total._replace(weights=part.own_weights() if part.row_start == 0 else None)
 
 
 def _first_columns(case: Case, survey: _Survey, trend: Trend | None) -> Columns:
     present, low, high = ~survey.omitted, survey.ranges.low, survey.ranges.high
-    kept = present
+    kept, weights = present, 1.0 if survey.weights is None else survey.weights
     if trend is not None:
         kept = present & (np.maximum(-low, high) > rounding_of(trend.coefficients))
     if not case.options.fits_scales:
-        return Columns(ByColumns(kept.astype(float), change=0.0), Counts(int(present.sum())), trend)
+        return Columns(
+            ByColumns(kept.astype(float), change=0.0),
+            Counts(int(present.sum())),
+            trend,
+            present * weights,
+        )
     kept = kept & (low < high)
     counts = Counts(int(kept.sum()), int(present.sum() - kept.sum()))
-    return Columns(ByColumns.start(survey.squares, kept), counts, trend)
+    return Columns(ByColumns.start(survey.squares, kept), counts, trend, kept * weights)
 
 
 def _round(part: Part, setting: Setting, columns: Columns) -> Any:
-    (fit, _, trend), policy = columns, setting.options.nan_policy
+    (fit, _, trend, _), policy = columns, setting.options.nan_policy
     slabs = part.row_slabs(setting.slab_entries)
     return add_all(fit.block(cleaned(slab, policy, trend, fit.factors).x) for slab in slabs)

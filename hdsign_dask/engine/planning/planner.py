@@ -31,7 +31,7 @@ def make_plan(
     needed = 1000.0
     while not _first_fit(problem, replace(resources, memory=int(needed)), fewer_threads, route):
         needed = float(f"{max(needed, resources.memory) * 1.25:.2g}")
-    raise _refusal(problem, resources, needed)
+    raise refusal(problem, resources, needed)
 
 
 def plan_column_sweeps(problem: Problem, resources: Resources) -> Plan:
@@ -49,10 +49,10 @@ def plan_column_sweeps(problem: Problem, resources: Resources) -> Plan:
             one = sizer.one_pass(load, held, 0, room)
             return Plan(problem, resources, [replace(one, keep=False)])
     needed = (held + resources.threads * least) / USABLE
-    raise _refusal(problem, resources, needed * 1.05)
+    raise refusal(problem, resources, needed * 1.05)
 
 
-def _refusal(problem: Problem, resources: Resources, needed: float) -> InputError:
+def refusal(problem: Problem, resources: Resources, needed: float) -> InputError:
     source = problem.source
     chunks = f", in chunks of {format_bytes(source.chunk_bytes)}" if source.chunk_bytes else ""
     return InputError(

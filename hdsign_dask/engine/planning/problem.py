@@ -64,6 +64,8 @@ class Problem:
     """None for one test of all features."""
     absent: Array | None = None
     """(cells, rows): true for a row that is left out of a cell under any ``nan_policy``."""
+    weights: Array | None = None
+    """Of the features, in their shape."""
     lazy: bool = False
     """Whether the graph is handed to the user, so that others may share its reads."""
 
@@ -98,6 +100,9 @@ class Problem:
 
     def absent_in(self, cells: Array, rows: range) -> Array | None:
         return None if self.absent is None else self.absent[cells, rows.start : rows.stop]
+
+    def weights_at(self, features: Array) -> Array | None:
+        return None if self.weights is None else self.weights.reshape(-1)[features]
 
     def mu_at(self, features: Array) -> float | Array:
         return self.mu.reshape(-1)[features] if isinstance(self.mu, np.ndarray) else self.mu

@@ -26,12 +26,13 @@ class Site:
     mu: float | Array
     features: Callable[[], Array]
     absent: Array | None
+    weights: Array | None
 
     def parts(self, raw: Array) -> Iterator[tuple[Job, Part]]:
         raw = raw if self.take is None else raw.take(self.take, axis=2)
         for at, (cell, values) in enumerate(zip(self.cells.tolist(), raw, strict=True)):
             absent = None if self.absent is None else self.absent[at]
-            where = (self.mu, cell, self.first_row, self.features, absent)
+            where = (self.mu, cell, self.first_row, self.features, absent, self.weights)
             for group, (row_start, rows) in self.groups.items():
                 for subset, (column_start, columns) in self.subsets.items():
                     part = Part(values, rows, columns, *where, row_start, column_start)
@@ -84,11 +85,17 @@ class Sites:
                 subsets[at][0] = offsets[at], range(grid.volume(box))
                 mu = problem.mu[grid.slices(box)].ravel() if np.ndim(problem.mu) else problem.mu  # type: ignore[index]
                 features = partial(grid.positions, box, problem.source.feature_shape)
+                weights = (
+                    None if problem.weights is None else problem.weights[grid.slices(box)].ravel()
+                )
             else:
                 own = selection.features[offsets[at] : offsets[at + 1]]
                 mu, features = problem.mu_at(own), partial(np.asarray, own)
+                weights = problem.weights_at(own)
             sites.append(
-                Site(self.cells, rows.start, groups, subsets[at], take, mu, features, absent)
+                Site(
+                    self.cells, rows.start, groups, subsets[at], take, mu, features, absent, weights
+                )
             )
         return sites
 
@@ -101,7 +108,17 @@ class Sites:
             subsets = {s: (0, _span(columns)) for s, columns in self._columns(selection).items()}
             mu = self.problem.mu_at(selection.features)
             features = partial(np.asarray, selection.features)
-            site = Site(self.cells, 0, {}, subsets, None, mu, features, None)
+            site = Site(
+                self.cells,
+                0,
+                {},
+                subsets,
+                None,
+                mu,
+                features,
+                None,
+                self.problem.weights_at(selection.features),
+            )
         return [
             replace(
                 site,

@@ -23,6 +23,7 @@ from hdsign_dask.engine.routes.findings import Findings, merge
 from hdsign_dask.engine.routes.sweeps import Stage
 from hdsign_dask.engine.runtime.graph import Ref
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.checks import Clues
 from hdsign_dask.stats.precision import inner_products
 from hdsign_dask.stats.pvalues.calibration import RESAMPLING_LIMIT
 
@@ -39,6 +40,7 @@ class _Batch:
     cells: Array
     groups: dict[int, Array]
     absent: Array | None
+    weights: Array | None
 
 
 def lay_out(stage: Stage) -> list[Ref]:
@@ -59,8 +61,11 @@ def lay_out(stage: Stage) -> list[Ref]:
             members = subsets.members[subsets.starts[span.start] : subsets.starts[span.stop]]
             touched = distinct(np.searchsorted(starts, members, "right") - 1, len(starts))
             own = Subsets.of_sizes(subsets.sizes[span], members)
-            mu = problem.mu_at(shard.features[members])
-            batch = _Batch(shard.ids[span], own, mu, starts[touched], stage.cells, groups, absent)
+            places = shard.features[members]
+            mu, weights = problem.mu_at(places), problem.weights_at(places)
+            batch = _Batch(
+                shard.ids[span], own, mu, starts[touched], stage.cells, groups, absent, weights
+            )
             pieces = [shard.pieces[at] for at in touched.tolist()]
             findings.append(stage.graph.add(_test_batch, batch, stage.setting, features, *pieces))
     return findings
@@ -104,7 +109,17 @@ def _test_batch(batch: _Batch, setting: Setting, positions: Array, *pieces: Arra
         enumerate(batch.cells.tolist()), batch.groups.items()
     ):
         absent = None if batch.absent is None else batch.absent[at]
-        whole = Part(table[at].T, rows, range(table.shape[1]), batch.mu, cell, 0, features, absent)
+        whole = Part(
+            table[at].T,
+            rows,
+            range(table.shape[1]),
+            batch.mu,
+            cell,
+            0,
+            features,
+            absent,
+            batch.weights,
+        )
         jobs = [Job(cell, group, subset) for subset in batch.ids.tolist()]
         for span in spans(sizes, table.shape[1], wide.stack_size(len(rows), setting)):
             edges = batch.subsets.starts[span.start : span.stop + 1].tolist()
@@ -116,7 +131,7 @@ def _test_stack(jobs: list[Job], whole: Part, edges: list[int], setting: Setting
     """Test neighbouring subsets, which have the columns between ``edges``."""
     options, rows = setting.options, whole.rows
     by_gram = is_wide(len(rows), np.diff(edges), options)
-    if not options.fits_scales and by_gram.all():
+    if not (options.fits_scales or options.weighted) and by_gram.all():
         plain = _plain_grams(whole, edges, setting)
         if plain is not None:  # Finishing overwrites the matrices, so it comes last.
             followed = _followed(jobs, _parts(whole, edges), setting, plain[0])
@@ -155,14 +170,15 @@ def _plain_grams(
 
     Threads queue for the interpreter between NumPy calls, so there must be few for each subset.
     """
-    n, sizes, negative = len(whole.rows), np.diff(edges), False
-    grams, totals = np.empty((len(sizes), n, n)), np.empty((len(sizes), n))
+    n, sizes, clues = len(whole.rows), np.diff(edges), Clues(0)
+    grams, tallies = np.empty((len(sizes), n, n)), np.empty((len(sizes), 3, n))
+    tallies[:, 1:] = sizes[:, None, None]
     for span in spans(sizes, setting.slab_entries // 4 // n, _MOST_TESTS_A_CAST):
         first = edges[span.start]
-        clean = replace(whole, columns=range(first, edges[span.stop])).centred()
-        clean = residuals(clean, whole.rows, setting.options)
-        negative = negative or clean.has_negative
-        totals[span] = np.eye(len(sizes[span])).repeat(sizes[span], axis=1) @ clean.x.T
+        slab = replace(whole, columns=range(first, edges[span.stop]))
+        clean = residuals(slab.centred(), whole.rows, setting.options)
+        clues |= slab.clues(clean.has_negative)
+        tallies[span, 0] = np.eye(len(sizes[span])).repeat(sizes[span], axis=1) @ clean.x.T
         for at in range(span.start, span.stop):
             x = clean.x[:, edges[at] - first : edges[at + 1] - first]
             if setting.options.single:
@@ -175,8 +191,8 @@ def _plain_grams(
         sound[:, setting.options.design.on(whole.rows, clean.omitted_rows).unused] = True
     if clean.omitted_rows is not None:
         squares[:, clean.omitted_rows], sound[:, clean.omitted_rows] = np.nan, True
-        totals[:, clean.omitted_rows] = np.nan
-    counts = [Counts(p, 0, negative, own) for p, own in zip(sizes.tolist(), totals, strict=True)]
+        tallies[:, 0, clean.omitted_rows] = np.nan
+    counts = [Counts(p, 0, clues, own) for p, own in zip(sizes.tolist(), tallies, strict=True)]
     return (grams, counts) if sound.all() else None
 
 

@@ -24,6 +24,7 @@ from hdsign_dask.io.matrices.text_matrix import read_text_matrix
 from hdsign_dask.io.matrices.xarray_matrix import read_labelled
 from hdsign_dask.io.read_options import Decimal, Dtype, Duplicates, Orientation, Reading
 from hdsign_dask.io.store.writer import DIMS, CohortWriter, is_cohort
+from hdsign_dask.io.text.feature_table import FeatureTable
 from hdsign_dask.io.text.sample_sheet import Sheet
 
 _READERS: dict[str, Callable[[Location, Reading, Path], Matrix]] = {
@@ -54,6 +55,7 @@ def import_cohort(
     encoding: str | None = None,
     decimal: Decimal | None = None,
     dtype: Dtype | None = None,
+    features: Any = None,
     append: bool = False,
     overwrite: bool = False,
 ) -> Path:
@@ -86,6 +88,8 @@ def import_cohort(
         The code page and the decimal mark of text, where they cannot be told.
     dtype : {"float32", "float64"}
         By default float64 for text, and else the smaller one that holds the values exactly.
+    features : path or DataFrame
+        A table of the features, joined by ID. Its columns become coordinates.
     append : bool
         Add the samples to an existing cohort, aligned by feature label.
     overwrite : bool
@@ -123,13 +127,20 @@ def convert(
     if append and overwrite:
         raise InputError("Give either append or overwrite, not both.")
     read = _READERS[detect_format(source)]
-    inputs = [source, reading.samples if isinstance(reading.samples, str | os.PathLike) else None]
+    inputs = [
+        one
+        for one in (source, reading.samples, reading.features)
+        if isinstance(one, str | os.PathLike)
+    ]
     target = check_target(store, overwrite or append, is_cohort, inputs)
     if append and not is_cohort(target):
         raise InputError(
             f"There is no cohort at {store} to append to. Import without --append first."
         )
     sheet = None if reading.samples is None else Sheet(reading.samples, reading)
+    table = None if reading.features is None else FeatureTable(reading.features, reading)
+    if table is not None:
+        reading = replace(reading, known_features=[*reading.known_features, *table.ids()])
     with locked(target.with_name(f".{target.name}.lock"), str(store)) as still_locked:
         for left_over in drafts_of(target):
             remove(left_over)
@@ -141,6 +152,8 @@ def convert(
             new = arrange(
                 matrix, reading, sheet, source, () if old is None else old.labels["sample"]
             )
+            if table is not None:
+                new.coords["feature"] |= table.coordinates(new.coords["feature"]["feature"])
             _write(draft, new if old is None else old.followed_by(new, reading), reading, old)
             still_locked()
     return target

@@ -4,10 +4,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
+import numpy as np
+import xarray as xr
 import zarr
 
 from hdsign_dask.engine.blocks import grid
-from hdsign_dask.errors import need_extra, unknown
+from hdsign_dask.errors import InputError, need_extra, unknown
 from hdsign_dask.io.files.locations import Location, local_path
 from hdsign_dask.io.matrices.binary import copy_blocks, line_edges, reading_as, spill_for
 from hdsign_dask.io.matrices.spill import Axis, Matrix
@@ -47,14 +50,43 @@ def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
                 reading,
             )
         var = "raw/var" if places[layer] == "raw/X" else "var"
-        rows, columns = (
-            Axis(
-                storable(frame.index),
-                as_coordinates({name: storable(frame[name]) for name in frame}),
-            )
-            for frame in (io.read_elem(root["obs"]), io.read_elem(root[var]))
-        )
+        rows, columns = (axis_of(io.read_elem(root[name])) for name in ("obs", var))
     return Matrix(spill, rows, columns, "columns")
+
+
+def axis_of(frame: Any) -> Axis:
+    return Axis(
+        storable(frame.index), as_coordinates({name: storable(frame[name]) for name in frame})
+    )
+
+
+def labelled(data: Any) -> xr.DataArray:
+    """The X of an AnnData object. One that is sparse or on disk is made dense block by block."""
+    values = data.X
+    if values is None:
+        raise InputError("The AnnData object has no X. Put the layer to test there.")
+    if not isinstance(values, np.ndarray | da.Array):
+        by_rows = getattr(values, "format", "csr") == "csr" and not hasattr(values, "toarray")
+        rows = max(1, 2**21 // data.n_vars) if by_rows else min(data.n_obs, 4096)
+        chunks, meta = (rows, -1 if by_rows else 2**21 // rows), np.empty((0, 0), values.dtype)
+        values = da.from_array(values, chunks, name=False, asarray=False, fancy=False, meta=meta)
+    if isinstance(values, da.Array):
+        values = values.map_blocks(_dense, meta=np.empty((0, 0), values.dtype))
+    coords: dict[str, Any] = {}
+    for dim, axis in (("sample", axis_of(data.obs)), ("feature", axis_of(data.var))):
+        own = {dim: axis.labels, **axis.coords}
+        coords |= {
+            f"{dim}_{name}" if name in coords else name: (dim, one) for name, one in own.items()
+        }
+    return xr.DataArray(
+        np.asarray(values) if isinstance(values, np.ndarray) else values,
+        coords,
+        ("sample", "feature"),
+    )
+
+
+def _dense(block: Any) -> Any:
+    return block.toarray() if hasattr(block, "toarray") else np.asarray(block)
 
 
 def _has(root: Any, place: str) -> bool:

@@ -19,19 +19,20 @@ from hdsign_dask.io.text.sample_sheet import as_coordinates, storable
 from hdsign_dask.stats import Array
 
 
-def open_netcdf(source: Location, var: str | None) -> xr.DataArray:
+def open_dataset(source: Location) -> xr.Dataset:
     path = local_path(source)
     with path.open("rb") as file:
         classic = file.read(3) == b"CDF"
     if not classic:
         need_extra("h5netcdf", "netcdf", "Reading NetCDF")
     with reading_as(source, "NetCDF"):
-        x = pick_variable(
-            xr.open_dataset(
-                path, engine="scipy" if classic else "h5netcdf", decode_timedelta=False
-            ),
-            var,
-        )
+        engine = "scipy" if classic else "h5netcdf"
+        return xr.open_dataset(path, engine=engine, decode_timedelta=False)
+
+
+def open_netcdf(source: Location, var: str | None) -> xr.DataArray:
+    x = pick_variable(open_dataset(source), var)
+    with reading_as(source, "NetCDF"):
         x.encoding.pop("_FillValue", None)
         # An array that is not chunked in the file is cheapest to read along its last axes.
         whole = grid.cut(grid.regular_edges(x.shape, [1] * x.ndim), BLOCK_BYTES // 8, BLOCK_BYTES)

@@ -21,9 +21,11 @@ from hdsign_dask.stats import Array
 class Sheet:
     """A sample sheet. Its ID column is the one that names most of the matrix's samples."""
 
+    role = "sample"
+
     def __init__(self, given: Any, reading: Reading) -> None:
         if isinstance(given, pd.DataFrame):
-            self.name, self.unit = "the sample sheet", "rows"
+            self.name, self.unit = f"the {self.role} sheet", "rows"
             frame = given.reset_index(names=None if any(given.index.names) else "row_name")
             self.numbers = np.arange(len(frame))
             self.columns = {str(name): storable(frame[name]) for name in frame.columns}
@@ -37,7 +39,7 @@ class Sheet:
         header, *rows = table.rows()
         rows = [row for row in rows if not table.is_comment(row, len(header.cells))]
         if not rows:
-            raise InputError(f"{lines.name} has a header and no samples.")
+            raise InputError(f"{lines.name} has a header and no {self.role}s.")
         names = header.cells
         if all(len(row.cells) == len(names) + 1 for row in rows) and any(
             row.cells[-1] for row in rows

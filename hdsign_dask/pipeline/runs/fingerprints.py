@@ -55,8 +55,9 @@ class Fingerprints:
         cohort = source.path and self.of(source.path, source.storage_options)
         cohort = cohort or digest(options["input"]["simulate"])
         files = {"samples": source.samples and self.of(str(source.samples))}
+        files |= {"features": self.of(str(source.features))} if source.features else {}
         # Where a file lies, and the credentials that open it, do not change a result.
-        options["input"] |= {"path": None, "samples": None, "storage_options": None}
+        options["input"] |= dict.fromkeys(("path", "samples", "features", "storage_options"))
         for one in pipeline.analyses:
             paths = {
                 "mu": one.mu if isinstance(one.mu, str) else None,

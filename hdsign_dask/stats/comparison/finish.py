@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.checks import heavy_samples
 from hdsign_dask.stats.comparison.whitening import Centring, Whitening
 from hdsign_dask.stats.design import Layout
 from hdsign_dask.stats.options import Options
@@ -56,6 +57,8 @@ def finish(
     least = layout.smallest_pvalue(options.calibration)
     outcomes["n_samples"], outcomes["n_features"] = len(layout), n_features[:, None]
     outcomes["comparison"], outcomes["smallest_pvalue"] = layout.words, least
+    heavy = heavy_samples(np.atleast_2d(sums[0].whitening.rounds.radii), n_features, options)
+    outcomes["heavy"] = np.append(layout.places, -1)[heavy][:, None]
     no_variance = np.isnan(outcomes["z"])
 
     def bounded(test: int, weight: int) -> Judgement:

@@ -19,10 +19,13 @@ _PANEL = 2**18
 """Entries of the Gram matrices to work on at a time, so that temporaries stay in cache."""
 
 
-def from_grams(grams: Array, n_features: Array, rows: Array, options: Options) -> Verdicts:
+def from_grams(
+    grams: Array, n_features: Array, rows: Array, options: Options, stretch: Array | float = 1.0
+) -> Verdicts:
     """Finish a stack of Gram matrices, (tests, rows, rows). NaN on a diagonal omits a sample."""
     assert options.design is not None
-    kinds, found = alike(np.isnan(np.einsum("tii->ti", grams))), []
+    stretch = np.broadcast_to(stretch, grams.shape[:2])
+    kinds, found = alike(np.isnan(np.einsum("tii->ti", grams) * stretch)), []
     for tests, omitted in kinds:
         layout = options.design.on(rows, omitted)
         step = 1 if layout.flaw else max(1, _PANEL // len(layout) ** 2)
@@ -33,13 +36,16 @@ def from_grams(grams: Array, n_features: Array, rows: Array, options: Options) -
             own = grams if len(some) == len(grams) else grams[some]
             if len(layout.unused):
                 own = own[:, layout.places[:, None], layout.places]
-            found.append(from_layout(layout, own, n_features[some], options))
+            own_stretch = stretch[some][:, layout.places]
+            found.append(from_layout(layout, own, n_features[some], options, own_stretch))
     return in_order(found, np.concatenate([tests for tests, _ in kinds]))
 
 
-def from_layout(layout: Layout, grams: Array, n_features: Array, options: Options) -> Verdicts:
+def from_layout(
+    layout: Layout, grams: Array, n_features: Array, options: Options, stretch: Array | float = 1.0
+) -> Verdicts:
     """The same for a sound design, and the samples that count in it."""
-    rounds = radii.from_grams(layout.basis, grams)
+    rounds = radii.from_grams(layout.basis, grams, stretch)
     views = [Whitening.of(layout, rounds, weight) for weight in options.weights]
     sums, centred = zip(*(centre(view, grams) for view in views), strict=True)
 

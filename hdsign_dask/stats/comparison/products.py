@@ -26,6 +26,7 @@ class Task:
     layout: Layout
     n_features: int
     options: Options
+    stretch: Array
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,9 @@ class Few:
 
     def advance(self, product: Array) -> Ended:
         task, grams = self.task, (product + product.T)[None] / 2
-        found = gram.from_layout(task.layout, grams, np.array([task.n_features]), task.options)
+        found = gram.from_layout(
+            task.layout, grams, np.array([task.n_features]), task.options, task.stretch
+        )
         return Ended(task, found)
 
 
@@ -68,7 +71,9 @@ class Fitting:
     def of(task: Task, squares: Array) -> "Fitting":
         """From the diagonal of G."""
         basis = task.layout.basis
-        return Fitting(task, Rounds.start(basis, squares).advance(np.zeros(basis.shape)))
+        return Fitting(
+            task, Rounds.start(basis, squares, task.stretch).advance(np.zeros(basis.shape))
+        )
 
     @property
     def probe(self) -> Array:

@@ -24,11 +24,13 @@ class Rounds:
     squares: Array
     """The diagonal of G, (..., n)."""
     radii: Array
+    stretch: Array
+    """Of the squared radii, for missing values."""
     done: int = 0
 
     @staticmethod
-    def start(basis: Array, squares: Array) -> "Rounds":
-        return Rounds(basis, squares, np.ones(squares.shape))
+    def start(basis: Array, squares: Array, stretch: Array | float) -> "Rounds":
+        return Rounds(basis, squares, np.ones(squares.shape), np.ones(squares.shape) * stretch)
 
     @cached_property
     def probe(self) -> Array:
@@ -42,14 +44,14 @@ class Rounds:
         change = self.basis @ (self.probe.mT @ product) - 2 * product
         squares = self.squares + np.einsum("...iq,iq->...i", change, self.basis)
         leverages = np.einsum("...iq,iq->...i", self.probe, self.basis)
-        radii = np.sqrt(np.maximum(squares, 0.0)) / np.maximum(1 - leverages, 1e-12)
+        radii = np.sqrt(np.maximum(squares, 0.0) * self.stretch) / np.maximum(1 - leverages, 1e-12)
         mean = radii.mean(axis=-1, keepdims=True)
         radii = np.maximum(radii, np.where(mean > 0, FLOOR * mean, 1.0))
         return replace(self, radii=radii, done=self.done + 1)
 
 
-def from_grams(basis: Array, grams: Array) -> Rounds:
-    rounds = Rounds.start(basis, np.einsum("...ii->...i", grams))
+def from_grams(basis: Array, grams: Array, stretch: Array | float = 1.0) -> Rounds:
+    rounds = Rounds.start(basis, np.einsum("...ii->...i", grams), stretch)
     while rounds.done < ROUNDS:
         rounds = rounds.advance(grams @ rounds.probe)
     return rounds

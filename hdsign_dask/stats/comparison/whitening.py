@@ -86,7 +86,7 @@ class Whitening:
         """Two (..., n, q) matrices with N = ((first secondᵀ) ∘ U) diag(c)."""
         radii, lengths = self.rounds.radii[..., None], self.lengths[..., None]
         first = (1 - self.exponent) * self.rounds.probe * radii / lengths
-        return first, self.rounds.basis / radii / lengths
+        return first, self.rounds.basis * self.rounds.stretch[..., None] / radii / lengths
 
     def project(self, columns: Array) -> Array:
         """P @ columns"""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.checks import heavy_samples
 from hdsign_dask.stats.options import MIN_SAMPLES, Options
 from hdsign_dask.stats.outcome import Status, Verdicts, blank
 from hdsign_dask.stats.pvalues.calibration import Null, judge
@@ -76,6 +77,7 @@ def finish(
     outcomes[samples.n < MIN_SAMPLES] = blank((), Status.TOO_FEW_SAMPLES)
     outcomes[n_features == 0] = blank((), Status.NO_FEATURES)
     outcomes["n_samples"], outcomes["n_features"] = samples.n[:, None], n_features[:, None]
+    outcomes["heavy"] = heavy_samples(samples.radii, n_features, options)[:, None]
     testable = (samples.n >= MIN_SAMPLES) & (n_features > 0)
     effective = outcomes["effective_samples"]
     return conclude(
@@ -92,6 +94,7 @@ def _paper_quantities(samples: Samples, sums: PairSums) -> Array:
     outcomes["statistic"] = _times_exp(statistic, 2 * samples.log_unit)
     outcomes["variance"] = _times_exp(variance, 4 * samples.log_unit)
     outcomes["effective_samples"] = effective_samples(samples.k**2)
+    outcomes["mean_cosine"] = sums.cosines[:, None] / (n * (n - 1))
     whole = np.vecdot(samples.k, samples.inverse_radii[:, None])
     whole *= np.vecdot(samples.k, samples.radii[:, None])
     outcomes["r_squared"] = sums.total / np.where(whole > 0, whole, np.nan)

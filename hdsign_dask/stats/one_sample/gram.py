@@ -12,13 +12,20 @@ _PANEL = 2**17
 """Entries of the cosine matrix to work on at a time, so that temporaries stay in cache."""
 
 
-def from_grams(grams: Array, n_features: Array, positions: Array, options: Options) -> Verdicts:
+def from_grams(
+    grams: Array,
+    n_features: Array,
+    positions: Array,
+    options: Options,
+    stretch: Array | float = 1.0,
+) -> Verdicts:
     """Finish a stack of Gram matrices, (tests, rows, rows), which is overwritten.
 
     NaN on a diagonal marks an omitted sample. ``positions`` are the rows' places in the cohort.
+    The squared radii are the diagonals times ``stretch``.
     """
     diagonal = np.arange(grams.shape[1])
-    squares = grams[:, diagonal, diagonal]
+    squares = grams[:, diagonal, diagonal] * stretch
     samples = Samples.of(squares, options)
     omitted = np.isnan(squares)
     grams[omitted] = grams.transpose(0, 2, 1)[omitted] = grams[:, diagonal, diagonal] = 0.0

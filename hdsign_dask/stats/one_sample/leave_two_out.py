@@ -33,7 +33,7 @@ class Products(NamedTuple):
     with_second: Array
     n_features: int
     totals: Array
-    """Of each sample, over the features with spread."""
+    """Of each sample over the features with spread, and last of those features' weights."""
 
 
 @dataclass(frozen=True)
@@ -89,18 +89,24 @@ class PairFits(Fit):
             change=np.inf if self.closeness is None and change >= 0 else float(change),
         )
 
-    def products(self, x: Array) -> Products:
+    def products(self, x: Array, weights: Array | None = None) -> Products:
         """Some whole columns' share of what the statistic needs under the fitted scales."""
-        sums = np.zeros((3, len(self.pairs[0]), len(self.used)))
+        sums, totals = (
+            np.zeros((3, len(self.pairs[0]), len(self.used))),
+            np.zeros(len(self.used) + 1),
+        )
         if len(self.used) < MIN_SAMPLES:
-            return Products(sums[0], sums[1], sums[2], x.shape[1], np.zeros(len(self.used)))
+            return Products(sums[0], sums[1], sums[2], x.shape[1], totals)
+        shares = np.ones(x.shape[1]) if weights is None else weights
+        shares = shares[_has_spread(x[self.used])]
         x, panels = self._panels(x)
         for pairs, columns, _, _, precision, _ in panels if self.converged else ():
             block = x[:, columns]
+            precision *= shares[columns]
             sums[0, pairs] += precision @ (block * block).T
             for side in (0, 1):
                 sums[1 + side, pairs] += (precision * block[self.pairs[side][pairs]]) @ block.T
-        return Products(sums[0], sums[1], sums[2], x.shape[1], x.sum(axis=1))
+        return Products(sums[0], sums[1], sums[2], x.shape[1], np.append(x @ shares, shares.sum()))
 
     def others(self, pairs: slice) -> Array:
         first, second = self.pairs[0][pairs], self.pairs[1][pairs]
@@ -183,7 +189,9 @@ def from_products(
         pairs[first, second] = pairs[second, first] = kk[weight] * cosines
         return of_pair_matrix(pairs[np.ix_(away, away)], positions[fits.used][away], options)
 
-    return finish(samples, sums, np.array([products.n_features]), null_of, options)
+    verdicts = finish(samples, sums, np.array([products.n_features]), null_of, options)
+    verdicts.outcomes["heavy"] = np.append(fits.used, -1)[verdicts.outcomes["heavy"]]
+    return verdicts
 
 
 def _has_spread(x: Array) -> Array:

@@ -38,18 +38,21 @@ class FirstRead:
     apart: tuple[Array, ...]
     """For each weight, the rows to keep apart, in order."""
     n_away: int
+    lengths: Array
+    """Of each u_i, squared: below 1 where the radius was stretched for missing values."""
 
     @property
     def aligned(self) -> bool:
         return bool(self.mean_sign @ self.mean_sign > 0.1)
 
     @staticmethod
-    def of(squares: Array, sign_sum: Array, options: Options) -> "FirstRead":
+    def of(squares: Array, sign_sum: Array, stretch: Array, options: Options) -> "FirstRead":
         samples = Samples.of(squares[None], options)
         away = np.flatnonzero(samples.radii[0] > 0)
         count = len(away) if summary_needed(len(away), options) == "pairs" else APART
         apart = tuple(away[longest(k, count)] for k in samples.k[0][:, away])
-        return FirstRead(samples, sign_sum / max(samples.n[0], 1), apart, len(away))
+        lengths = np.where(samples.radii[0] > 0, 1 / stretch, 0.0)
+        return FirstRead(samples, sign_sum / max(samples.n[0], 1), apart, len(away), lengths)
 
 
 class Moments(NamedTuple):
@@ -114,6 +117,7 @@ def block_moments(
     radii = first.samples.radii[0]
     away = radii[rows] > 0
     inverse = 1 / np.where(away, radii[rows], np.inf)
+    lengths = first.lengths[rows]
     spectrum = summary_needed(first.n_away, options) == "spectrum"
     draws = _block_draws(rows, radii, positions, options)
     flippable = slice(None) if away.all() else away
@@ -125,11 +129,11 @@ def block_moments(
         k = all_k[rows].copy()
         k[heavy] = 0.0
         lifted = x.scaled(k * inverse, None, spare=3)
-        light = Light.of(lifted[flippable, :-3], k[flippable] ** 2, draws, False, options)
-        own = _lift(lifted, k, first, first.aligned)
+        light = Light.of(lifted[flippable, :-3], (k**2 * lengths)[flippable], draws, False, options)
+        own = _lift(lifted, k, first, None if first.aligned else lengths)
         second = outer_sum(lifted, options)
         if spectrum:  # In the same array, which is still in the cache.
-            damped = x.scaled(k * np.abs(k) * inverse, lifted)[:, :-3]
+            damped = x.scaled(k**2 * np.sqrt(lengths) * inverse, lifted)[:, :-3]
             light = light._replace(damped=outer_sum(damped, options))
         apart_signs = [x.take(heavy) * inverse[heavy, None]]
         results.append(Moments(second, float(own @ own), light, apart_signs, everyone))
@@ -152,7 +156,7 @@ def from_moments(
     sums = PairSums(
         total=np.array([[form.flips.total() for form in forms]]),
         spread=np.array([[form.spread() for form in forms]]),
-        cosines=np.array([sign_sum @ sign_sum - first.n_away]),
+        cosines=np.array([sign_sum @ sign_sum - first.lengths.sum()]),
     )
     return finish(
         first.samples,
@@ -177,7 +181,7 @@ class _Form:
 
     def spread(self) -> float:
         lifted = np.pad(self.signs, [(0, 0), (0, 3)])
-        _lift(lifted, np.ones(len(lifted)), self.first, centre=True)
+        _lift(lifted, np.ones(len(lifted)), self.first, None)
         turned = _times_j(lifted.T, self.first)
         jy = _times_j(self.second, self.first)
         light = np.einsum("ij,ji->", jy, jy) - self.moments.own
@@ -206,16 +210,19 @@ class _Form:
         return second
 
 
-def _lift(lifted: Array, k: Array, first: FirstRead, centre: bool) -> Array:
-    """Turn rows k_i (u_i, 0, 0, 0) into k_i y_i, and give their own terms k_i² y_iᵀ J y_i."""
+def _lift(lifted: Array, k: Array, first: FirstRead, lengths: Array | None) -> Array:
+    """Turn rows k_i (u_i, 0, 0, 0) into k_i y_i, and give their own terms k_i² y_iᵀ J y_i.
+
+    Told the ``lengths`` of the u_i, it leaves them in the place of the e_i.
+    """
     vectors, mean, divisor = lifted[:, :-3], first.mean_sign, first.samples.divisor[0]
-    if centre:
+    if lengths is None:
         vectors -= k[:, None] * mean
         along = vectors @ mean
         squares = np.einsum("ij,ij->i", vectors, vectors) / np.where(k == 0, 1.0, k)
     else:
         along = vectors @ mean - k * (mean @ mean)
-        squares = k * (1 - mean @ mean) - 2 * along
+        squares = k * (lengths - mean @ mean) - 2 * along
     lifted[:, -3], lifted[:, -2], lifted[:, -1] = along, (along + squares) / divisor, k
     own: Array = k * (along + squares) * (1 + 2 / divisor)
     return own

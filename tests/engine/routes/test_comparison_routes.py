@@ -41,6 +41,7 @@ def chunked(x, rows=97, columns=7):
     seed=st.integers(0, 999),
 )
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.filterwarnings("ignore:A few samples carry")
 def test_every_route_is_the_literal_method(route, n, p, tested, weight, adjusted, seed):
     x, design = study(n, p, seed, tested, shift=0.2)
     design["covariates"] = design["covariates"] if adjusted else []

@@ -48,6 +48,7 @@ def with_row(x, factor):
     ],
 )
 @pytest.mark.filterwarnings("ignore:No value is negative")
+@pytest.mark.filterwarnings("ignore:(A few samples carry|The values are whole)")
 def test_nothing_overflows_or_is_lost(route, design, changed):
     single, double = both(route, changed(heavy(N, 40, shift=0.03)), **design)
     np.testing.assert_allclose(single.z, double.z, rtol=1e-6, atol=1e-4)

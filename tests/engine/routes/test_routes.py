@@ -87,6 +87,7 @@ def vectorised_loop(x, weight):
     shift=st.sampled_from([0, 0.3, 100]),
     weight=st.sampled_from(list(reference.EXPONENTS)),
 )
+@pytest.mark.filterwarnings("ignore:A few samples carry")
 def test_moments_do_not_cancel(route, seed, chunks, near, shift, weight):
     x = heavy(280, 9, seed, shift)
     x[near] *= 1e-6
@@ -111,6 +112,7 @@ def test_routes_agree_on_many_rows(route, calibration, many_rows):
 @pytest.mark.parametrize(
     ("p", "factor", "near"), [(10, 0, 1), (200, 0, 1), (200, 0.3, 1), (20, 1, 1e-17)]
 )
+@pytest.mark.filterwarnings("ignore:A few samples carry")
 def test_saddlepoint_of_each_route_is_close_to_that_of_the_full_spectrum(route, p, factor, near):
     x = heavy(500, p, seed=3, shift=0.05, factor=factor)
     x[7] *= near
@@ -123,6 +125,7 @@ def test_saddlepoint_of_each_route_is_close_to_that_of_the_full_spectrum(route, 
     ("shift", "near", "method"),
     [(0.0, 1, "saddlepoint"), (0.1, 1, "annealing"), (0.0, 1e-3, "flip")],
 )
+@pytest.mark.filterwarnings("ignore:A few samples carry")
 def test_every_route_resamples_where_the_saddlepoint_is_rough(route, shift, near, method):
     x = heavy(400, 20, shift=shift)
     x[7] *= near

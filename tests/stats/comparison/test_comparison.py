@@ -92,6 +92,7 @@ def test_random_labellings_agree_with_all_of_them_and_tails_are_listed():
 @pytest.mark.parametrize(
     ("labels", "least"), [("aaabbb", 2 / 20), ("aabbb", 1 / 10), ("aabbcc", 6 / 90)]
 )
+@pytest.mark.filterwarnings("ignore:A few samples carry")
 def test_no_pvalue_is_below_the_share_of_equal_labellings(calibration, labels, least):
     x = heavy(len(labels), 50) + 30 * pd.factorize(np.array(list(labels)))[0][:, None]
     with pytest.warns(hd.HdsignWarning, match=f"too small .* 0.05: the smallest is {least:.2g}"):

@@ -82,6 +82,7 @@ def test_annealing_gives_the_binomial_tail_of_one_direction(n, agreeing):
     assert np.all(np.abs(np.log(ratios)) < np.log(3))
 
 
+@pytest.mark.filterwarnings("ignore:A few samples carry")
 def test_splitting_steps_in_where_two_samples_dwarf_the_others():
     x = heavy(24, 10, shift=1.5)
     x[:2] *= 1e-7
@@ -122,6 +123,7 @@ def test_the_smallest_pvalue_of_each_method(n, calibration, pvalue, method):
 
 
 @pytest.mark.parametrize(("n", "calibration"), [(22, "auto"), (30, "flip"), (8, "saddlepoint")])
+@pytest.mark.filterwarnings("ignore:The samples all point")
 def test_never_below_the_share_of_one_pattern(n, calibration):
     for seed in range(4):
         x = heavy(n, 40, seed) + np.resize([3, -3], 40)

@@ -1,0 +1,73 @@
+"""The names by which sets know the features, where those are not their own labels."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdsign_dask.analysis.cohort import Cohort
+from hdsign_dask.engine.planning.problem import Subsets
+from hdsign_dask.io.labels import as_text, without_version
+from hdsign_dask.stats import Array
+
+_SEVERAL = re.compile(r"\s*(?:///|;)\s*")
+
+
+@dataclass(frozen=True)
+class Aliases:
+    names: pd.Index
+    """Distinct."""
+    features: Subsets
+    """For each name."""
+
+    @staticmethod
+    def of(cohort: Cohort, match_on: Any, ignore_version: bool, ignore_case: bool) -> "Aliases":
+        """A value of the coordinate may list several names, with /// or ; between them."""
+        name = cohort.feature_dims[0] if match_on is None else match_on
+        texts = pd.Series(cohort.coordinate(name, cohort.feature_dims, "match_on").ravel()).dropna()
+        texts = texts.map(as_text).astype(object).str.strip()
+        if match_on is not None:
+            texts = texts.str.split(_SEVERAL).explode()
+        texts = texts[~texts.isin(["", "---"])]
+        codes, names = pd.factorize(respelled(texts, ignore_version, ignore_case))
+        members = texts.index.to_numpy()[np.argsort(codes, kind="stable")]
+        return Aliases(pd.Index(names, dtype=object), Subsets.of_sizes(np.bincount(codes), members))
+
+    def expand(self, named: Subsets) -> Subsets:
+        """From sets of names to sets of all the features that have those names."""
+        sizes = self.features.sizes[named.members]
+        offsets = np.repeat(self.features.starts[named.members] - np.cumsum(sizes) + sizes, sizes)
+        members = self.features.members[offsets + np.arange(len(offsets))]
+        span = int(self.features.members.max()) + 1
+        owners = np.repeat(np.repeat(np.arange(len(named)), named.sizes), sizes)
+        keys = np.unique(owners * span + members)
+        return Subsets.of_sizes(np.bincount(keys // span, minlength=len(named)), keys % span)
+
+
+def respelled(texts: Any, ignore_version: bool, ignore_case: bool) -> Array:
+    series = pd.Series(np.asarray(texts), dtype=object).map(as_text).astype(object)
+    series = without_version(series) if ignore_version else series
+    return np.asarray(series.str.casefold() if ignore_case else series, object)
+
+
+def better_ways(members: Array, cohort: Cohort, matched: int) -> str:
+    """Words on the coordinate, with or without versions, that would match far more members."""
+    x, best, words = cohort.x, max(2 * matched, matched + 0.1 * len(members)), ""
+    for name, coord in x.coords.items():
+        if coord.dims and set(coord.dims) <= set(cohort.feature_dims) and coord.dtype.kind != "M":
+            if coord.dtype.kind in "iuf" and not re.search("id|entrez|gene", str(name), re.I):
+                continue
+            own = cohort.feature_dims == (name,)
+            for bare in (False, True):
+                names = Aliases.of(cohort, None if own else name, bare, False).names
+                count = int(pd.Index(respelled(members, bare, False)).isin(names).sum())
+                if count > best:
+                    ways = [f"on {name!r} (match_on, --match-on {name})"] * (not own)
+                    ways += ["without versions (ignore_version, --ignore-version)"] * bare
+                    best = count
+                    words = (
+                        f" Matching {' and '.join(ways) or 'on the labels'} would match {count:,}."
+                    )
+    return words

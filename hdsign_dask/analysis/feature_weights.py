@@ -1,0 +1,64 @@
+"""Weights of the features: given, or the areas of a grid's cells."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdsign_dask.analysis.alignment import along_features
+from hdsign_dask.analysis.cohort import Cohort, Namer
+from hdsign_dask.errors import InputError, listing, warn
+from hdsign_dask.stats import Array
+
+_NAMES = ("lat", "latitude", "lats", "nav_lat", "xlat", "tlat", "geolat")
+
+
+class FeatureWeights(NamedTuple):
+    name: str
+    values: Array
+
+    @staticmethod
+    def of(given: Any, cohort: Cohort) -> "FeatureWeights | None":
+        if given is None:
+            return None
+        name = given if isinstance(given, str) else "one value a feature"
+        if not isinstance(given, str):
+            values = along_features(given, cohort, "feature_weights")
+        elif given == "cos_lat" and given not in cohort.x.coords:
+            values = np.cos(_latitudes(cohort)).clip(0)
+        else:
+            values = cohort.coordinate(given, cohort.feature_dims, "feature_weights (or cos_lat)")
+        if values.dtype.kind not in "biuf":
+            raise InputError(f"feature_weights must be numbers, and {name!r} is not.")
+        if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+            at = int(np.argmax(bad))
+            raise InputError(
+                f"feature_weights is {values.flat[at]} at {Namer(cohort)(None, None, at)}; it must "
+                "be finite and not negative."
+            )
+        if not values.any():
+            raise InputError("feature_weights are all 0, which leaves nothing to test.")
+        return FeatureWeights(name, np.ascontiguousarray(values, np.float64))
+
+
+def _latitudes(cohort: Cohort) -> Array:
+    """In radians. CF's attributes count before names."""
+    dims = cohort.feature_dims
+    own = {name: c for name, c in cohort.x.coords.items() if c.dims and set(c.dims) <= set(dims)}
+    units = {name: str(coord.attrs.get("units", "")).lower() for name, coord in own.items()}
+    found = [
+        name
+        for name, coord in own.items()
+        if coord.attrs.get("standard_name") == "latitude"
+        or units[name].replace("s_", "_").startswith(("degree_n", "degreen", "degreesn"))
+    ] or [name for name in own if str(name).lower() in _NAMES]
+    if len(found) != 1:
+        raise InputError(
+            f"feature_weights 'cos_lat' needs one latitude on the features, and found "
+            f"{listing(found)} among {listing(own)}. Name one 'lat', or give the weights."
+        )
+    values, unit = cohort.coordinate(found[0], dims, "cos_lat"), units[found[0]]
+    if values.dtype.kind not in "iuf" or not np.all(np.abs(values) <= 90.001):
+        raise InputError(f"The latitude {found[0]!r} must be numbers from -90 to 90.")
+    if not unit and 0 < np.abs(values).max() < 1.571:
+        warn(f"The latitude {found[0]!r} is taken as degrees. If not, give it the units 'radians'.")
+    return values.astype(float) if unit.startswith("rad") else np.radians(values.astype(float))

@@ -1,0 +1,74 @@
+"""From the cohort as it was read to the one that is tested: select, normalise, average, pair."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hdsign_dask.analysis.averaging import average_samples
+from hdsign_dask.analysis.normalizing import normalize_counts
+from hdsign_dask.analysis.pairing import paired_differences
+from hdsign_dask.analysis.selecting import find, find_label, select, selectable
+from hdsign_dask.analysis.units import Units, sample_coordinates
+from hdsign_dask.errors import InputError
+from hdsign_dask.io.labels import plain
+
+
+@dataclass(frozen=True)
+class Preparation:
+    sel: Mapping[str, Any] = field(default_factory=dict)
+    counts: Mapping[str, Any] | None = None
+    """The options of `normalize_counts`."""
+    average: Sequence[str] = ()
+    pairing: Mapping[str, Any] | None = None
+    """Those of `paired_differences`."""
+    by: str | None = None
+
+    def of(self, x: xr.DataArray) -> xr.DataArray:
+        x, later = (select(x, self.sel), {}) if self.pairing is None else self._before_pairing(x)
+        if self.counts is not None:
+            x = normalize_counts(x, **self.counts)
+        if self.average:  # Samples of other visits or groups are never replicates.
+            design = [self.pairing["subject"], self.pairing["visit"]] if self.pairing else []
+            x = average_samples(x, over=[*self.average, *design, *filter(None, [self.by])])
+        if self.pairing is not None:
+            x = paired_differences(x, **self.pairing, by=self._by_in(x))
+        return select(x, later)
+
+    def _by_in(self, x: xr.DataArray) -> str | None:
+        """Where the data lack it, the test says so."""
+        try:
+            return self.by and sample_coordinates(x, "by", [self.by])[0][0]
+        except InputError:
+            return None
+
+    def _before_pairing(self, x: xr.DataArray) -> tuple[xr.DataArray, dict[str, Any]]:
+        """With what is left to select afterwards: visits, and subjects as labels of the samples."""
+        assert self.pairing is not None
+        (subject,), dim = sample_coordinates(x, "subject", [self.pairing["subject"]])
+        (visit,), _ = sample_coordinates(x, "visit", [self.pairing["visit"]])
+        later = {}
+        if self.sel:
+            filled = Units.of(x, [subject]).filled(x.drop_vars(visit))
+            x = filled.assign_coords({visit: x[visit].variable})
+        for given, wanted in self.sel.items():
+            name = selectable(x, given)
+            if name == visit:
+                visits, later[given] = plain(x[visit].values), wanted
+                baseline = find_label(visits, self.pairing["baseline"])
+                if len(baseline):  # Else the pairing words the error, with all the visits.
+                    x = x.isel({dim: np.union1d(find(visits, wanted, name)[0], baseline)})
+            elif name == dim and _names_some(x[subject], wanted):
+                x = select(x, {subject: wanted})
+            else:
+                x = select(x, {name: wanted})
+        return x, later
+
+
+def _names_some(coord: xr.DataArray, wanted: Any) -> bool:
+    try:
+        return len(find(plain(coord.values), wanted, "")[0]) > 0
+    except InputError:
+        return False

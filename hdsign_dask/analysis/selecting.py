@@ -1,0 +1,134 @@
+"""Pick labels as people type them: text, numbers, dates, and ranges of the last two."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hdsign_dask.analysis.cohort import refuse_varying
+from hdsign_dask.errors import InputError, unknown
+from hdsign_dask.io.labels import as_text, coordinate_name, plain
+from hdsign_dask.stats import Array
+
+_ISO = re.compile(
+    r"(\d{4})(?:[-/](\d\d?)(?:[-/](\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?)?)?)?"
+)
+_DAY_OR_MONTH_FIRST = re.compile(r"(0?[1-9]|1[0-2])[-/.](?!0?\1\b)(0?[1-9]|1[0-2])[-/.]\d+")
+_FIELDS = {"Y": 1, "M": 2, "D": 3, "h": 4, "min": 5}
+
+
+def select(x: xr.DataArray, selection: Mapping[str, Any]) -> xr.DataArray:
+    """Slice by labels. One label of a dim drops the dim; anything else filters."""
+    for given, wanted in selection.items():
+        name = selectable(x, given)
+        (dim,), (places, one_label) = x[name].dims, find(plain(x[name].values), wanted, name)
+        x = x.isel({dim: places[0] if name == dim and one_label and len(places) == 1 else places})
+    return x
+
+
+def selectable(x: xr.DataArray, given: str) -> str:
+    name = given if given in x.coords or given in x.dims else coordinate_name(given)
+    known = dict.fromkeys([*x.dims, *(key for key, c in x.coords.items() if c.ndim == 1)])
+    if name not in known:
+        refuse_varying(x, name)
+        raise unknown("dim or coordinate to select on:", given, known)
+    return name
+
+
+def find(values: Array, wanted: Any, name: str) -> tuple[Array, bool]:
+    """The places of a label, a range or a list of them, and whether it was one label."""
+    if isinstance(wanted, str) and "," in wanted and not len(find_label(values, wanted)):
+        wanted = [label.strip() for label in wanted.split(",")]
+    found, one_label = [], not isinstance(wanted, list)
+    for label in wanted if isinstance(wanted, list) else [wanted]:
+        places = find_label(values, label)
+        if len(places) == 0 and (within := _in_range(values, str(label))) is not None:
+            places, one_label = within, False
+        if len(places) == 0:
+            raise unknown(name, label, map(as_text, pd.unique(values)))
+        found.append(places)
+    return np.unique(np.concatenate(found)), one_label
+
+
+def find_label(values: Array, label: Any) -> Array:
+    """The positions of ``label``, which may be the text of a number or a date.
+
+    A date such as 2001-03 stands for all of its span.
+    """
+    if values.dtype.kind not in "iufMm":
+        same = np.flatnonzero(values.astype(str) == str(label))
+        if len(same):
+            return same
+    within = _between(values, label, label)
+    return np.zeros(0, int) if within is None else within
+
+
+def _in_range(values: Array, text: str) -> Array | None:
+    """FIRST:LAST or FIRST..LAST, with both ends; either may be left out."""
+    for mark in re.finditer(r"\.\.", text) if ".." in text else re.finditer(":", text):
+        low, high = text[: mark.start()].strip() or None, text[mark.end() :].strip() or None
+        if (low or high) and (within := _between(values, low, high)) is not None:
+            return within
+    return None
+
+
+def _between(values: Array, low: Any, high: Any) -> Array | None:
+    """None if the ends are not of the kind of the values."""
+    dates = None if values.dtype.kind in "iufmb" else _dates(values)
+    inside = np.ones(len(values), bool)
+    for end, keeps in ((low, np.greater_equal), (high, np.less_equal)):
+        if end is None:
+            continue
+        if dates is not None and (fields := _typed_date(end)):
+            step = 100 ** (6 - len(fields))
+            inside &= keeps(dates // step, _number(fields)) & (dates >= 0)
+        elif (number := _typed_number(end, values.dtype)) is not None:
+            inside &= keeps(values, number)
+        else:
+            return None
+    return np.flatnonzero(inside)
+
+
+def _typed_number(label: Any, dtype: np.dtype[Any]) -> Any:
+    with suppress(TypeError, ValueError):
+        if dtype.kind == "m":
+            return pd.Timedelta(label).to_numpy()
+        if dtype.kind in "iuf":
+            return dtype.type(float(label)) if dtype.kind == "f" else float(label)
+    return None
+
+
+def _number(fields: list[int]) -> int:
+    return sum(field * 100**at for at, field in enumerate(reversed(fields)))
+
+
+def _dates(values: Array) -> Array | None:
+    """As numbers such as 20010305120000, in any calendar; -1 if missing. None if none is a date."""
+    texts = np.datetime_as_string(values, "s") if values.dtype.kind == "M" else map(str, values)
+    found = []
+    for text in texts:
+        match = _ISO.fullmatch(text.partition(".")[0])
+        if match is None and text not in ("", "NaT", "nan", "None"):
+            return None
+        found.append(_number([int(one or 0) for one in match.groups()]) if match else -1)
+    return np.array(found)
+
+
+def _typed_date(label: Any) -> list[int]:
+    """The year, the month and so on, as far as they are given."""
+    text = str(label).strip()
+    if match := _ISO.fullmatch(re.sub(r"(?<=:\d\d)(\.\d+)?Z?$", "", text)):
+        return [int(one) for one in match.groups() if one]
+    if _DAY_OR_MONTH_FIRST.fullmatch(text):
+        raise InputError(f"The date {text!r} can be read in two ways. Write it as year-month-day.")
+    if re.search(r"\d{4}", text) and not re.search(r"\.\.|\d{4}\s*:|:\s*\d{4}|^:|:$|,", text):
+        with suppress(ValueError):
+            span = pd.Period(text)
+            fields = [span.year, span.month, span.day, span.hour, span.minute, span.second]
+            if span.freqstr[0] not in "QW":
+                return fields[: _FIELDS.get(span.freqstr.partition("-")[0], 6)]
+    return []

@@ -1,0 +1,82 @@
+"""A table that describes the features, joined to them by ID."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hdsign_dask.errors import InputError, listing, warn
+from hdsign_dask.io.labels import as_text, find_dims, plain, without_version
+from hdsign_dask.io.read_options import Reading
+from hdsign_dask.io.text.sample_sheet import Sheet, as_coordinates
+from hdsign_dask.stats import Array
+
+
+class FeatureTable(Sheet):
+    """It may lack features, and may have several rows for one."""
+
+    role = "feature"
+
+    def ids(self) -> list[str]:
+        """Of all its columns some, which tell the orientation of the matrix."""
+        return [text for texts in self.texts.values() for text in texts[:100_000] if text]
+
+    def coordinates(self, labels: Array) -> dict[str, Array]:
+        wanted = pd.Series(labels).map(as_text).astype(object)
+        count, column = self.best_match(wanted.to_numpy())
+        ids = pd.Series(self.texts[column], dtype=object)
+        if count < len(wanted) / 2:
+            bare = {
+                name: without_version(pd.Series(t, dtype=object)) for name, t in self.texts.items()
+            }
+            counts = {name: without_version(wanted).isin(one).sum() for name, one in bare.items()}
+            if max(counts.values()) > 2 * count:
+                column = max(counts, key=counts.__getitem__)
+                warn(f"Joined {self.name} to the features by their IDs without the versions.")
+                count, ids, wanted = counts[column], bare[column], without_version(wanted)
+        if count == 0:
+            raise InputError(
+                f"No column of {self.name} names the features. They look like "
+                f"{listing(labels[:4])}, and its first column like "
+                f"{listing(next(iter(self.texts.values()))[:4])}."
+            )
+        if (lacking := ~wanted.isin(ids)).mean() > 0.5:
+            warn(
+                f"{self.name} has no row for {lacking.sum():,} of {len(wanted):,} features, such "
+                f"as {listing(labels[lacking.to_numpy()][:3])}."
+            )
+        used = ids.isin(wanted).to_numpy()
+        return as_coordinates(
+            {
+                name: _joined(pd.Series(values[used], ids[used].to_numpy()), wanted)
+                for name, values in self.columns.items()
+                if name != column
+            }
+        )
+
+
+def _joined(values: "pd.Series[Any]", wanted: "pd.Series[Any]") -> Array:
+    """Where the rows of a feature differ, it gets all their values, as text with /// between."""
+    text = values.dtype.kind not in "iuf"
+    pairs = values[values.notna() & (values != "")].rename("value").reset_index().drop_duplicates()
+    values = pairs.set_index("index")["value"]
+    if not values.index.is_unique:
+        several, values, text = values.index.duplicated(keep=False), values.map(as_text), True
+        values = pd.concat([values[~several], values[several].groupby(level=0).agg(" /// ".join)])
+    found = values.reindex(wanted.to_numpy())
+    return np.asarray(found.fillna("").to_numpy(object) if text else found)
+
+
+def attach_features(x: xr.DataArray, table: FeatureTable, reading: Reading) -> xr.DataArray:
+    """Put the table's columns on the features of an array that is tested where it is."""
+    dim, *others = find_dims(x, reading.sample_dim, reading.feature_dim)[1]
+    if others:
+        raise InputError(
+            f"A table of features needs one feature dim, not {listing([dim, *others])}."
+        )
+    coords = table.coordinates(plain(x[dim].values))
+    taken = {name for name in (*x.coords, *x.dims) if name == dim or x[name].dims != (dim,)}
+    return x.assign_coords(
+        {f"feature_{name}" if name in taken else name: (dim, one) for name, one in coords.items()}
+    )
