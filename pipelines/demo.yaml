@@ -14,11 +14,14 @@ tests:
 screens:
   - name: modules
     sets_by: module
+    weight: adaptive
+    leading: 4
     compare: group
     covariates: age
   - name: windows
     window: 200
     step: 100
+    weight: adaptive
     compare: group
     covariates: age
 output: ../demo-output

@@ -9,7 +9,10 @@ pairing: {subject: Subject, visit: Hours, baseline: 0}
 tests:
   - name: overall
     by: Condition
+    weight: adaptive
 screens:
   - name: modules
     sets: btm.gmt
+    weight: adaptive  # Only half of the subjects fell ill, and optimal would weigh those least.
+    leading: 10
 output: influenza-runs
