@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import re
 import warnings
 from collections.abc import Collection, Iterable
 from types import ModuleType
@@ -34,12 +35,22 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(names[:most]) + rest if names else "none"
 
 
+def as_spoken(label: str) -> str:
+    """Without case, spaces and leading zeros."""
+    return re.sub(r"(?<![\d.])0+(?=\d)", "", "".join(label.casefold().split()))
+
+
 def unknown(kind: str, given: object, known: Iterable[object]) -> InputError:
-    """The error for a name that is not among the ``known`` ones, with the nearest of them."""
-    names = [str(name) for name in known]
-    folded = {name.casefold(): name for name in names[:1000]}
-    near = difflib.get_close_matches(str(given).casefold(), folded, n=1)
-    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    """The error for a name that is not among the ``known`` ones, with the nearest of them.
+
+    One with other numbers, such as another visit, is never suggested.
+    """
+    names, wanted = [str(name) for name in known], as_spoken(str(given))
+    spoken = {as_spoken(name): name for name in names[:1000]}
+    numbers = re.findall(r"-?\d+", wanted)
+    alike = [one for one in spoken if re.findall(r"-?\d+", one) == numbers]
+    near = difflib.get_close_matches(wanted, alike, n=1)
+    hint = f" Did you mean {spoken[near[0]]!r}?" if near else ""
     return InputError(f"Unknown {kind} {given!r}; choose from {listing(names, 20)}.{hint}")
 
 

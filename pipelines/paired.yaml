@@ -11,6 +11,7 @@ tests:
 screens:
   - name: pathways
     sets: example/pathways.gmt
+    weight: adaptive
     by: arm
 output:
   path: ../demo-output/paired

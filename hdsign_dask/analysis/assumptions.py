@@ -33,7 +33,7 @@ def find_time(cohort: Cohort) -> tuple[Hashable | None, Array | None]:
     x, dim = cohort.x, cohort.sample_dim
     for name in (dim, *(name for name, one in x.coords.items() if one.dims == (dim,))):
         coord = x[name]
-        dated = coord.dtype.kind in "Mm" or "calendar" in coord.attrs
+        dated = coord.dtype.kind in "Mm" or coord.attrs.get("axis") == "T"
         if not (dated or _TIME.fullmatch(str(name))):
             continue
         values = pd.Series(plain(coord.values))

@@ -1,5 +1,6 @@
 """Groups of samples that are tested apart."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,8 @@ import pandas as pd
 from hdsign_dask.analysis.alignment import along_samples
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.errors import InputError, warn
+from hdsign_dask.io.labels import coordinate_name
+from hdsign_dask.io.spelling import check_spellings
 from hdsign_dask.stats import Array
 
 
@@ -26,7 +29,9 @@ class Groups:
         if by is None:
             return Groups((np.arange(n),))
         if isinstance(by, str):
-            name = by
+            name = (
+                coordinate_name(by) if re.search(r"[/\\]|^\.", by) else by
+            )  # No store could hold it.
             values = cohort.coordinate(by, [cohort.sample_dim], "by")
         else:
             name = getattr(by, "name", None) or "group"
@@ -34,6 +39,7 @@ class Groups:
         codes, labels = categories(values)
         if len(labels) == 0:
             raise InputError(f"by: no sample has a value of {name!r}.")
+        check_spellings(name, labels)
         if (codes < 0).any():
             first = Namer(cohort)(None, int(np.argmin(codes)), None)
             warn(f"Left out {np.sum(codes < 0)} sample(s) with no {name!r}, such as {first}.")

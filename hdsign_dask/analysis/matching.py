@@ -40,6 +40,9 @@ class Matching:
     ignore_case: bool = False
     match_on: Any = None
     ignore_version: bool = False
+    position: str | None = None
+    chromosome: str | None = None
+    """These two place the features for sets that are regions."""
 
 
 def match(lists: Sequence[Any], cohort: Cohort, how: Matching) -> Matched:

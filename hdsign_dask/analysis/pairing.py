@@ -14,6 +14,7 @@ from hdsign_dask.analysis.selecting import find_label
 from hdsign_dask.analysis.units import Units, sample_coordinates
 from hdsign_dask.errors import InputError, listing, unknown, warn
 from hdsign_dask.io.labels import Dim, as_text, plain
+from hdsign_dask.io.spelling import check_spellings
 from hdsign_dask.stats import Array
 
 _LEAST_FILLED = 0.04
@@ -66,6 +67,7 @@ def paired_differences(
     if by is not None and len(_repeats(units.codes, when)):
         units = Units.of(x, sample_coordinates(x, "by", [subject, by])[0])
     subjects = units.labels
+    check_spellings(visit, visits)
     _refuse_own_dates(units.codes, when, visit, visits)
     rows = _rows(x, dim, (units.codes, when), (subjects, visits))
     first = _baseline(visits, baseline, visit)

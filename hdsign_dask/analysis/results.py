@@ -56,7 +56,14 @@ def _unasked(options: Options) -> dict[str, bool]:
 
 def reserved(options: Options) -> set[str]:
     """The names that a dim of the data cannot keep."""
-    return {"set", "weight", *(name for name in MEANINGS if not _unasked(options).get(name))}
+    return {
+        "set",
+        "weight",
+        "adjustment",
+        "adjusted_for",
+        "top",
+        *(name for name in MEANINGS if not _unasked(options).get(name)),
+    }
 
 
 def variables(options: Options, screen: bool) -> dict[str, np.dtype[Any]]:

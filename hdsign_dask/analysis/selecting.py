@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from hdsign_dask.analysis.cohort import refuse_varying
-from hdsign_dask.errors import InputError, unknown
+from hdsign_dask.errors import InputError, as_spoken, unknown
 from hdsign_dask.io.labels import as_text, coordinate_name, plain
+from hdsign_dask.io.spelling import check_spellings
 from hdsign_dask.stats import Array
 
 _ISO = re.compile(
@@ -51,7 +52,11 @@ def find(values: Array, wanted: Any, name: str) -> tuple[Array, bool]:
         if len(places) == 0:
             raise unknown(name, label, map(as_text, pd.unique(values)))
         found.append(places)
-    return np.unique(np.concatenate(found)), one_label
+    places = np.unique(np.concatenate(found))
+    if values.dtype.kind == "O":
+        spoken = {as_spoken(str(label)) for label in pd.unique(values[places])}
+        check_spellings(name, (one for one in pd.unique(values) if as_spoken(str(one)) in spoken))
+    return places, one_label
 
 
 def find_label(values: Array, label: Any) -> Array:
@@ -61,6 +66,8 @@ def find_label(values: Array, label: Any) -> Array:
     """
     if values.dtype.kind not in "iufMm":
         same = np.flatnonzero(values.astype(str) == str(label))
+        if not len(same) and str(label).lower() in ("true", "false"):
+            same = np.flatnonzero(np.char.lower(values.astype(str)) == str(label).lower())
         if len(same):
             return same
     within = _between(values, label, label)

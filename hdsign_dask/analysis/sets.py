@@ -19,13 +19,14 @@ from hdsign_dask.analysis.alignment import along_features
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.analysis.groups import categories
 from hdsign_dask.analysis.matching import Matching, match
-from hdsign_dask.analysis.windows import Windows, lay_windows
+from hdsign_dask.analysis.windows import Windows, lay_regions, lay_windows
 from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.files.formats import detect_format
 from hdsign_dask.io.labels import plain
 from hdsign_dask.io.matrices.xarray_matrix import open_dataset
-from hdsign_dask.io.sets import SET_HEADER, read_compact_sets
+from hdsign_dask.io.sets import SET_HEADERS, read_compact_sets
+from hdsign_dask.io.text.set_formats import Regions
 from hdsign_dask.stats import Array
 
 
@@ -45,6 +46,8 @@ class FeatureSets:
             sets = read_any_sets(sets)
         if how.match_on is not None and not isinstance(sets, Mapping | pd.DataFrame):
             raise InputError("match_on goes with sets that list their members.")
+        if isinstance(sets, Regions):
+            return _of_positions(*lay_regions(sets, cohort, how.position, how.chromosome))
         if isinstance(sets, Windows):
             return _of_positions(*lay_windows(sets, cohort))
         if isinstance(sets, str):
@@ -65,12 +68,12 @@ class FeatureSets:
         return _from_mapping(sets, cohort, how)
 
 
-def read_any_sets(path: Any, encoding: str | None = None) -> Any:
-    """Lists of members, or the masks of a NetCDF file."""
+def read_any_sets(path: Any, encoding: str | None = None, columns: Any = (None, None)) -> Any:
+    """Lists of members, regions, or the masks of a NetCDF file."""
     if Path(path).is_file() and detect_format(path) == "netcdf":
         with open_dataset(path) as data:
             return data.load()
-    return read_compact_sets(path, encoding)
+    return read_compact_sets(path, encoding, columns)
 
 
 def _are_masks(given: xr.DataArray | Array, cohort: Cohort) -> bool:
@@ -147,7 +150,8 @@ def _set_and_member(frame: pd.DataFrame, cohort: Cohort, how: Matching) -> tuple
     others = [
         at for at, dtype in enumerate(frame.dtypes) if at != member and dtype.kind not in "fb"
     ]
-    named = [at for at in others if SET_HEADER.fullmatch(names[at])]
+    by_name = ([at for at in others if one.fullmatch(names[at])] for one in SET_HEADERS)
+    named = next(filter(None, by_name), None)
     if len(names) < 2 or not any(shares) or len(named or others) != 1:
         raise InputError(
             f"Cannot tell the set and the member among the columns {listing(names)}. Give those "

@@ -14,6 +14,7 @@ from hdsign_dask.analysis.groups import categories
 from hdsign_dask.analysis.selecting import find_label
 from hdsign_dask.errors import InputError, listing, unknown, warn
 from hdsign_dask.io.labels import as_text, coordinate_name
+from hdsign_dask.io.spelling import check_spellings
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.design import Term
 
@@ -78,6 +79,7 @@ def _term(name: str, values: Array, declared: bool, reference: Any, cohort: Coho
         _warn_of_codes(name, numbers[~np.isnan(numbers)])
         return Term(name, numbers)
     codes, labels = categories(values)
+    check_spellings(name, labels)
     order = np.arange(len(labels))
     if reference is not None:
         first = find_label(labels, reference)

@@ -11,6 +11,7 @@ from hdsign_dask.analysis.cohort import VARYING, refuse_varying
 from hdsign_dask.analysis.groups import categories
 from hdsign_dask.errors import InputError, listing, unknown
 from hdsign_dask.io.labels import SAMPLE_DIM, Dim, as_text, coordinate_name, plain
+from hdsign_dask.io.spelling import check_spellings
 from hdsign_dask.stats import Array
 
 
@@ -45,6 +46,8 @@ class Units:
     def of(x: xr.DataArray, names: list[str]) -> "Units":
         """One for each combination of the coordinates that occurs."""
         each = [categories(plain(x[name].values)) for name in names]
+        for name, (_, own) in zip(names, each, strict=True):
+            check_spellings(name, own)
         codes, labels = each[0]
         if len(each) > 1:
             table = np.array([own for own, _ in each])

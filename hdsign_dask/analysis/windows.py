@@ -1,5 +1,6 @@
-"""Sliding windows along the features."""
+"""Sets by position: sliding windows along the features, and given regions."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
@@ -8,11 +9,15 @@ import numpy as np
 import pandas as pd
 
 from hdsign_dask.analysis.cohort import Cohort, Namer
-from hdsign_dask.errors import InputError, warn
+from hdsign_dask.errors import InputError, listing, warn
+from hdsign_dask.io.text.set_formats import Regions
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import whole_number
 
 _CHROMOSOME_NAMES = ("chromosome", "chrom", "chr", "contig", "seqnames")
+_POSITION_NAMES = ("position", "pos", "mapinfo", "bp", "start")
+
+MOST_WINDOWS, MOST_MEMBERS = 20_000_000, 2_000_000_000
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,9 @@ def lay_windows(
         raise InputError(
             "Windows need a single feature dim. On a grid, give masks or a coordinate."
         )
-    names, members, rows = [], [], []
-    for chromosome, features, places in _tracks(windows, cohort):
+    names, members, rows, tracks = [], [], [], list(_tracks(windows, cohort))
+    _check_number(windows, [places for _, _, places in tracks])
+    for chromosome, features, places in tracks:
         for start, end in _spans(windows, places):
             inside = features[slice(*np.searchsorted(places, [start, end]))]
             if len(inside):
@@ -74,6 +80,62 @@ def lay_windows(
     chromosomes, starts, ends = map(np.array, zip(*rows, strict=True))
     coords = {} if chromosomes[0] is None else {"chromosome": chromosomes}
     return names, members, coords | {"start": starts, "end": ends}
+
+
+def _check_number(windows: Windows, tracks: list[Array]) -> None:
+    size, step = float(windows.size), float(windows.step or windows.size)
+    if step > size:
+        warn(
+            f"The step, {step:g}, is longer than the window, {size:g}, so some features are in "
+            "none."
+        )
+    reach = sum(
+        np.minimum(np.diff(places), size).sum() + min(size, abs(places[0]) + step)
+        for places in tracks
+    )
+    count, features = reach / step, sum(map(len, tracks))
+    # Windows can hold only twice as many different sets as there are features.
+    repeats = count > max(100_000, 20 * features)
+    if repeats or count > MOST_WINDOWS or features * min(size / step, count) > MOST_MEMBERS:
+        raise InputError(
+            f"A step of {step:g} gives about {count:,.0f} windows on {features:,} features, which "
+            "is over the limit. Give a larger step (--step)."
+        )
+
+
+def lay_regions(
+    regions: Regions, cohort: Cohort, position: str | None, chromosome: str | None
+) -> tuple[list[str], list[Array]]:
+    """Their names and members. chr1 is 1."""
+    names = {
+        str(n).lower(): str(n) for n, c in cohort.x.coords.items() if c.dims == cohort.feature_dims
+    }
+    position = position or next((names[name] for name in _POSITION_NAMES if name in names), None)
+    if position is None or not (chromosome or names.keys() & _CHROMOSOME_NAMES):
+        raise InputError(
+            "Regions need the chromosome and the position of each feature (--chromosome, "
+            f"--position). The features have {listing(names.values())}; --features adds more."
+        )
+    tracks = {
+        _bare(name): own for name, *own in _tracks(Windows(1, 1, position, chromosome), cohort)
+    }
+    members: dict[str, list[Array]] = {}
+    for region in regions:
+        features, places = tracks.get(_bare(region.chromosome), [np.zeros(0, int)] * 2)
+        span = slice(*np.searchsorted(places, [region.start, region.end], "right"))
+        members.setdefault(region.name, []).append(features[span])
+    found = [np.unique(np.concatenate(parts)) for parts in members.values()]
+    if not any(map(len, found)):
+        raise InputError(
+            "No region holds a feature. They lie on "
+            f"{listing(dict.fromkeys(r.chromosome for r in regions))}, "
+            f"and the features on {listing(tracks)}, by {position!r}."
+        )
+    return list(members), found
+
+
+def _bare(chromosome: str | None) -> str:
+    return re.sub(r"^chr|\.0$", "", str(chromosome).lower()).replace("mt", "m")
 
 
 def _tracks(windows: Windows, cohort: Cohort) -> Iterator[tuple[str | None, Array, Array]]:
@@ -120,9 +182,11 @@ def _spans(windows: Windows, places: Array) -> Iterator[tuple[float, float]]:
         return
     # Only windows near a feature are tried, since positions can be sparse.
     latest = np.unique(np.floor(places / step)).astype(np.int64)
-    numbers = np.unique(latest[:, None] - np.arange(-1, -(-size // step) + 1, dtype=np.int64))
-    for number in numbers[numbers >= min(0, latest[0])].tolist():
-        yield _tidy(number * step), _tidy(number * step + size)
+    following = min(0, int(latest[0]))
+    for last in latest.tolist():
+        for number in range(max(following, last + int(-size // step)), last + 2):
+            yield _tidy(number * step), _tidy(number * step + size)
+        following = last + 2
 
 
 def _tidy(value: float) -> float:

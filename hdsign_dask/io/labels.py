@@ -40,7 +40,7 @@ def as_text(label: object) -> str:
 
 def without_version(ids: "pd.Series[Any]") -> "pd.Series[Any]":
     """ENSG00000141510.17 is ENSG00000141510. GENCODE marks a copy on Y after the version."""
-    return ids.str.replace(r"(?<=\d{5})\.\d+(_PAR_Y)?$", "", regex=True)
+    return ids.str.replace(r"(?<=\w)\.\d+(_PAR_Y)?$", "", regex=True)
 
 
 def coordinate_name(column: str) -> str:

@@ -49,7 +49,7 @@ def _parse(decimal: str | None, lines: Lines) -> Any:
         labels = [row.cells[0] for row in rows] if width == 2 else None
         places = [(row, width - 1) for row in rows]
     cells = [row.cells[at] if at < len(row.cells) else "" for row, at in places]
-    numbers = table.numbers(cells, decimal, rows)
+    numbers = table.numbers(cells, decimal, rows, is_matrix=False)
     values = [numbers.parse(cell) for cell in cells]
     if None in values:
         at = values.index(None)

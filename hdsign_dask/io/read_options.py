@@ -37,13 +37,22 @@ class Reading:
     decimal: str | None = None
     dtype: str | None = None
     features: Any = None
+    id_column: str | None = None
+    label_column: str | None = None
+    long: Sequence[str] | None = None
     known_features: Collection[str] = ()
     """Labels that some features are expected to have, which tell the orientation."""
+    known_samples: Collection[str] = ()
+    """The cells of the sample sheet."""
     known_columns: Collection[str] = ()
     """Names that are annotations if the table has such columns."""
     progress: Progress = no_progress
 
     def __post_init__(self) -> None:
+        if self.long and not len(self.long) == len(set(self.long)) == 3:
+            raise InputError(
+                "long (--long) names three columns: the feature, the sample and the value."
+            )
         one_of("duplicates", self.duplicates, get_args(Duplicates))
         for name, choices in (("features_in", Orientation), ("decimal", Decimal), ("dtype", Dtype)):
             if getattr(self, name) is not None:

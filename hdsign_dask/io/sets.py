@@ -1,4 +1,4 @@
-"""Read feature sets from a GMT file or a table of set and member."""
+"""Read feature sets from a file, whose format and columns are told from its name and first rows."""
 
 import re
 import sys
@@ -10,35 +10,53 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hdsign_dask.errors import InputError, warn
+from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.files.locations import Location
 from hdsign_dask.io.labels import warn_of_dates
+from hdsign_dask.io.spelling import check_spellings
+from hdsign_dask.io.text import set_formats as formats
 from hdsign_dask.io.text.delimited import Delimited, Row
 from hdsign_dask.io.text.lines import Lines, parse_text
+from hdsign_dask.io.text.set_formats import Regions
 
-SET_HEADER = re.compile(
-    r"#? ?((gene|feature)?[ _.]?sets?"
-    r"|pathway|term|module|gs|group|region|signature|category|source|name)"
-    r"([ _.]?(name|id))?",
-    re.I,
+_ENDING = r"([ _.]?(name|id))?"
+SET_HEADERS = (
+    re.compile(
+        rf"#? ?((gene|feature)?[ _.]?sets?|pathway|term|module|gs|signature){_ENDING}", re.I
+    ),
+    re.compile(rf"#? ?(group|region|category|source|name){_ENDING}", re.I),
 )
-_MEMBER_HEADER = re.compile(
-    r"#? ?(members?|genes?|features?|probe|symbol|target|entrez|ensembl|cpg|id)"
-    r"([ _.]?(name|id|symbol|gene))?",
-    re.I,
+"""The plainer names first; likewise for the members."""
+
+_MEMBER_HEADERS = (
+    re.compile(
+        r"#? ?((hgnc|mgi|ncbi|human)[ _.]?)?(members?|genes?|features?|probe|symbol|target|entrez"
+        r"|ensembl|cpg)([ _.]?(name|id|symbol|gene))?",
+        re.I,
+    ),
+    re.compile(r"#? ?id", re.I),
 )
+_Columns = tuple[str | None, str | None]
 
 
-def read_sets(path: Location, *, encoding: str | None = None) -> dict[str, list[str]]:
+def read_sets(
+    path: Location,
+    *,
+    encoding: str | None = None,
+    set_column: str | None = None,
+    member_column: str | None = None,
+) -> dict[str, list[str]]:
     """Read named sets of features.
 
     Parameters
     ----------
     path : path
-        A GMT file (name, description, members), or a table with a row for each set and member,
-        with or without a header. It may be packed with gzip, or be an xlsx workbook.
+        GMT, GMX, GRP, GAF, Reactome's table, or a table with a row for each set and member, with or
+        without a header. It may be packed, or be an xlsx workbook.
     encoding : str
         Needed only for a legacy code page that is not recognised.
+    set_column, member_column : str
+        In a table, by name or by number from 1, where the header does not tell.
 
     Returns
     -------
@@ -54,16 +72,23 @@ def read_sets(path: Location, *, encoding: str | None = None) -> dict[str, list[
     ...     read_sets(path)
     {'interferon': ['IFIT1', 'MX1']}
     """
-    found = read_compact_sets(path, encoding)
+    found = read_compact_sets(path, encoding, (set_column, member_column))
+    if isinstance(found, Regions):
+        raise InputError(f"{path} holds regions, not members. Give it to screen as the sets.")
     return {
         name: list(map(sys.intern, members.unique().to_pylist())) for name, members in found.items()
     }
 
 
-def read_compact_sets(path: Location, encoding: str | None = None) -> dict[str, Any]:
+def read_compact_sets(
+    path: Location, encoding: str | None = None, columns: _Columns = (None, None)
+) -> Any:
     """With members as Arrow arrays. Millions of Python strings would outweigh a worker's budget."""
-    is_gmt = ".gmt" in (suffix.lower() for suffix in Path(path).suffixes)
-    sets = parse_text(path, partial(_parse, is_gmt=is_gmt), encoding=encoding, whole=True)
+    sets = parse_text(path, partial(_parse, columns), encoding=encoding, whole=True)
+    if isinstance(sets, Regions) and sets:
+        return sets
+    sets = dict(sets)
+    check_spellings(str(path), sets)
     members = pa.chunked_array(list(sets.values()), pa.string())
     if len(members) == 0:
         raise InputError(f"{path} holds no set with members.")
@@ -77,65 +102,121 @@ def read_compact_sets(path: Location, encoding: str | None = None) -> dict[str, 
     return sets
 
 
-def _parse(lines: Lines, is_gmt: bool) -> dict[str, Any]:
-    table = Delimited.find(lines, titles=False)
-    if is_gmt and table.delimiter not in "\t;,":
+def _parse(given: _Columns, lines: Lines) -> Any:
+    endings = {suffix.lower() for suffix in Path(lines.name).suffixes}
+    table = Delimited.find(lines, "\t" if endings & {".grp", ".gaf"} else None, titles=False)
+    if ".gmt" in endings and table.delimiter not in "\t;,":
         raise lines.error(
             "no tabs. A GMT line is a name, a description and members, with tabs between.",
             table.head[0].number,
         )
     rows = (row for row in table.rows() if not table.is_comment(row, len(row.cells)))
-    if is_gmt:
-        return _from_gmt(rows, lines)
-    top = [row for row in table.head if row.filled > 1][:3]
-    header = next((row for row in top if _named_columns(row)), None)
-    if header is not None:
-        return _from_table(
-            (row for row in rows if row.number > header.number), _named_columns(header), lines
+    head = [row for row in table.head if row.filled > 1]
+    if any(given):
+        return _from_table(rows, head, given, lines)
+    if ".grp" in endings:
+        name = Path(lines.name).name.partition(".")[0]
+        return formats.from_pairs((name, row.cells[0]) for row in rows)
+    for ending, read in _BY_ENDING.items():
+        if ending in endings:
+            return read(rows, lines)
+    if table.head[0].cells[0].startswith("!gaf-version"):
+        return formats.from_gaf(rows, lines)
+    if head and all(
+        len(row.cells) == 6 and re.match(r"R-[A-Z]{3}-\d", row.cells[1]) for row in head
+    ):
+        return formats.from_reactome(rows, lines)
+    has_header = any(
+        all(_named(row, kind) for kind in (SET_HEADERS, _MEMBER_HEADERS)) for row in head[:3]
+    )
+    if has_header or sum(row.filled > 2 for row in table.head) <= len(table.head) / 2:
+        return _from_table(rows, head, given, lines)
+    if len(head) > 2 and {cell.lower() for cell in head[1].cells} <= {"na", ""}:
+        return formats.from_gmx(rows, lines)
+    if 2 * len({row.cells[0] for row in head}) <= len(head) + 1 > 3:
+        raise _question(lines, head[0])
+    return formats.from_gmt(rows, lines)
+
+
+_BY_ENDING = {
+    ".gmt": formats.from_gmt,
+    ".gmx": formats.from_gmx,
+    ".gaf": formats.from_gaf,
+    ".bed": formats.from_bed,
+}
+
+
+def _named(row: Row, patterns: tuple[re.Pattern[str], ...]) -> list[list[int]]:
+    """The columns that each pattern names, if it names any."""
+    found = ([at for at, cell in enumerate(row.cells) if one.fullmatch(cell)] for one in patterns)
+    return [columns for columns in found if columns]
+
+
+def _question(lines: Lines, top: Row) -> InputError:
+    return lines.error(
+        "this header does not tell the columns of the set and of the member: "
+        f"{listing(top.cells)}. "
+        "Give --set-column and --member-column, by name or number.",
+        top.number,
+    )
+
+
+def _from_table(rows: Iterator[Row], head: list[Row], given: _Columns, lines: Lines) -> Any:
+    header, columns = _columns(head, given, lines)
+    first = header.number + 1 if header else head[0].number if head else 0
+
+    def pairs() -> Iterator[tuple[str, str]]:
+        for row in (row for row in rows if row.number >= first):
+            if header is None and not any(given) and row.filled > 2:
+                raise lines.error(
+                    f"{row.filled} cells, where a table of sets has two: set and member.",
+                    row.number,
+                )
+            name, member = (row.cells[at] if at < len(row.cells) else "" for at in columns)
+            if not name:
+                raise lines.error(f"member {member!r} has no set.", row.number)
+            yield name, member
+
+    return formats.from_pairs(pairs())
+
+
+def _columns(head: list[Row], given: _Columns, lines: Lines) -> tuple[Row | None, list[int]]:
+    """The header, if there is one, and the columns of the set and of the member."""
+    kinds = SET_HEADERS, _MEMBER_HEADERS
+    numbers = [int(name) - 1 if name and name.isdecimal() else None for name in given]
+    for row in head[:3]:
+        choices = [
+            [[at for at, cell in enumerate(row.cells) if cell == name or at == number]]
+            if name
+            else _named(row, kind)
+            for name, number, kind in zip(given, numbers, kinds, strict=True)
+        ]
+        if all(one and one[0] for one in choices):
+            columns = [one[0][0] for one in choices]
+            if None not in numbers and not any(_named(row, kind) for kind in kinds):
+                return None, columns
+            _check_choice(row, [r for r in head if r.number > row.number], choices, lines)
+            return row, columns
+    if any(given):
+        raise _question(lines, head[0]) if head else lines.error("a table of sets has two columns.")
+    recurs = bool(head) and any(row.cells[0] == head[0].cells[0] for row in head[1:])
+    if head and not recurs and any(_named(head[0], kind[:1]) for kind in kinds):
+        backwards = _named(head[0], kinds[0][:1]) == [[1]] or _named(head[0], kinds[1][:1]) == [[0]]
+        return head[0], [1, 0] if backwards else [0, 1]
+    return None, [0, 1]
+
+
+def _check_choice(
+    header: Row, below: list[Row], choices: list[list[list[int]]], lines: Lines
+) -> None:
+    """Two plain names for the set must cut the rows alike, as its name and its ID do."""
+    (sets, *_), (members, *_) = choices
+    whole = [row.cells for row in below if len(row.cells) > max(sets)]
+    together = len({tuple(cells[at] for at in sets) for cells in whole})
+    if len({cells[sets[0]] for cells in whole}) < together:
+        raise _question(lines, header)
+    if sum(len(columns) for one in choices for columns in one) > 2:
+        warn(
+            f"{lines.name}: took the sets from {header.cells[sets[0]]!r} and their members from "
+            f"{header.cells[members[0]]!r}; --set-column and --member-column pick others."
         )
-    if sum(row.filled > 2 for row in table.head) > len(table.head) / 2:
-        return _from_gmt(rows, lines)
-    return _from_table((row for row in rows if not top or row.number >= top[0].number), None, lines)
-
-
-def _named_columns(row: Row) -> tuple[int, int] | None:
-    """The columns of the set and of the member, if this row is a header that names both."""
-    sets = [at for at, cell in enumerate(row.cells) if SET_HEADER.fullmatch(cell)]
-    members = [at for at, cell in enumerate(row.cells) if _MEMBER_HEADER.fullmatch(cell)]
-    return (sets[0], members[0]) if sets and members else None
-
-
-def _from_gmt(rows: Iterator[Row], lines: Lines) -> dict[str, Any]:
-    sets: dict[str, Any] = {}
-    first_seen: dict[str, int] = {}
-    for row in rows:
-        name = row.cells[0]
-        if not sets and row.filled == 1 and len(row.cells) != 2:
-            warn(f"{lines.name}: took line {row.number}, {name!r}, for a title and not for a set.")
-            continue
-        if not name:
-            raise lines.error("the set has no name.", row.number)
-        if name in sets:
-            raise lines.error(
-                f"set {name!r} is also on line {first_seen[name]}. Rename or remove one.",
-                row.number,
-            )
-        sets[name] = pa.array(list(filter(None, row.cells[2:])), pa.string())
-        first_seen[name] = row.number
-    return sets
-
-
-def _from_table(
-    rows: Iterator[Row], columns: tuple[int, int] | None, lines: Lines
-) -> dict[str, Any]:
-    sets: dict[str, list[str]] = {}
-    for row in rows:
-        if columns is None and row.filled > 2:
-            raise lines.error(
-                f"{row.filled} cells, where a table of sets has two: set and member.", row.number
-            )
-        name, member = (row.cells[at] if at < len(row.cells) else "" for at in columns or (0, 1))
-        if not name:
-            raise lines.error(f"member {member!r} has no set.", row.number)
-        sets.setdefault(name, []).extend([sys.intern(member)] if member else [])
-    return {name: pa.array(members, pa.string()) for name, members in sets.items()}

@@ -34,15 +34,21 @@ from hdsign_dask.pipeline.options import (
     Sets,
     Simulated,
 )
-from hdsign_dask.pipeline.schema import RelativePath, Section, as_list, existing_path
+from hdsign_dask.pipeline.schema import RelativePath, Section, Spelled, as_list, existing_path
 from hdsign_dask.pipeline.yaml_files import read_yaml, validate
 from hdsign_dask.stats.options import Options
+
+
+def _is_mark(character: str) -> bool:
+    """Many scripts write their vowels as marks, and join letters by signs without width."""
+    return unicodedata.category(character).startswith("M") or character in "\u200c\u200d"
 
 
 def _name(text: str) -> str:
     """Names become file names and job names."""
     text = unicodedata.normalize("NFC", text)
-    if not re.fullmatch(r"\w[\w .+-]{0,99}", text):
+    letters = text[:1] + "".join(c for c in text[1:] if not _is_mark(c))
+    if not re.fullmatch(r"\w[\w .+-]*", letters) or len(text) > 100 or len(text.encode()) > 230:
         raise ValueError(f"the name {text!r} may have only letters, digits, spaces and . + - _")
     return text
 
@@ -115,7 +121,9 @@ class Screen(Sets, Test):
             raise InputError(
                 "Give exactly one of --sets, --sets-by and --window (sets, sets_by, window)."
             )
-        if self.windows() is None and {self.step, self.position, self.chromosome} != {None}:
+        is_bed = self.sets is not None and ".bed" in str(self.sets.name).lower()
+        places = [self.step] + [self.position, self.chromosome] * (not is_bed)
+        if self.windows() is None and set(places) != {None}:
             raise InputError("step, position and chromosome go with window.")
 
     def rules(self) -> Rules:
@@ -135,7 +143,7 @@ class Output(Section):
 
 
 def _as_path(value: Any) -> Any:
-    return {"path": value} if isinstance(value, str) else value
+    return {"path": value} if isinstance(value, str | Spelled) else value
 
 
 class Pipeline(Budget, Named):
@@ -186,7 +194,9 @@ def load(
 ) -> Pipeline:
     """Read and check a pipeline, with the ``cluster`` and ``output`` of the command line."""
     path = locate(pipeline)
-    content = {"name": re.sub(r"\W+", "_", path.stem)} | read_yaml(path)
+    content = {
+        "name": re.sub(r"\W+", lambda run: run[0] if all(map(_is_mark, run[0])) else "_", path.stem)
+    } | read_yaml(path)
     if str(pipeline) == "demo" and path.name != "demo":
         output = output or Path("demo-output")
     if output is not None:

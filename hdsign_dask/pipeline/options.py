@@ -87,6 +87,11 @@ class Files(Section, title="Input"):
     decimal: str | None = option(None, "The decimal mark", of=Decimal)
     dtype: str | None = option(None, "The type of the stored values", of=Dtype)
     features: ExistingPath | None = option(None, "A table of the features, joined by ID")
+    id_column: str | None = option(None, "The column of the sheet that names the samples")
+    label_column: str | None = option(None, "The column of a table that labels its rows")
+    long: Texts | None = option(
+        None, "The columns of a long table: FEATURE,SAMPLE,VALUE", each=listed
+    )
 
 
 class Measured(Section, title="Input"):
@@ -153,12 +158,14 @@ class Method(Section, title="Method"):
 
 class Sets(Section, title="Sets"):
     sets: ExistingPath | None = option(
-        None, "A GMT file, a table of set and member, or NetCDF masks"
+        None, "A file: GMT, GMX, GRP, GAF, BED, a table or NetCDF masks"
     )
+    set_column: str | None = option(None, "The column of the set in that table, by name or number")
+    member_column: str | None = option(None, "That of the member")
     sets_by: str | None = option(None, "A feature coordinate; one set for each of its labels")
     window: float | None = option(None, "The size of windows, in features or along --position")
     step: float | None = option(None, "The distance between windows; by default their size")
-    position: str | None = option(None, "The feature coordinate along which windows slide")
+    position: str | None = option(None, "The feature coordinate of windows and regions")
     chromosome: str | None = option(None, "The feature coordinate that no window may cross")
     min_size: int = option(5, "Sets with fewer matched features are not tested")
     max_size: int | None = option(None, "Sets with more matched features are not tested")

@@ -1,14 +1,57 @@
 """The base of every group of options, and the types of their values."""
 
 import datetime
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, get_args
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationInfo,
+    model_validator,
+)
+
+
+class Spelled(NamedTuple):
+    """What YAML reads as a number, a date or a truth value, with the text that was typed."""
+
+    value: Any
+    text: str
 
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_typed(cls, given: Any) -> Any:
+        """Where text belongs, 010 is not 10."""
+        if not isinstance(given, dict):
+            return given
+        kinds = {key: list(_leaves(field.annotation)) for key, field in cls.model_fields.items()}
+        return {key: _settled(value, kinds.get(key, [Any])) for key, value in given.items()}
+
+
+def _leaves(annotation: Any) -> Iterator[Any]:
+    for argument in get_args(annotation):
+        yield from _leaves(argument)
+    yield annotation
+
+
+def _settled(value: Any, kinds: list[Any]) -> Any:
+    if isinstance(value, Spelled):
+        is_text = (str in kinds or Path in kinds) and Any not in kinds and float not in kinds
+        return value.text if is_text else value.value
+    if isinstance(value, list):
+        return [_settled(one, kinds) for one in value]
+    if isinstance(value, dict) and not any(
+        isinstance(k, type(Section)) and issubclass(k, Section) for k in kinds
+    ):
+        return {key: _settled(one, kinds) for key, one in value.items()}
+    return value
 
 
 def _beside_file(path: Path, info: ValidationInfo) -> Path:

@@ -30,7 +30,9 @@ class Steps:
         for entry in entries:
             entry.check()
             if isinstance(entry, Screen):
-                read = entry.sets and read_any_sets(entry.sets, source.encoding)
+                read = entry.sets and read_any_sets(
+                    entry.sets, source.encoding, (entry.set_column, entry.member_column)
+                )
                 self._sets[entry.name] = entry.windows() or entry.sets_by or read
             with naming(entry.name):
                 self._mu[entry.name] = read_mu(entry.mu, source.reading())
@@ -78,7 +80,13 @@ class Steps:
             if not isinstance(entry, Screen):
                 return prepare_test(request)
             # The sets as they were read are large, and are needed no more.
-            how = Matching(entry.ignore_case, entry.match_on, entry.ignore_version)
+            how = Matching(
+                entry.ignore_case,
+                entry.match_on,
+                entry.ignore_version,
+                entry.position,
+                entry.chromosome,
+            )
             sets = FeatureSets.of(self._sets.pop(entry.name), request.cohort, how)
             return prepare_screen(request, sets, entry.rules())
 

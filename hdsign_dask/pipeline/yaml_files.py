@@ -2,31 +2,75 @@
 
 import difflib
 import os
+import re
 import typing
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
-from ruamel.yaml import YAML
+from ruamel.yaml import YAML, ScalarNode, events
+from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import YAMLError
 
 from hdsign_dask.errors import InputError, listing
 from hdsign_dask.io.text.lines import Lines, parse_text
-from hdsign_dask.pipeline.schema import Section
+from hdsign_dask.pipeline.schema import Section, Spelled
 
-_LARGEST_YAML = 1_000_000
+_LARGEST_YAML, _DEEPEST, _MOST_VALUES = 1_000_000, 30, 200_000
+
+
+class _Constructor(SafeConstructor):
+    """Keys are text, and so are all other values until the schema asks for something else."""
+
+    def construct_object(self, node: Any, deep: bool = False) -> Any:
+        value = super().construct_object(node, deep)
+        retyped = isinstance(node, ScalarNode) and not isinstance(value, str | None)
+        return Spelled(value, node.value) if retyped else value
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        found = super().construct_mapping(node, deep)
+        return {key.text if isinstance(key, Spelled) else key: one for key, one in found.items()}
+
+
+def _check_size(text: str, path: Path) -> None:
+    """Of what the aliases would unfold into, without building it."""
+    sizes: dict[str, int] = {}
+    opened, total = list[tuple[str | None, int]](), 0
+    for event in YAML(typ="safe", pure=True).parse(text):
+        if isinstance(event, events.CollectionStartEvent):
+            opened.append((event.anchor, total))
+        if isinstance(event, events.CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor or ""] = total - before
+        elif isinstance(event, events.AliasEvent):
+            inside = any(anchor == event.anchor for anchor, _ in opened)
+            total += _MOST_VALUES if inside else sizes.get(event.anchor, 1)
+        else:
+            total += 1
+        if len(opened) > _DEEPEST or total > _MOST_VALUES:
+            raise InputError(
+                f"{path}, line {event.start_mark.line + 1}: over the limit of {_DEEPEST} levels of "
+                f"nesting, or of {_MOST_VALUES:,} values once its aliases are unfolded."
+            )
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
     def text_of(lines: Lines) -> str:
         return "".join(f"{line}\n" for line in lines)
 
-    if path.is_file() and path.stat().st_size > _LARGEST_YAML:
-        raise InputError(f"{path} is over 1 MB, so it is not a pipeline or a cluster.")
+    text, yaml = (
+        parse_text(path, text_of, whole=_LARGEST_YAML, has_option=False),
+        YAML(typ="safe", pure=True),
+    )
+    yaml.Constructor = _Constructor
+    if odd := re.search(r"^[^#'\"\n]*?(^[ -]*|:)[\xa0\u2007\u202f]", text, re.MULTILINE):
+        line = text.count("\n", 0, odd.end()) + 1
+        raise InputError(f"{path}, line {line}: a no-break space, where YAML needs a plain one.")
     try:
-        content = YAML(typ="safe", pure=True).load(parse_text(path, text_of))
-    except (YAMLError, ValueError) as error:
+        _check_size(text, path)
+        content = yaml.load(text)
+    except (YAMLError, ValueError, TypeError) as error:
         if isinstance(error, InputError):
             raise
         mark = getattr(error, "problem_mark", None)
@@ -73,7 +117,7 @@ def _explain(kind: Any, error: Any) -> str:
     if error["type"] == "union_tag_not_found":
         return f"the key {f'{keys}.kind'.lstrip('.')!r} is missing."
     shown = error["type"] != "value_error" and not isinstance(error["input"], dict)
-    given = f", not {error['input']!r}" if shown else ""
+    given = f", not {getattr(error['input'], 'text', error['input'])!r:.80}" if shown else ""
     where = f"{keys.lstrip('.')}: " if keys else ""
     return f"{where}{message}{given}" + ("" if message.endswith("?") else ".")
 

@@ -22,6 +22,7 @@ Alternative = Literal["dense", "sparse", "directional", "any"]
 Adjustment = Literal["bh", "by", "holm", "maxt", "none"]
 Family = Literal["set", "all"]
 MIN_SAMPLES = 3
+MOST_RESAMPLES = 10**9
 
 RandomState = int | np.random.Generator | None
 
@@ -164,7 +165,7 @@ class Options:
             members=tuple(members for _, members in parsed),
             scale=one_of("scale", scale, get_args(Scale)),
             calibration=one_of("calibration", calibration, get_args(Calibration)),
-            n_resamples=whole_number("n_resamples", n_resamples, least=1),
+            n_resamples=whole_number("n_resamples", n_resamples, 1, MOST_RESAMPLES),
             seed=seed_of(rng),
             nan_policy=one_of("nan_policy", nan_policy, get_args(NanPolicy)),
             precision=one_of("precision", precision, get_args(Precision)),
@@ -179,9 +180,11 @@ def is_list(value: object) -> bool:
     )
 
 
-def whole_number(name: str, value: object, least: int) -> int:
+def whole_number(name: str, value: object, least: int, most: float = np.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name} is {value:,}, which is over the limit of {most:,}.")
     return int(value)
 
 

@@ -14,6 +14,7 @@ from hdsign_dask.pipeline import options
 
 TEST = (options.Scope, options.Method, options.Budget)
 ONLY_IN_FILES = {"sel", "sets", "sets_by", "window", "step", "position", "chromosome"}
+ONLY_IN_FILES |= {"set_column", "member_column"}
 
 
 def choices(annotation):

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from hdsign_dask.errors import InputError, listing, warn
-from hdsign_dask.io.labels import warn_of_dates
+from hdsign_dask.io.labels import warn_of_dates, without_version
 from hdsign_dask.io.matrices.spill import Axis, Matrix
+from hdsign_dask.io.not_data import measured, name_odd_ones
 from hdsign_dask.io.read_options import Reading, orientation_question
+from hdsign_dask.io.spelling import near_miss
 from hdsign_dask.io.text.sample_sheet import Sheet
 from hdsign_dask.stats import Array
 
@@ -35,29 +37,37 @@ def arrange(
     n_samples, n_features = matrix.values.shape[:: -1 if flipped else 1]
     sample_labels = _labels(samples, n_samples)
     feature_labels = _labels(features, n_features)
-    _refuse_repeats(samples, sample_labels, source, "samples", "Rename or remove one.")
     warn_of_dates(feature_labels, source)
-    rows, from_sheet = np.arange(n_samples), dict[str, Array]()
+    rows, from_sheet = measured(sample_labels, source), dict[str, Array]()
+    _refuse_repeats(samples, sample_labels, rows, source, "samples", "Rename or remove one.")
     if sheet is not None and samples.labels is None:
         raise InputError(f"{source} has no sample labels, so the sheet cannot be joined by ID.")
     if sheet is not None:
-        rows, from_sheet = sheet.join(sample_labels, reading.drop_unmatched, known_samples)
+        joined, from_sheet = sheet.join(sample_labels[rows], reading.drop_unmatched, known_samples)
+        rows = rows[joined]
+    else:
+        name_odd_ones(sample_labels[rows], source, "sample", alike=True)
+    columns = measured(feature_labels, source, reading.known_features)
+    name_odd_ones(feature_labels[columns], source, "feature")
     if reading.duplicates == "error":
-        remedy = "Pick a rule with --duplicates: first, mean or sum."
-        _refuse_repeats(features, feature_labels, source, "features", remedy)
-    merger = _Merger(feature_labels, reading.duplicates)
+        remedy = "Pick a rule with --duplicates: first, mean or sum. Or give --label-column."
+        _refuse_repeats(features, feature_labels, columns, source, "features", remedy)
+    merger = _Merger(feature_labels[columns], reading.duplicates)
 
-    def take(some_rows: Array, columns: Array) -> Array:
-        if flipped:
-            return matrix.values.take(columns, some_rows).T
-        return matrix.values.take(some_rows, columns)
+    def take(some_rows: Array, wanted: Array) -> Array:
+        places = np.where(wanted < 0, -1, columns[wanted])
+        return (
+            matrix.values.take(places, some_rows).T
+            if flipped
+            else matrix.values.take(some_rows, places)
+        )
 
     def read(some_samples: Any, some_features: Any) -> Array:
         return merger.read(partial(take, rows[_array(some_samples)]), _array(some_features))
 
     coords = {
         "sample": _at({"sample": sample_labels, **samples.coords}, rows) | from_sheet,
-        "feature": _at({"feature": feature_labels, **features.coords}, merger.firsts),
+        "feature": _at({"feature": feature_labels, **features.coords}, columns[merger.firsts]),
     }
     unlabelled = tuple(
         dim for dim, axis in (("sample", samples), ("feature", features)) if axis.labels is None
@@ -89,25 +99,33 @@ def _features_in(matrix: Matrix, reading: Reading, sheet: Sheet | None, source: 
     clues: list[dict[str, float]] = []
     if sheet is not None:  # The axis that the sheet names holds the samples, so the other wins.
         named = {
-            axis: 0.0 if own is None else sheet.best_match(own)[0] / len(own)
+            axis: 0.0 if own is None else max(sheet.counts(own).values()) / len(own)
             for axis, own in labels.items()
         }
         clues.append({"rows": named["columns"], "columns": named["rows"]})
-    known = pd.Index(list(reading.known_features)).astype(str).str.casefold()
-    clues.append(
-        {
-            axis: 0 if own is None else pd.Index(own).astype(str).str.casefold().isin(known).mean()
-            for axis, own in labels.items()
-        }
-    )
+    if len(reading.known_features):
+        known = _loosely(list(reading.known_features))
+        clues.append(
+            {
+                name: max((_loosely(one).isin(known).mean() for one in _texts(axis)), default=0)
+                for name, axis in (("rows", matrix.rows), ("columns", matrix.columns))
+            }
+        )
     for clue in clues:
         if max(clue.values()) > 2 * min(clue.values()):
             return max(clue, key=clue.__getitem__)
+    for own in labels.values() if sheet is not None and not any(clues[0].values()) else ():
+        if own is not None and sheet is not None and near_miss(own, sheet.texts):
+            raise sheet.mismatch(own)
     shown = {
         axis: "have no labels" if own is None else f"look like {listing(own[:3])}"
         for axis, own in labels.items()
     }
-    against = "the sets or the cohort" if sheet is None else f"the IDs of {sheet.name}"
+    against = (
+        "the sets or the cohort"
+        if sheet is None
+        else f"the IDs of {sheet.name}, such as {listing(sheet.ids()[:3])},"
+    )
     raise orientation_question(
         source,
         f"Rows {shown['rows']} and columns {shown['columns']}; matching them with {against} does "
@@ -115,12 +133,27 @@ def _features_in(matrix: Matrix, reading: Reading, sheet: Sheet | None, source: 
     )
 
 
-def _refuse_repeats(axis: Axis, labels: Array, source: object, what: str, remedy: str) -> None:
-    index = pd.Index(labels)
+def _texts(axis: Axis) -> list[Array]:
+    """Its labels, and the annotations by which sets might name it."""
+    return (
+        []
+        if axis.labels is None
+        else [axis.labels, *(c for c in axis.coords.values() if c.dtype.kind == "O")]
+    )
+
+
+def _loosely(labels: Any) -> "pd.Series[Any]":
+    return without_version(pd.Series(labels, dtype=object).astype(str).str.casefold())
+
+
+def _refuse_repeats(
+    axis: Axis, labels: Array, kept: Array, source: object, what: str, remedy: str
+) -> None:
+    index = pd.Index(labels[kept])
     if index.is_unique:
         return
     repeated = index[index.duplicated()].unique()
-    lines = [] if axis.lines is None else list(map(str, axis.lines[index == repeated[0]][:5]))
+    lines = [] if axis.lines is None else list(map(str, axis.lines[kept][index == repeated[0]][:5]))
     where = f" ({repeated[0]} is on lines {' and '.join(lines)})" if lines else ""
     raise InputError(
         f"{source}: several {what} have the label {listing(repeated)}{where}. {remedy}"

@@ -17,6 +17,7 @@ from hdsign_dask.io.files.publish import check_target, drafts_of, published, rem
 from hdsign_dask.io.importer.appending import Existing
 from hdsign_dask.io.importer.arranging import Arranged, arrange
 from hdsign_dask.io.matrices.anndata_matrix import read_anndata
+from hdsign_dask.io.matrices.long_table import read_long
 from hdsign_dask.io.matrices.npy import read_npy
 from hdsign_dask.io.matrices.parquet import read_parquet
 from hdsign_dask.io.matrices.spill import BLOCK_BYTES, Matrix
@@ -56,6 +57,9 @@ def import_cohort(
     decimal: Decimal | None = None,
     dtype: Dtype | None = None,
     features: Any = None,
+    id_column: str | None = None,
+    label_column: str | None = None,
+    long: Sequence[str] | None = None,
     append: bool = False,
     overwrite: bool = False,
 ) -> Path:
@@ -90,6 +94,10 @@ def import_cohort(
         By default float64 for text, and else the smaller one that holds the values exactly.
     features : path or DataFrame
         A table of the features, joined by ID. Its columns become coordinates.
+    id_column, label_column : str
+        The column of the sheet that names the samples, and that of a table that labels its rows.
+    long : list of str
+        For a text table with a row for each value: its columns of the feature, sample and value.
     append : bool
         Add the samples to an existing cohort, aligned by feature label.
     overwrite : bool
@@ -126,7 +134,7 @@ def convert(
 ) -> Path:
     if append and overwrite:
         raise InputError("Give either append or overwrite, not both.")
-    read = _READERS[detect_format(source)]
+    read = read_long if reading.long else _READERS[detect_format(source)]
     inputs = [
         one
         for one in (source, reading.samples, reading.features)
@@ -138,6 +146,7 @@ def convert(
             f"There is no cohort at {store} to append to. Import without --append first."
         )
     sheet = None if reading.samples is None else Sheet(reading.samples, reading)
+    reading = replace(reading, known_samples=set(sheet.ids() if sheet else ()))
     table = None if reading.features is None else FeatureTable(reading.features, reading)
     if table is not None:
         reading = replace(reading, known_features=[*reading.known_features, *table.ids()])

@@ -1,17 +1,20 @@
 """Stream a matrix from AnnData, dense or sparse."""
 
+import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 import zarr
 
 from hdsign_dask.engine.blocks import grid
 from hdsign_dask.errors import InputError, need_extra, unknown
-from hdsign_dask.io.files.locations import Location, local_path
+from hdsign_dask.io.files.locations import Location, find_store, local_path
+from hdsign_dask.io.labels import plain
 from hdsign_dask.io.matrices.binary import copy_blocks, line_edges, reading_as, spill_for
 from hdsign_dask.io.matrices.spill import Axis, Matrix
 from hdsign_dask.io.read_options import Reading
@@ -22,8 +25,10 @@ def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
     io = need_extra("anndata.io", "anndata", "Reading AnnData")
     path = local_path(source)
     with reading_as(source, "AnnData"), ExitStack() as stack:
-        if path.is_dir():
-            root: Any = zarr.open_group(path, mode="r", use_consolidated=False)
+        if path.is_dir() or zipfile.is_zipfile(path):
+            store, inner = find_store(path)
+            stack.callback(store.close)
+            root: Any = zarr.open_group(store, path=inner, mode="r", use_consolidated=False)
         else:
             root = stack.enter_context(
                 need_extra("h5py", "anndata", "Reading h5ad").File(path, "r")
@@ -50,8 +55,24 @@ def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
                 reading,
             )
         var = "raw/var" if places[layer] == "raw/X" else "var"
-        rows, columns = (axis_of(io.read_elem(root[name])) for name in ("obs", var))
+        rows, columns = (axis_of(_frame(io, root, name)) for name in ("obs", var))
     return Matrix(spill, rows, columns, "columns")
+
+
+def _frame(io: Any, root: Any, name: str) -> Any:
+    if not hasattr(root[name], "shape"):
+        return io.read_elem(root[name])
+    # Before AnnData 0.7 it was an array of records, with the names of categories apart.
+    frame = pd.DataFrame({field: plain(root[name][...][field]) for field in root[name].dtype.names})
+    frame = frame.map(lambda cell: cell.decode() if isinstance(cell, bytes) else cell)
+    for field in frame:
+        if _has(root, f"uns/{field}_categories"):
+            levels = [
+                one.decode() if isinstance(one, bytes) else one
+                for one in np.ravel(root[f"uns/{field}_categories"])
+            ]
+            frame[field] = pd.Categorical.from_codes(frame[field], levels)
+    return frame.set_index(frame.columns[0])
 
 
 def axis_of(frame: Any) -> Axis:

@@ -49,8 +49,23 @@ def read_parquet(source: Location, reading: Reading, scratch: Path) -> Matrix:
         texts = {
             name: storable(file.read([name])[name].to_pandas()) for name in (label, *others) if name
         }
-    rows = Axis(texts.pop(label) if label else None, as_coordinates(texts))
+    labels = texts.pop(label) if label else None
+    counted = [
+        one for one in _index_of(schema) if isinstance(one, dict)
+    ]  # Pandas stores no column.
+    if counted and reading.row_labels is not False and reading.label_column is None:
+        name, *span = (counted[0][key] for key in ("name", "start", "stop", "step"))
+        if len(range(*span)) == n_rows and (name or (span != [0, n_rows, 1] and not label)):
+            texts, labels = (
+                texts | ({label: labels} if label and labels is not None else {}),
+                np.arange(*span),
+            )
+    rows = Axis(labels, as_coordinates(texts))
     return Matrix(spill, rows, Axis(np.array(values, object)))
+
+
+def _index_of(schema: pa.Schema) -> list[Any]:
+    return list((schema.pandas_metadata or {}).get("index_columns", []))
 
 
 def _numpy_type(kind: pa.DataType) -> Any:
@@ -71,14 +86,13 @@ def _parquet_columns(
     for name in reading.annotations:
         if name not in names:
             raise unknown("annotation column", name, names)
-    index = [
-        name
-        for name in (schema.pandas_metadata or {}).get("index_columns", [])
-        if isinstance(name, str)
-    ]
+    if reading.label_column not in (None, *names):
+        raise unknown("label column", reading.label_column, names)
+    index = [name for name in _index_of(schema) if isinstance(name, str)]
     texts = [field.name for field in schema if _numpy_type(field.type) is None]
     first = names[:1] if reading.row_labels or ID_NAME.fullmatch(names[0]) else []
     label = None if reading.row_labels is False else next(iter([*index, *first, *texts]), None)
+    label = reading.label_column or label
     named = {*reading.annotations, *reading.known_columns, *index}
     guessed = [name for name in texts if name != label and name not in named]
     if guessed:

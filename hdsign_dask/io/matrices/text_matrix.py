@@ -12,10 +12,11 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from hdsign_dask.errors import InputError, warn
+from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.files.locations import Location
 from hdsign_dask.io.matrices.spill import Axis, Matrix, Spill
 from hdsign_dask.io.read_options import Reading, require_orientation
+from hdsign_dask.io.text import geo
 from hdsign_dask.io.text.cells import MISSING, tidy
 from hdsign_dask.io.text.delimited import Delimited, Row
 from hdsign_dask.io.text.headers import Layout, find_layout
@@ -24,6 +25,7 @@ from hdsign_dask.io.text.sample_sheet import as_coordinates, typed
 from hdsign_dask.stats import Array
 
 _BATCH_CHARACTERS = 4_000_000
+_GCT_MISSING = -666
 _SPELLINGS = sorted(
     {form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"}
 )
@@ -38,18 +40,30 @@ def read_text_matrix(source: Location, reading: Reading, scratch: Path) -> Matri
 def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
     gct = _gct_preamble(lines)
     table = Delimited.find(lines, "\t" if gct and lines.is_workbook else None, titles=not gct)
-    about_columns: list[Row] = []
-    if gct:
-        reading = replace(reading, header=True)
-        about_columns = table.head[1 : 1 + gct[3]]
-        table.head[1 : 1 + gct[3]] = []
-    layout = find_layout(table, reading, gct[2] if gct else None)
-    for _ in range((layout.names is not None) + len(about_columns)):
-        next(table.rows())
-    if not gct:
+    described = geo.characteristics(table)
+    if described and not any(
+        row.cells[0][:1] != "!" and row.cells[0] != "ID_REF" for row in table.head
+    ):
+        raise InputError(
+            f"{lines.name} is a GEO series matrix without values, as for most sequencing studies. "
+            "Test the series' supplementary file, and give this one as --samples."
+        )
+    features_in = "rows" if gct or described else None
+    layout = find_layout(
+        table, replace(reading, header=True) if features_in else reading, gct and gct[2:]
+    )
+    for row in table.rows() if layout.names is not None else ():
+        if row.number == (layout.about or table.head[:1])[-1].number:
+            break
+    if features_in is None and not _may_be_long(layout):
         require_orientation(reading, lines.name)
     scratch.unlink(missing_ok=True)
-    reader = _Reader(table, layout, Spill(scratch, np.dtype(reading.dtype or float)))
+    reader = _Reader(
+        table,
+        layout,
+        Spill(scratch, np.dtype(reading.dtype or float)),
+        _GCT_MISSING if gct else None,
+    )
     reader.read(reading)
     if gct and reader.spill.shape != gct[:2]:
         rows, columns = reader.spill.shape
@@ -62,13 +76,25 @@ def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
         if layout.names is None
         else np.array([layout.names[at] for at in layout.values], object)
     )
-    about = {
-        row.cells[0]: typed([row.cells[at] for at in layout.values], table, None, [row])
-        for row in about_columns
+    if layout.about and not gct:
+        called = listing(row.cells[0] for row in layout.about)
+        warn(f"{lines.name}: rows {called} are kept as annotations, not as data.")
+    texts = {
+        row.cells[0] or f"row{row.number}": [row.cells[at] for at in layout.values]
+        for row in layout.about
     }
-    return Matrix(
-        reader.spill, reader.row_axis(), Axis(names, as_coordinates(about)), "rows" if gct else None
+    if described and names is not None:
+        if described.pop("geo_accession") != list(names):
+            raise InputError(f"{lines.name}: the table's samples are not those described above it.")
+        texts |= described
+    across = Axis(
+        names, as_coordinates({name: reader.typed(name, one) for name, one in texts.items()})
     )
+    return Matrix(reader.spill, reader.row_axis(reading), across, features_in)
+
+
+def _may_be_long(layout: Layout) -> bool:
+    return layout.label is not None and bool(layout.annotations) and len(layout.values) < 4
 
 
 def _gct_preamble(lines: Lines) -> tuple[int, int, int, int] | None:
@@ -93,8 +119,9 @@ class _Reader:
     That is as fast for a million columns as for ten. Whatever Arrow refuses is read cell by cell.
     """
 
-    def __init__(self, table: Delimited, layout: Layout, spill: Spill) -> None:
-        self.table, self.layout, self.spill = table, layout, spill
+    def __init__(self, table: Delimited, layout: Layout, spill: Spill, code: int | None) -> None:
+        """``code`` is a number that stands for a missing value."""
+        self.table, self.layout, self.spill, self.code = table, layout, spill, code
         self.text_columns = [at for at in (layout.label, *layout.annotations) if at is not None]
         self.texts: list[list[str]] = [[] for _ in self.text_columns]
         self.line_numbers: list[int] = []
@@ -116,22 +143,44 @@ class _Reader:
             for parsed in pending:
                 self.spill.write(parsed.result(), self.spill.shape[0], 0)
 
-    def row_axis(self) -> Axis:
-        columns = dict(zip(self.text_columns, self.texts, strict=True))
-        labels = (
-            None if self.layout.label is None else np.array(columns.pop(self.layout.label), object)
-        )
-        if labels is not None and labels[-1].lower() in ("total", "totals", "sum", "grand total"):
+    def typed(self, name: str, cells: list[str]) -> Array:
+        cells = cells if self.code is None else ["" if c == str(self.code) else c for c in cells]
+        return typed(name, cells, self.table, self.layout.numbers.decimal)
+
+    def row_axis(self, reading: Reading) -> Axis:
+        columns, label = dict(zip(self.text_columns, self.texts, strict=True)), self.layout.label
+        names, lines = self.layout.names or [], self.table.lines
+        if label is not None and "" in columns[label]:
+            whole = (at for at, cells in columns.items() if len({"", *cells}) > len(cells))
+            number = self.line_numbers[columns[label].index("")]
+            if reading.label_column is not None or (other := next(whole, None)) is None:
+                raise lines.error("the row has values but no label.", number)
             warn(
-                f"{self.table.lines.name}: the last row, {labels[-1]!r}, is read as data. Delete "
-                "it if it is a sum."
+                f"{lines.name}: line {number} has no {names[label]!r}, so {names[other]!r} labels "
+                "the rows."
             )
-        names, decimal = self.layout.names or [], self.layout.numbers.decimal
-        coords = {
-            names[at] or f"column{at + 1}": typed(cells, self.table, decimal, [])
-            for at, cells in columns.items()
-        }
+            label = other
+        if label is not None and len(self.layout.values) < (
+            13 if reading.duplicates == "error" else 4
+        ):
+            self._refuse_long(columns, label)
+        labels = None if label is None else np.array(columns.pop(label), object)
+        called = {names[at] or f"column{at + 1}": cells for at, cells in columns.items()}
+        coords = {name: self.typed(name, cells) for name, cells in called.items()}
         return Axis(labels, as_coordinates(coords), np.array(self.line_numbers))
+
+    def _refuse_long(self, columns: dict[int, list[str]], label: int) -> None:
+        """Two columns whose labels both repeat, and that together fill a grid."""
+        names, height = self.layout.names or [], len(self.line_numbers)
+        count = len(set(columns[label]))
+        for at, cells in columns.items() if 2 * count <= height else ():
+            pairs, others = len(set(zip(columns[label], cells, strict=True))), len(set(cells))
+            if min(count, others) > 2 and 2 * pairs > max(count * others, height):
+                raise InputError(
+                    f"{self.table.lines.name} looks like a long table, with a row for each "
+                    f"{names[label]!r} and {names[at]!r}. Name its columns with --long "
+                    f"FEATURE,SAMPLE,VALUE; they are {listing(names)}."
+                )
 
     def _batches(self) -> Iterator[list[str]]:
         """The values of some rows, each row with line ends between its cells."""
@@ -141,8 +190,6 @@ class _Reader:
             cut = self._cut_quickly(line) or self._cut(line)
             if cut is None:
                 continue
-            if self.layout.label is not None and not cut[0][0]:
-                raise lines.error("the row has values but no label.", number)
             for column, cell in zip(self.texts, cut[0], strict=True):
                 column.append(cell)
             self.line_numbers.append(number)
@@ -190,6 +237,7 @@ class _Reader:
             )
         except ValueError:
             values = np.array([self._row(*row) for row in zip(batch, numbers, strict=True)])
+        values = values if self.code is None else np.where(values == self.code, np.nan, values)
         with np.errstate(over="ignore"):
             values = values.astype(self.spill.dtype, copy=False)
         if np.isinf(values).any():

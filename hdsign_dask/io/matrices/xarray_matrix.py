@@ -1,6 +1,7 @@
 """Stream a labelled array from NetCDF or Zarr."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from hdsign_dask.engine.blocks import grid
-from hdsign_dask.errors import InputError, need_extra
+from hdsign_dask.errors import InputError, listing, need_extra, warn
+from hdsign_dask.io import conventions
 from hdsign_dask.io.files.locations import Location, local_path
 from hdsign_dask.io.labels import find_dims, plain
 from hdsign_dask.io.matrices.binary import reading_as, spill_for
@@ -27,7 +29,18 @@ def open_dataset(source: Location) -> xr.Dataset:
         need_extra("h5netcdf", "netcdf", "Reading NetCDF")
     with reading_as(source, "NetCDF"):
         engine = "scipy" if classic else "h5netcdf"
-        return xr.open_dataset(path, engine=engine, decode_timedelta=False)
+        raw = xr.open_dataset(path, engine=engine, decode_cf=False)
+        for variable in raw.variables.values():
+            if variable.ndim > 1:
+                conventions.add_default_fill(variable)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*has multiple fill values")
+            data = conventions.decoded(raw)
+        data = data.assign_coords(
+            {dim: data[dim].variable.load() for dim in data.dims if dim in data.coords}
+        )
+        data.set_close(raw.close)
+        return data
 
 
 def open_netcdf(source: Location, var: str | None) -> xr.DataArray:
@@ -36,10 +49,11 @@ def open_netcdf(source: Location, var: str | None) -> xr.DataArray:
         x.encoding.pop("_FillValue", None)
         # An array that is not chunked in the file is cheapest to read along its last axes.
         whole = grid.cut(grid.regular_edges(x.shape, [1] * x.ndim), BLOCK_BYTES // 8, BLOCK_BYTES)
-        return x.chunk(
+        x = x.chunk(
             x.encoding.get("preferred_chunks")
             or dict(zip(x.dims, grid.extents(whole), strict=True))
         )
+        return conventions.within_valid_range(x)
 
 
 def read_labelled(source: Location, reading: Reading, scratch: Path, *, is_zarr: bool) -> Matrix:
@@ -59,6 +73,13 @@ def read_labelled(source: Location, reading: Reading, scratch: Path, *, is_zarr:
         sample, across = find_dims(x, reading.sample_dim, reading.feature_dim)
         down = (*(dim for dim in x.dims if dim != sample and dim not in across), sample)
         features_in = "columns"
+        if stacked := [dim for dim in down[:-1] if x.sizes[dim] > 1]:
+            x = x.assign_coords({dim: x[dim].variable for dim in stacked})
+            warn(
+                f"The labels of {listing(stacked)} are stacked into the samples, which are then "
+                f"not independent. Keep them apart with --by {stacked[0]}, name them in "
+                "--feature-dim, or test the file itself."
+            )
     x = x.transpose(*down, *across)
     spill = spill_for(scratch, x.dtype, reading)
     stride = math.prod(x.shape[len(down) + 1 :])

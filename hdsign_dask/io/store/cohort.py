@@ -10,6 +10,7 @@ from zarr.abc.store import Store
 
 from hdsign_dask.engine.blocks.stored_array import StoredArray, zarr_edges
 from hdsign_dask.errors import InputError, listing, unknown
+from hdsign_dask.io.conventions import decoded
 from hdsign_dask.io.files.locations import Location, find_store
 from hdsign_dask.io.labels import plain
 from hdsign_dask.io.store.lost_chunks import WholeStore
@@ -175,7 +176,7 @@ def _from_group(store: Store, path: str, group: Any, var: str | None) -> tuple[x
     )
     for name, variable in raw.variables.items():
         _keep_zeros(variable.attrs, arrays[str(name)])
-    x = pick_variable(_decoded(raw), var)
+    x = pick_variable(decoded(raw), var)
     return x, arrays[str(x.name)]
 
 
@@ -194,37 +195,34 @@ def _dims(array: Any) -> tuple[str, ...] | None:
 
 
 def _keep_zeros(attrs: dict[Any, Any], array: "zarr.Array[Any]") -> None:
-    """Format 2 has no way to tell its default fill of 0 from a code for a missing value."""
+    """Format 2 has no way to tell its default fill of 0 from a code for a missing value.
+
+    Only a packed array, whose stored 0 is no round value, is likely to mean the code.
+    """
     if (
         array.metadata.zarr_format == 2
         and "_FillValue" not in array.attrs
         and not attrs.get("_FillValue", True)
+        and not {"scale_factor", "add_offset"} & set(attrs)
     ):
         del attrs["_FillValue"]
-
-
-def _decoded(raw: xr.Dataset) -> xr.Dataset:
-    variables, attrs, names = xr.conventions.decode_cf_variables(
-        raw.variables, raw.attrs, decode_timedelta=False
-    )
-    variables = dict(variables)
-    coords = {name: variables.pop(name) for name in {*names, *raw.coords} if name in variables}
-    return xr.Dataset(
-        variables, xr.Coordinates(dict(sorted(coords.items(), key=str)), indexes={}), attrs
-    )
 
 
 def _from_bare(array: Any) -> xr.DataArray:
     default = ("sample", "feature") if array.ndim == 2 else [f"dim_{i}" for i in range(array.ndim)]
     attrs = {name: value for name, value in array.attrs.items() if name != "_ARRAY_DIMENSIONS"}
-    if array.metadata.zarr_format == 2 and array.fill_value:
+    if array.metadata.zarr_format == 2 and array.fill_value not in (
+        None,
+        0,
+        1,
+    ):  # As from zarr.ones.
         attrs.setdefault("_FillValue", array.fill_value)
     elif isinstance(attrs.get("_FillValue"), str):
         coder = xr.backends.zarr.FillValueCoder
         attrs["_FillValue"] = coder.decode(attrs["_FillValue"], array.dtype)
     lazy = xr.core.indexing.LazilyIndexedArray(xr.backends.zarr.ZarrArrayWrapper(array))
     raw = xr.Dataset({"values": xr.Variable(_dims(array) or default, lazy, attrs)})
-    return _decoded(raw)["values"].rename(None)
+    return decoded(raw)["values"].rename(None)
 
 
 def _indexed(x: xr.DataArray, dim: Any) -> xr.DataArray:

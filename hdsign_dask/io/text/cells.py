@@ -34,6 +34,12 @@ def is_integer(cell: str) -> bool:
     return cell.removeprefix("-").isdecimal()
 
 
+def counts_rows(cells: Iterable[str]) -> bool:
+    """Whether they go up by one, from 0 or 1."""
+    texts = list(cells)
+    return any(texts == list(map(str, range(first, first + len(texts)))) for first in (0, 1))
+
+
 @dataclass(frozen=True)
 class Numbers:
     """How a file writes numbers."""
@@ -62,14 +68,20 @@ class AmbiguousNumber(ValueError):
     """Holds a cell that could have a decimal mark or a thousands separator."""
 
 
-def infer_numbers(cells: Iterable[str], delimiter: str, decimal: str | None = None) -> Numbers:
-    """The convention that a sample of cells shows."""
-    if decimal is not None:
-        return Numbers(decimal, grouped=True)
+def infer_numbers(
+    cells: Iterable[str], delimiter: str, decimal: str | None = None, is_matrix: bool = True
+) -> Numbers:
+    """The convention that a sample of cells shows, or else that of ``decimal``.
+
+    That option may have been given for the matrix, so it cannot make thousands in another file
+    whose delimiter speaks against it.
+    """
     usual = "," if delimiter == ";" else "."
-    votes, grouped, doubtful = {".": 0, ",": 0}, False, {}
+    votes, grouped, doubtful, digits = {".": 0, ",": 0}, False, {}, set()
     for cell in cells:
         marks = [mark for mark in votes if mark in cell]
+        if not marks and is_integer(cell) and cell != "0":
+            digits.add(len(cell.lstrip("-")))
         if not marks or not is_number(cell):
             continue
         last = max(marks, key=cell.rfind)
@@ -80,8 +92,18 @@ def infer_numbers(cells: Iterable[str], delimiter: str, decimal: str | None = No
             doubtful[last] = cell
         else:
             votes[last] += 1
+    if decimal is not None and votes[decimal]:
+        return Numbers(decimal, grouped=True)
     if any(votes.values()):
         return Numbers(max(votes, key=votes.__getitem__), grouped)
-    if doubtful and set(doubtful) != {usual}:
-        raise AmbiguousNumber(doubtful[".,".replace(usual, "")])
+    told = delimiter in ",;"
+    if decimal is not None:
+        if is_matrix or set(doubtful) <= {decimal} or (told and decimal == usual):
+            return Numbers(decimal, grouped=True)
+        if delimiter != ",":
+            raise AmbiguousNumber(doubtful[".,".replace(decimal, "")])
+    # 81 beside 9,370 are counts if 9,370 has thousands. Nobody writes those with a point in CSV.
+    like_counts = 0 < max(digits, default=0) < 4 and delimiter != ","
+    if set(doubtful) - {usual} or (doubtful and like_counts):
+        raise AmbiguousNumber(doubtful.get(".,".replace(usual, "")) or doubtful[usual])
     return Numbers(usual)

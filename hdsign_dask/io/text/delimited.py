@@ -5,7 +5,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hdsign_dask.errors import InputError
@@ -36,6 +36,8 @@ class Delimited:
     delimiter: str
     head: list[Row]
     """The first rows, from which the layout is told."""
+    above: list[Row] = field(default_factory=list)
+    """Titles and comments."""
 
     @staticmethod
     def find(lines: Lines, delimiter: str | None = None, titles: bool = True) -> "Delimited":
@@ -52,6 +54,7 @@ class Delimited:
         if not rows:
             raise InputError(f"{lines.name} is empty.")
         table.head = table._below_title(rows) if titles else rows
+        table.above = [row for row in rows if row.number < table.head[0].number]
         lines.put_back(head[table.head[0].number - 1 - start :])
         return table
 
@@ -68,10 +71,16 @@ class Delimited:
             cells = line.split(None if self.delimiter == " " else self.delimiter)
             return list(map(str.strip if line.isascii() and "\x1a" not in line else tidy, cells))
         number = self.lines.number
-        more = (f"{text}\n" for text in itertools.chain([line.strip(" \ufeff")], self.lines))
+        marks = set()
+
+        def more() -> Iterator[str]:
+            for text in itertools.chain([line.strip(" \ufeff")], self.lines):
+                marks.add(text.count(self.delimiter))
+                yield f"{text}\n"
+
         try:
             reader = csv.reader(
-                itertools.chain(more, [_END]), delimiter=self.delimiter, skipinitialspace=True
+                itertools.chain(more(), [_END]), delimiter=self.delimiter, skipinitialspace=True
             )
             cells = next(reader)
         except csv.Error:
@@ -80,6 +89,7 @@ class Delimited:
         swallows = any(
             "\n" in cell and cell.count(self.delimiter) >= len(cells) - 1 for cell in cells
         )
+        swallows &= len(marks) == 1 or not self.head or len(cells) != len(self.head[0].cells)
         if strict and (cells[-1].endswith(_END) or swallows):
             raise self.lines.error("a quote opens here and is not closed on this row.", number)
         return [tidy(cell.replace("\n", " ")) for cell in cells]
@@ -87,16 +97,23 @@ class Delimited:
     def is_comment(self, row: Row, width: int) -> bool:
         return row.cells[0].startswith(_COMMENT) and (row.filled == 1 or len(row.cells) != width)
 
-    def numbers(self, cells: Iterable[str], decimal: str | None, rows: list[Row]) -> Numbers:
+    def numbers(
+        self, cells: Iterable[str], decimal: str | None, rows: list[Row], is_matrix: bool = True
+    ) -> Numbers:
         """The convention of ``cells``, which come from ``rows``."""
         try:
-            found = infer_numbers(cells, self.delimiter, decimal)
-            # A workbook's true numbers arrive with a point, which must never pass for a separator.
-            return Numbers(found.decimal) if self.lines.is_workbook else found
+            if self.lines.is_workbook:  # Its true numbers arrive with a point.
+                return Numbers(infer_numbers(cells, ",", decimal, is_matrix=False).decimal)
+            return infer_numbers(cells, self.delimiter, decimal, is_matrix)
         except AmbiguousNumber as error:
-            number = next(row.number for row in rows if error.args[0] in row.cells)
+            number = next((row.number for row in rows if error.args[0] in row.cells), None)
             cause = f"{error.args[0]!r} could have a decimal mark or a thousands separator."
-            raise self.lines.error(f"{cause} Give --decimal.", number) from None
+            remedy = (
+                f"Write the numbers of this file with {decimal!r}."
+                if decimal
+                else "Give --decimal."
+            )
+            raise self.lines.error(f"{cause} {remedy}", number) from None
 
     def _below_title(self, rows: list[Row]) -> list[Row]:
         """A title is much narrower than the table; the header may be one cell short."""
@@ -123,8 +140,8 @@ class Delimited:
         if at + 1 == len(rows):
             return False
         row, below = rows[at], rows[at + 1]
-        words_above_numbers = not any(map(is_number, below.cells)) and any(
-            map(is_number, rows[-1].cells)
+        words_above_numbers = not any(map(is_number, below.cells)) and (
+            any(map(is_number, rows[-1].cells)) or all(is_number(c.lstrip("#")) for c in row.cells)
         )
         return (
             below.cells[0].startswith(_COMMENT)
@@ -151,6 +168,8 @@ def _head(lines: Lines) -> list[str]:
 def _delimiter(head: list[str]) -> str:
     """The first delimiter that most lines have outside quotes; a single column gets a tab."""
     lines = [re.sub(r'"[^"]*"', "q", line) if '"' in line else line for line in head]
+    # A quoted cell may run over several lines.
+    lines = re.sub(r'(?<=[\t;,|])"[^"]*"(?=[\t;,|\n]|$)', "q", "\n".join(lines)).split("\n")
     lines = [
         line.strip() for line in lines if line.strip("\t;, ") and not line.startswith(_COMMENT)
     ]

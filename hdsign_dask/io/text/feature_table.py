@@ -18,29 +18,17 @@ class FeatureTable(Sheet):
 
     role = "feature"
 
-    def ids(self) -> list[str]:
-        """Of all its columns some, which tell the orientation of the matrix."""
-        return [text for texts in self.texts.values() for text in texts[:100_000] if text]
-
     def coordinates(self, labels: Array) -> dict[str, Array]:
         wanted = pd.Series(labels).map(as_text).astype(object)
-        count, column = self.best_match(wanted.to_numpy())
-        ids = pd.Series(self.texts[column], dtype=object)
-        if count < len(wanted) / 2:
-            bare = {
-                name: without_version(pd.Series(t, dtype=object)) for name, t in self.texts.items()
-            }
-            counts = {name: without_version(wanted).isin(one).sum() for name, one in bare.items()}
-            if max(counts.values()) > 2 * count:
-                column = max(counts, key=counts.__getitem__)
-                warn(f"Joined {self.name} to the features by their IDs without the versions.")
-                count, ids, wanted = counts[column], bare[column], without_version(wanted)
-        if count == 0:
-            raise InputError(
-                f"No column of {self.name} names the features. They look like "
-                f"{listing(labels[:4])}, and its first column like "
-                f"{listing(next(iter(self.texts.values()))[:4])}."
-            )
+        bare = {name: without_version(pd.Series(t, dtype=object)) for name, t in self.texts.items()}
+        counts = {name: without_version(wanted).isin(one).sum() for name, one in bare.items()}
+        if max(counts.values()) > 2 * max(self.counts(wanted.to_numpy()).values()):
+            column = max(counts, key=counts.__getitem__)
+            warn(f"Joined {self.name} to the features by their IDs without the versions.")
+            ids, wanted = bare[column], without_version(wanted)
+        else:
+            column = self.id_of(wanted.to_numpy())
+            ids = pd.Series(self.texts[column], dtype=object)
         if (lacking := ~wanted.isin(ids)).mean() > 0.5:
             warn(
                 f"{self.name} has no row for {lacking.sum():,} of {len(wanted):,} features, such "

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from hdsign_dask.errors import InputError, listing, unknown, warn
 from hdsign_dask.io.read_options import Reading
-from hdsign_dask.io.text.cells import Numbers, is_integer, is_missing, is_number
+from hdsign_dask.io.text.cells import Numbers, counts_rows, is_integer, is_missing, is_number
 from hdsign_dask.io.text.delimited import Delimited, Row
 
 ID_NAME = re.compile(
@@ -17,9 +17,13 @@ ID_NAME = re.compile(
 )
 _NUMERIC_ANNOTATION = re.compile(
     r"chr(om(osome)?)?|start|end|strand|pos(ition)?|mapinfo|width|description|"
-    r"(gene|effective|transcript)?[\W_]?length|entrez[\W_]?(gene)?[\W_]?(id)?",
+    r"(gene|effective|transcript)?[\W_]?length|entrez[\W_]?(gene)?[\W_]?(id)?|"
+    r"gc([\W_]?(content|percent))?|percent(age)?[\W_]?gc|(ncbi[\W_]?)?tax[\W_]?id|gweight|gorder|"
+    r"label|class",
     re.I,
 )
+_COUNTER = re.compile(r"#|n[or]?\.?|num(ber)?|row|index|id|rank|order|x|unnamed: \d+", re.I)
+_CLASS_ROW = re.compile(r"label|class|group|condition|phenotype|batch", re.I)
 
 
 @dataclass(frozen=True)
@@ -32,28 +36,41 @@ class Layout:
     values: list[int]
     """Every column that is none of these is unnamed, and must be empty."""
     numbers: Numbers
+    about: list[Row]
+    """Rows below the header that describe the columns."""
 
 
-def find_layout(table: Delimited, reading: Reading, annotations: int | None = None) -> Layout:
-    """``annotations`` is their number, where the format says that they follow the labels."""
+def find_layout(
+    table: Delimited, reading: Reading, extents: tuple[int, int] | None = None
+) -> Layout:
+    """``extents`` are the numbers of columns and rows of annotations, if the format gives them."""
     first, *rows = [
         row
         for row in table.head
         if row is table.head[0] or not table.is_comment(row, len(table.head[0].cells))
     ]
-    if not rows:
+    annotations, above = extents or (None, 0 if reading.header is False else _describing(rows))
+    if len(rows) <= above:
         raise InputError(f"{table.lines.name} has a single row; a matrix needs more.")
-    names, rows, short = _padded(first, rows, table.lines.is_workbook)
+    about, (names, rows, short) = (
+        rows[:above],
+        _padded(first, rows[above:], table.lines.is_workbook),
+    )
     used = [at for at, name in enumerate(names) if name or any(row.cells[at] for row in rows)]
     has_header = reading.header
     if has_header is None:
-        has_header = short or _is_header(table, first, names, rows, used)
+        has_header = short or bool(about) or _is_header(table, first, names, rows, used)
     header = names if has_header else None
     if not has_header:
         rows = [Row(first.number, names), *rows]
         used = list(range(used[0], used[-1] + 1))
-    labelled = annotations is not None or _has_labels(table, header, rows, used, reading)
-    label = used[0] if labelled else None
+    if reading.label_column is not None:
+        if reading.label_column not in (header or ()):
+            raise unknown("label column", reading.label_column, header or ())
+        label: int | None = names.index(reading.label_column)
+    else:
+        labelled = annotations is not None or _has_labels(table, header, rows, used, reading)
+        label = used[0] if labelled else None
     columns = [at for at in used if at != label]
     extra = (
         columns[:annotations]
@@ -72,7 +89,19 @@ def find_layout(table: Delimited, reading: Reading, annotations: int | None = No
             raise table.lines.error(f"column {at + 1} has values but no name.", first.number)
     cells = (row.cells[at] for row in rows for at in values[:2000])
     numbers = table.numbers(cells, reading.decimal, rows)
-    return Layout(header, len(names), label, extra, values, numbers)
+    about = [Row(row.number, row.cells + [""] * (len(names) - len(row.cells))) for row in about]
+    return Layout(header, len(names), label, extra, values, numbers, about)
+
+
+def _describing(rows: list[Row]) -> int:
+    """How many rows lie between the header and the values: classes, or a second header."""
+    for at, row in enumerate(rows[:20]):
+        given = [cell for cell in row.cells[1:2000] if not is_missing(cell)]
+        codes = all(map(is_integer, given)) and 2 * len(set(given)) <= len(given)
+        words = len(given) > len(row.cells[:2000]) / 2 and not any(map(_is_like_number, given))
+        if not (words or (codes and _CLASS_ROW.fullmatch(row.cells[0]))):
+            return at if sum(map(is_number, given)) > len(given) / 2 else 0
+    return 0
 
 
 def _padded(first: Row, rows: list[Row], is_workbook: bool) -> tuple[list[str], list[Row], bool]:
@@ -165,7 +194,7 @@ def _annotations(
     columns: list[int],
     reading: Reading,
 ) -> list[int]:
-    """Columns that were named, that hold no number at all, or that count tables put first."""
+    """Columns that were named, hold mostly text, count the rows, or that tables put first."""
     if header is None:
         return []
     for name in reading.annotations:
@@ -173,20 +202,27 @@ def _annotations(
             raise unknown("annotation column", name, header)
     named = {*reading.annotations, *reading.known_columns}
     found = {at for at in columns if header[at] in named}
+    picked = set(reading.known_samples) & set(header) if reading.drop_unmatched else set()
     words = [
         at
         for at in columns
         if at not in found
-        and not is_number(rows[0].cells[at])
-        and _all_words([row.cells[at] for row in rows])
+        and (at in columns[:20] or not is_number(rows[0].cells[at]))
+        and _mostly_words(
+            [row.cells[at] for row in rows], bool(picked) and header[at] not in picked
+        )
     ]
     found |= set(words)
+    for at in columns[:20] if len(rows) > 5 else ():
+        if header[at] not in reading.known_samples and counts_rows(row.cells[at] for row in rows):
+            found |= {at} if not header[at] or _COUNTER.fullmatch(header[at]) else set()
     for at in columns:
         if at not in found and not _NUMERIC_ANNOTATION.fullmatch(header[at]):
             break
         found.add(at)
     values = [at for at in columns if at not in found]
     between = [at for at in words if values and values[0] < at < values[-1]]
+    between = [at for at in between if not picked or header[at] in picked]
     if between:
         raise table.lines.error(
             f"column {header[between[0]]!r} holds text such as {rows[0].cells[between[0]]!r}, "
@@ -201,8 +237,14 @@ def _annotations(
     return sorted(found)
 
 
-def _all_words(cells: list[str]) -> bool:
+def _mostly_words(cells: list[str], is_unwanted: bool) -> bool:
+    """For a column that the sheet does not name, it is enough not to be all numbers."""
     given = [cell for cell in cells if not is_missing(cell)]
-    # "12%" or "<0.5" is a number written wrongly, which must be an error and not an annotation.
-    numeric = (is_number(cell.strip("%$€£<>()= ")) for cell in given)
-    return (bool(given) or {"+", "-"} == set(cells)) and not any(numeric)
+    if is_unwanted:
+        return not given or not all(map(is_number, given))
+    return {"+", "-"} == set(cells) or sum(map(_is_like_number, given)) < len(given) / 2
+
+
+def _is_like_number(cell: str) -> bool:
+    """A cell such as "12%" is a number written wrongly: an error, and not an annotation."""
+    return is_number(cell.strip("%$€£<>()= "))

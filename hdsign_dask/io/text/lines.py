@@ -1,6 +1,5 @@
 """The lines of a file, however it was saved. Every reader of text starts here."""
 
-import bz2
 import codecs
 import gzip
 import io
@@ -14,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from hdsign_dask.errors import InputError, warn
-from hdsign_dask.io.files.formats import detect_format
+from hdsign_dask.io.files.formats import detect_format, unpacked
 from hdsign_dask.io.files.locations import Location, is_url, local_path
 from hdsign_dask.io.text.workbook import workbook_lines
 
@@ -30,7 +29,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp1250", "cp932", "cp936", "cp949", "cp950"]
 
 Result = TypeVar("Result")
@@ -77,61 +75,70 @@ def parse_text(
     *,
     encoding: str | None = None,
     sheet: str | None = None,
-    whole: bool = False,
+    whole: bool | int = False,
+    has_option: bool = True,
 ) -> Result:
-    """Run ``parse`` on the lines of a text file or a workbook; ``whole`` limits its size."""
-    name = os.fspath(location)
+    """Run ``parse`` on the lines of a text file or a workbook.
+
+    A file that is read ``whole`` has a limit on its unpacked size: that number, or the usual one.
+    Messages offer --encoding if the caller ``has_option``.
+    """
+    name, most = os.fspath(location), MAX_WHOLE_FILE if whole is True else int(whole)
     kind = "URL" if is_url(location) else detect_format(location)
     if kind not in ("text", "xlsx"):
         raise InputError(f"{name} must be a text file or an xlsx workbook on disk, not {kind}.")
     if kind == "xlsx":
-        with closing(workbook_lines(local_path(location), sheet)) as rows:
+        with closing(workbook_lines(local_path(location), sheet, most)) as rows:
             return parse(Lines(name, rows, lambda: 0.0, is_workbook=True))
-    if whole and local_path(location).stat().st_size > MAX_WHOLE_FILE:
-        raise _too_large(name)
+    if most:
+        _check_size(location, most)
     marked = _marked_encoding(location)
     try:
-        with _open_lines(location, marked or encoding or "utf-8", whole) as lines:
+        with _open_lines(location, marked or encoding or "utf-8") as lines:
             return parse(lines)
     except UnicodeError as error:
         if marked or encoding:
             raise InputError(f"{name} is not valid {marked or encoding}: {error}.") from error
+    remedy = "give --encoding (such as cp1250 or gbk), or " * has_option + "save the file as UTF-8"
     try:
-        with _open_lines(location, _guess_code_page(location), whole) as lines:
+        with _open_lines(location, _guess_code_page(location, remedy)) as lines:
             return parse(lines)
     except UnicodeError as error:
-        raise InputError(
-            f"Cannot tell the encoding of {name}. Give --encoding, or save it as UTF-8."
-        ) from error
+        raise InputError(f"Cannot tell the encoding of {name}; {remedy}.") from error
+
+
+def _check_size(location: Location, most: int) -> None:
+    """Before any is parsed, which takes many times the memory."""
+    with _open_bytes(location) as (binary, _):
+        binary.seek(most)
+        if binary.read(1):
+            raise InputError(
+                f"{os.fspath(location)} is read whole, and is over the limit of "
+                f"{most / 10**6:g} MB, unpacked."
+            )
 
 
 @contextmanager
 def _open_bytes(location: Location) -> Iterator[tuple[Any, Callable[[], float]]]:
     """The unpacked bytes, and a function that tells how much of the file was read."""
     with local_path(location).open("rb", buffering=1 << 20) as file:
-        start, size = file.read(8), os.fstat(file.fileno()).st_size
-        file.seek(0)
-        unpack = next((how for magic, how in _PACKED.items() if start.startswith(magic)), None)
+        size = os.fstat(file.fileno()).st_size
         try:
-            yield unpack(file) if unpack else file, lambda: file.tell() / max(size, 1)
+            yield unpacked(file), lambda: file.tell() / max(size, 1)
         except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError) as error:
             raise InputError(f"{os.fspath(location)} is damaged or cut short: {error}.") from error
 
 
 @contextmanager
-def _open_lines(location: Location, encoding: str, whole: bool) -> Iterator[Lines]:
+def _open_lines(location: Location, encoding: str) -> Iterator[Lines]:
     name = os.fspath(location)
 
     def each(text: Any) -> Iterator[str]:
-        total = 0
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE + 1), ""), start=1):
-            total += len(line)
             if len(line) > MAX_LINE:
                 raise InputError(
                     f"{name}, line {number}: longer than the limit of {MAX_LINE:,} characters."
                 )
-            if whole and total > MAX_WHOLE_FILE:
-                raise _too_large(name)
             yield line.removesuffix("\n")
 
     try:
@@ -140,12 +147,6 @@ def _open_lines(location: Location, encoding: str, whole: bool) -> Iterator[Line
         raise InputError(f"Unknown encoding {encoding!r}; try 'utf-8' or 'cp1252'.") from None
     with _open_bytes(location) as (binary, share_read), io.TextIOWrapper(binary, encoding) as text:
         yield Lines(name, each(text), share_read)
-
-
-def _too_large(name: str) -> InputError:
-    return InputError(
-        f"{name} is read whole, and is over the limit of {MAX_WHOLE_FILE // 10**6} MB."
-    )
 
 
 def _marked_encoding(location: Location) -> str | None:
@@ -169,7 +170,7 @@ def _marked_encoding(location: Location) -> str | None:
     )
 
 
-def _guess_code_page(location: Location) -> str:
+def _guess_code_page(location: Location, remedy: str) -> str:
     """Nothing in a file names its code page, so a guess is shown with an example, or not made."""
     name, words, first = os.fspath(location), list[bytes](), 0
     with _open_bytes(location) as (binary, _), io.TextIOWrapper(binary, "latin-1") as text:
@@ -185,13 +186,12 @@ def _guess_code_page(location: Location) -> str:
     encoding = _code_page(b"\n".join(words[:2000]))
     if encoding is None:
         raise InputError(
-            f"{name}, line {first}: not UTF-8, and the encoding cannot be told. "
-            "Give --encoding (such as cp1250 or gbk), or save the file as UTF-8."
+            f"{name}, line {first}: not UTF-8, and the encoding cannot be told; {remedy}."
         )
     example = words[0].decode(encoding, "replace")[:40]
     warn(
         f"{name} is not UTF-8. Read as {encoding}, which gives {example!r}; if that is wrong, "
-        "give --encoding."
+        f"{remedy}."
     )
     return encoding
 

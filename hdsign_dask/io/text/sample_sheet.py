@@ -1,6 +1,8 @@
 """Sample sheets: small tables that are read whole and joined to the matrix by ID."""
 
+import itertools
 import os
+import re
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -9,21 +11,31 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hdsign_dask.errors import InputError, listing, warn
+from hdsign_dask.errors import InputError, listing, unknown, warn
 from hdsign_dask.io.labels import SAMPLE_DIM, coordinate_name, find_dims, plain
 from hdsign_dask.io.read_options import Reading
-from hdsign_dask.io.text.cells import MISSING_WORDS, is_integer, is_missing, is_number
+from hdsign_dask.io.spelling import near_miss
+from hdsign_dask.io.text import geo
+from hdsign_dask.io.text.cells import MISSING_WORDS, counts_rows, is_integer, is_missing, is_number
 from hdsign_dask.io.text.delimited import Delimited, Row
 from hdsign_dask.io.text.lines import Lines, parse_text
 from hdsign_dask.stats import Array
 
+ID_COLUMN = re.compile(
+    r"(sample|array|library|gene|probe|feature)?[\W_]?(set)?[\W_]?(id|name)?", re.I
+)
+_DIRECTIVE = re.compile(r"#(?!\d|N/?A$)")
+_REGIONS = {"EU", "AF", "AS", "SA", "OC", "APAC", "EMEA", "LATAM"}
+_REGION_NAME = re.compile("region|continent|country", re.I)
+
 
 class Sheet:
-    """A sample sheet. Its ID column is the one that names most of the matrix's samples."""
+    """A sample sheet, whose ID column is told by the matrix's samples."""
 
     role = "sample"
 
     def __init__(self, given: Any, reading: Reading) -> None:
+        self.id_column = reading.id_column if self.role == "sample" else None
         if isinstance(given, pd.DataFrame):
             self.name, self.unit = f"the {self.role} sheet", "rows"
             frame = given.reset_index(names=None if any(given.index.names) else "row_name")
@@ -36,8 +48,15 @@ class Sheet:
 
     def _parse(self, reading: Reading, lines: Lines) -> None:
         table = Delimited.find(lines)
-        header, *rows = table.rows()
+        if described := geo.characteristics(table):
+            columns = ([name, *cells] for name, cells in described.items())
+            header, *rows = (
+                Row(at, list(one)) for at, one in enumerate(zip(*columns, strict=True), 1)
+            )
+        else:
+            header, *rows = table.rows()
         rows = [row for row in rows if not table.is_comment(row, len(header.cells))]
+        rows = list(itertools.dropwhile(lambda row: _DIRECTIVE.match(row.cells[0]), rows)) or rows
         if not rows:
             raise InputError(f"{lines.name} has a header and no {self.role}s.")
         names = header.cells
@@ -61,27 +80,67 @@ class Sheet:
                 if name in self.texts:
                     raise lines.error(f"two columns are named {name!r}.", header.number)
                 self.texts[name] = np.array(cells, object)
-                self.columns[name] = typed(cells, table, reading.decimal, rows)
+                self.columns[name] = typed(name, cells, table, reading.decimal, rows)
 
-    def best_match(self, labels: Array) -> tuple[int, str]:
-        """How many of ``labels`` the best column names, and that column."""
-        index = pd.Index(labels.astype(str)).unique()
-        counts = {name: int(index.isin(texts).sum()) for name, texts in self.texts.items()}
+    def ids(self) -> list[str]:
+        """Of all its columns some, which tell the matrix's layout."""
+        return [text for texts in self.texts.values() for text in texts[:100_000] if text]
+
+    def counts(self, labels: Array) -> dict[str, int]:
+        """How many of ``labels`` each column names."""
+        if self.id_column is not None and self.id_column not in self.texts:
+            raise unknown(f"ID column of {self.name}", self.id_column, self.texts)
+        index, names = (
+            pd.Index(labels.astype(str)).unique(),
+            [self.id_column] if self.id_column else self.texts,
+        )
+        return {name: int(index.isin(self.texts[name]).sum()) for name in names}
+
+    def id_of(self, labels: Array) -> str:
+        """The column that names most ``labels``. Where another would join them differently, one
+        that is called like an ID wins, and then one that is not just the row's number.
+        """
+        counts = self.counts(labels)
         best = max(counts, key=lambda name: (counts[name], name != "row_name"))
-        return counts[best], best
+        if counts[best] == 0:
+            raise self.mismatch(labels)
+        rivals = [best]
+        for name in (name for name, count in counts.items() if count > counts[best] / 2):
+            own = pd.Index(self.texts[name])
+            named = own.isin(labels.astype(str))
+            if own[named].is_unique and (own != self.texts[best])[named].any():
+                rivals.append(name)
+        if len(rivals) == 1:
+            return best
+        unnumbered = [name for name in rivals if not counts_rows(self.texts[name])]
+        called = [name for name in rivals if ID_COLUMN.fullmatch(name)]
+        left = [name for name in called if name in unnumbered] or (unnumbered if not called else [])
+        left = left or (called if not unnumbered or set(called) - {"id", "ID", "Id"} else [])
+        if len(left) != 1:
+            raise InputError(
+                f"The columns {listing(rivals)} of {self.name} each name the {self.role}s, and "
+                "disagree. Say which holds the IDs (--id-column), or remove the others."
+            )
+        others = listing(name for name in rivals if name != left[0])
+        warn(f"Joined {self.name} by {left[0]!r}, not by {others}; --id-column picks another.")
+        return left[0]
+
+    def mismatch(self, labels: Array) -> InputError:
+        name = self.id_column or next(
+            filter(ID_COLUMN.fullmatch, self.texts), next(iter(self.texts))
+        )
+        return InputError(
+            f"No column of {self.name} names the {self.role}s. They look like "
+            f"{listing(labels[:4])}, and its column {name!r} like {listing(self.texts[name][:4])}."
+            + near_miss(labels, self.texts)
+        )
 
     def join(
         self, labels: Array, drop_unmatched: bool, known: Sequence[str] = ()
     ) -> tuple[Array, dict[str, Array]]:
         """The samples kept, and their coordinates. Rows for ``known`` samples are no news."""
-        count, column = self.best_match(labels)
+        column = self.id_of(labels)
         ids, labels = pd.Index(self.texts[column]), labels.astype(str)
-        if count == 0:
-            raise InputError(
-                f"No column of {self.name} names the samples. They look like "
-                f"{listing(labels[:4])}, and its first column like "
-                f"{listing(next(iter(self.texts.values()))[:4])}."
-            )
         repeated = ids.duplicated() & (ids != "")
         if repeated.any():
             first = ids[repeated][0]
@@ -95,6 +154,7 @@ class Sheet:
             message = f"{self.name} has no row for {listing(labels[rows < 0])}"
             if not drop_unmatched:
                 others = f" Its rows without a sample: {listing(spare)}." if len(spare) else ""
+                others += near_miss(labels[rows < 0], {column: spare})
                 raise InputError(
                     f"{message}.{others} Mend the IDs, or give --drop-unmatched to leave them out."
                 )
@@ -117,22 +177,27 @@ def as_coordinates(columns: dict[str, Array]) -> dict[str, Array]:
     return coords
 
 
-def typed(cells: list[str], table: Delimited, decimal: str | None, rows: list[Row]) -> Array:
+def typed(
+    name: str, cells: list[str], table: Delimited, decimal: str | None, rows: Sequence[Row] = ()
+) -> Array:
     """A column as numbers if all its cells are, else as text with "" for a missing value."""
     given = {cell for cell in cells if not is_missing(cell)}
     # 007 is an ID, and so is a number too long to be held exactly.
     ids = any(is_integer(cell) and (str(int(cell)) != cell or len(cell) > 15) for cell in given)
+    # Beside a few doses, None is a group. Beside measurements it is missing.
+    ids |= len(given) <= min(6, len(cells) / 3) and any(cell.lower() == "none" for cell in cells)
     if given and not ids and all(map(is_number, given)):
-        numbers = table.numbers(given, decimal, rows)
+        numbers = table.numbers(given, decimal, list(rows), is_matrix=False)
         values = {cell: numbers.parse(cell) for cell in set(cells)}
-        if None not in values.values():
+        decimals = [values[cell] for cell in given if not is_integer(cell)]
+        if None not in values.values() and len(set(decimals)) == len(decimals):  # 1.1 and 1.10
             column = np.array([values[cell] for cell in cells], float)
-            return (
-                column.astype(np.int64)
-                if np.all((np.abs(column) < 1e15) & (column == column.round()))
-                else column
-            )
-    return np.array(["" if cell.lower() in MISSING_WORDS else cell for cell in cells], object)
+            whole = np.all((np.abs(column) < 1e15) & (column == column.round()))
+            return column.astype(np.int64) if whole else column
+    codes = all(re.fullmatch("[A-Z]{2,5}", cell) for cell in given)
+    region = {"NA"} if codes and (given & _REGIONS or _REGION_NAME.search(name)) else set()
+    missing = {cell for cell in set(cells) - region if cell.lower() in MISSING_WORDS}
+    return np.array(["" if cell in missing else cell for cell in cells], object)
 
 
 def storable(column: pd.Series) -> Array:
@@ -156,7 +221,7 @@ def attach_sheet(x: xr.DataArray, reading: Reading) -> xr.DataArray:
     """Put a sheet's columns on the samples of an array that is tested where it is."""
     sheet = Sheet(reading.samples, reading)
     if reading.sample_dim is None and "sample" not in x.dims:
-        dim = max(x.dims, key=lambda dim: sheet.best_match(plain(x[dim].values))[0])
+        dim = max(x.dims, key=lambda dim: max(sheet.counts(plain(x[dim].values)).values()))
     else:
         dim = find_dims(x, reading.sample_dim, reading.feature_dim)[0]
     kept, coords = sheet.join(plain(x[dim].values), reading.drop_unmatched)

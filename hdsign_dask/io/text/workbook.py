@@ -1,8 +1,10 @@
 """A sheet of an xlsx workbook as tab-separated lines, so that it is read like any other table."""
 
 import datetime
+import re
 import warnings
 import zipfile
+from collections import defaultdict
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -14,7 +16,11 @@ MAX_UNPACKED = 2_000_000_000
 """Bytes of XML in a workbook. Its table of texts is read whole."""
 
 
-def workbook_lines(path: Path, sheet: str | None) -> Generator[str, None, None]:
+_MERGE = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+
+
+def workbook_lines(path: Path, sheet: str | None, most: int = 0) -> Generator[str, None, None]:
+    """``most`` limits the characters, if it is not 0."""
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED:
             raise InputError(
@@ -22,18 +28,48 @@ def workbook_lines(path: Path, sheet: str | None) -> Generator[str, None, None]:
             )
     with ExitStack() as stack:
         written = _open(path, stack, computed=False)
-        name, computed = _choose(written, sheet, path), None
-        for number, row in enumerate(_rows(written[name])):
-            formulas = [at for at, cell in enumerate(row) if _is_formula(cell)]
-            if formulas:
+        name, computed, size = _choose(written, sheet, path), None, 0
+        merges, running = _merges(written[name]), dict[int, tuple[int, str]]()
+        for number, row in enumerate(_rows(written[name]), start=1):
+            if any(cell.data_type == "f" for cell in row):
+                computed = computed or enumerate(_rows(_open(path, stack, True)[name]), start=1)
+                results = next(cells for at, cells in computed if at == number)
                 # A formula that was never calculated stays text, and so cannot pass for missing.
-                computed = computed or enumerate(_rows(_open(path, stack, computed=True)[name]))
-                results = next(values for at, values in computed if at == number)
                 row = tuple(
-                    cell if result is None else result
+                    cell if result.value is None and result.data_type == "n" else result
                     for cell, result in zip(row, results, strict=True)
                 )
-            yield "\t".join(map(_text, row))
+            texts = list(map(_text, row))
+            running = {at: merge for at, merge in running.items() if merge[0] >= number}
+            running |= {
+                at: (last, "".join(texts[at : at + 1])) for at, last in merges.get(number, ())
+            }
+            for at, (_, text) in running.items() if any(texts) else ():
+                texts += [""] * (at + 1 - len(texts))
+                texts[at] = text
+            size += len(line := "\t".join(texts))
+            if 0 < most < size:
+                raise InputError(
+                    f"{path} is read whole, and is over the limit of {most / 10**6:g} MB."
+                )
+            yield line
+
+
+def _merges(sheet: Any) -> dict[int, list[tuple[int, int]]]:
+    """By its first row, the column and the last row of each cell that is merged downwards.
+
+    openpyxl's streaming reader does not give them.
+    """
+    from openpyxl.utils import range_boundaries
+
+    found, merges, tail = set(), defaultdict(list), b""
+    with sheet._get_source() as source:
+        while block := source.read(1 << 20):
+            found.update(_MERGE.findall(tail + block))
+            tail = block[-60:]
+    for left, top, _, bottom in (range_boundaries(one.decode()) for one in found):
+        merges[top].append((left - 1, bottom))
+    return merges
 
 
 def _open(path: Path, stack: ExitStack, computed: bool) -> Any:
@@ -62,17 +98,18 @@ def _choose(book: Any, sheet: str | None, path: Path) -> str:
 
 def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the table.
-    yield from sheet.iter_rows(values_only=True)
-
-
-def _is_formula(cell: Any) -> bool:
-    return hasattr(cell, "ref") or (isinstance(cell, str) and cell.startswith("="))
+    yield from sheet.iter_rows()
 
 
 def _text(cell: Any) -> str:
-    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
-        return cell.date().isoformat()
-    if isinstance(cell, str):
-        text = " ".join(cell.splitlines())
+    value = cell.value
+    if isinstance(value, str):
+        text = " ".join(value.splitlines())
         return '"' + text.replace('"', '""') + '"' if "\t" in text or '"' in text else text
-    return "" if cell is None else str(cell)
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, int) and re.fullmatch("00+", cell.number_format or ""):
+        return f"{value:0{len(cell.number_format)}}"  # As it is shown.
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    return "" if value is None else str(value)

@@ -48,6 +48,30 @@ _SYSTEMS = {
 }
 
 
+class _OnNode(str):
+    """A path in which ~ and variables are those of the job."""
+
+    __slots__ = ()
+
+
+def _python(config: Batch) -> str:
+    return _OnNode(config.python) if config.python else sys.executable
+
+
+def _quoted(word: str) -> str:
+    """Nothing but the names of variables reaches the shell unquoted."""
+    if not isinstance(word, _OnNode):
+        return shlex.quote(word)
+    parts = re.split(
+        r"\$([A-Za-z_]\w*|\{[A-Za-z_]\w*\})", re.sub("^~(?=/|$)", "$HOME", word), flags=re.A
+    )
+    return "".join(
+        f'"${{{part.strip("{}")}:?}}"' if at % 2 else shlex.quote(part)
+        for at, part in enumerate(parts)
+        if part
+    )
+
+
 def submit(kind: str, script: str) -> str:
     """Send a script to the batch system, and return the id of its job."""
     command = _SYSTEMS[kind].submit
@@ -65,7 +89,7 @@ def submit(kind: str, script: str) -> str:
 
 
 def driver_script(config: Batch, name: str, arguments: list[str], logs: Path) -> str:
-    command = [config.python or sys.executable, "-m", "hdsign_dask", *arguments]
+    command = [_python(config), "-m", "hdsign_dask", *arguments]
     title = f"hdsign-{re.sub(r'[^A-Za-z0-9]+', '-', name)}"
     return _script(config, config.driver, title, command, logs / "driver")
 
@@ -73,7 +97,7 @@ def driver_script(config: Batch, name: str, arguments: list[str], logs: Path) ->
 def worker_script(config: Batch, address: str, name: str, keys: Path | None, logs: Path) -> str:
     """``keys`` is the file with the certificate and private key of the cluster, for TLS."""
     walltime = seconds(config.walltime)
-    command = [config.python or sys.executable, "-m", "distributed.cli.dask_worker", address]
+    command = [_python(config), "-m", "distributed.cli.dask_worker", address]
     flags = {
         "name": name,
         "nworkers": 1,  # Further processes of a job would not be replaced when they die.
@@ -85,12 +109,14 @@ def worker_script(config: Batch, address: str, name: str, keys: Path | None, log
         "dashboard-address": LOOPBACK,
         "interface": config.interface,
         "host": config.host if config.host in ("127.0.0.1", "localhost") else None,
-        "local-directory": config.local_directory,
+        "local-directory": config.local_directory and _OnNode(config.local_directory),
         "protocol": keys and "tls",
         **dict.fromkeys(("tls-ca-file", "tls-cert", "tls-key"), keys),
     }
     for flag, value in flags.items():
-        command += [] if value is None else [f"--{flag}", str(value)]
+        command += (
+            [] if value is None else [f"--{flag}", value if isinstance(value, str) else str(value)]
+        )
     return _script(config, config, "hdsign-worker", [*command, "--no-dashboard"], logs / "worker")
 
 
@@ -99,7 +125,15 @@ def _script(config: Batch, size: Batch | Driver, name: str, command: list[str], 
     header = system.job(name=name, **_job_options(config, size, name)).job_header
     redirect = f'exec >>{shlex.quote(str(log))}-"${{{system.id_variable}:-$$}}".log 2>&1'
     return "\n".join(
-        ["#!/bin/bash", header, "", redirect, *config.prologue, f"exec {shlex.join(command)}", ""]
+        [
+            "#!/bin/bash",
+            header,
+            "",
+            redirect,
+            *config.prologue,
+            f"exec {' '.join(map(_quoted, command))}",
+            "",
+        ]
     )
 
 

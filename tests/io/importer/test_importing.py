@@ -96,6 +96,7 @@ def test_anndata(tmp_path, kind, suffix):
         hd.import_cohort(path, tmp_path / "other", var="counts")
 
 
+@pytest.mark.filterwarnings("ignore:The labels of .* are stacked")
 def test_further_dims_are_flattened(tmp_path):
     coords = {"day": [1, 7], "who": list("abc"), "lat": [0, 5], "lon": [1.5, 2.5]}
     given = xr.DataArray(np.arange(24.0).reshape(2, 3, 2, 2), coords, name="v")

@@ -1,0 +1,103 @@
+"""Calendars, codes for missing values, and the labels of binary formats."""
+
+import shutil
+
+import anndata
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import zarr
+
+import hdsign_dask as hd
+from hdsign_dask.io.matrices.xarray_matrix import open_netcdf
+from tests.helpers import heavy
+
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated")
+VALUES = heavy(8, 6)
+
+
+def imported(source, **options):
+    return hd.open_cohort(hd.import_cohort(source, source.with_name("c.zarr"), **options))
+
+
+@pytest.mark.parametrize(
+    ("attrs", "wanted", "label"),
+    [
+        ({"units": "days since 2000-01-01", "calendar": "360_day"}, "2000-02", "2000-02-30"),
+        ({"units": "days since 0850-01-01", "calendar": "noleap"}, "0850-03", "0850-03-01"),
+        ({"units": "months since 2000-01-01"}, "50:60", "59"),
+        ({"units": "days since vaccination"}, "59", "59"),
+    ],
+)
+@pytest.mark.parametrize("source", ["x.nc", "x.zarr"])
+def test_any_calendar_or_unit_reaches_every_output(hdsign, attrs, wanted, label, source):
+    data = {"x": (("time", "sample", "feature"), np.stack([VALUES, VALUES]))}
+    data = xr.Dataset(data, {"time": ("time", [0, 59], attrs)})
+    data.to_netcdf(source) if source == "x.nc" else data.to_zarr(source)
+    for ending in ("parquet", "json", "nc", "zarr", "csv"):
+        hdsign("test", source, "--sel", f"time={wanted}", "-o", f"r.{ending}")
+    assert pd.read_csv("r.csv", dtype=str)["time"].tolist() == [label]
+    assert str(xr.load_dataset("r.zarr", engine="zarr").time.values.item()) == label
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+@pytest.mark.parametrize(
+    ("stored", "attrs", "expected"),
+    [
+        (np.float32([1, 9.969209968386869e36, 3]), {}, [1, np.nan, 3]),
+        (np.int16([1, -32767, -9]), {"missing_value": np.int16(-9)}, [1, np.nan, np.nan]),
+        (np.float32([0.1, 7, -1]), {"valid_range": [0, 0.1]}, [np.float32(0.1), np.nan, np.nan]),
+        (np.int16([4, 5, 0]), {"valid_max": np.int16(4), "scale_factor": -0.5}, [-2, np.nan, 0]),
+        (np.int16([4, 50, 0]), {"valid_max": 10.0, "scale_factor": 2.0}, [8, np.nan, 0]),
+    ],
+)
+def test_netcdfs_own_codes_for_missing(tmp_path, engine, stored, attrs, expected):
+    x = xr.DataArray(stored[None], dims=("sample", "feature"), name="x", attrs=attrs)
+    x.to_netcdf(tmp_path / "x.nc", engine=engine, encoding={"x": {"_FillValue": None}})
+    np.testing.assert_array_equal(open_netcdf(tmp_path / "x.nc", None)[0], expected)
+
+
+def test_fill_values_of_zarr_2(tmp_path):
+    packed = {"x": {"dtype": "u2", "scale_factor": 0.5, "_FillValue": 0}}
+    x = xr.DataArray([[1.0, np.nan]], dims=("sample", "feature"), name="x")
+    x.to_zarr(tmp_path / "packed", zarr_format=2, encoding=packed)
+    np.testing.assert_array_equal(hd.open_cohort(tmp_path / "packed"), x)
+    zarr.create_array(tmp_path / "ones", shape=(2, 2), dtype="i4", fill_value=1, zarr_format=2)
+    assert hd.open_cohort(tmp_path / "ones").values.tolist() == [[1, 1], [1, 1]]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("name", ["a.h5", "a.zip", "old.h5ad"])
+def test_anndata_by_any_name_keeps_its_labels(tmp_path, name):
+    obs = pd.DataFrame({"arm": pd.Categorical(list("xy") * 4)}, list("abcdefgh"))
+    data = anndata.AnnData(VALUES, obs)
+    data.write_h5ad(tmp_path / "a.h5")
+    data.write_zarr(tmp_path / "folder" / "a.zarr")
+    shutil.make_archive(tmp_path / "a", "zip", tmp_path / "folder")
+    with h5py.File(tmp_path / "old.h5ad", "w") as file:
+        file["X"], file["uns/arm_categories"] = VALUES, [b"x", b"y"]
+        file["obs"] = np.array(
+            list(zip(obs.index, [0, 1] * 4, strict=True)), [("index", "S1"), ("arm", "i1")]
+        )
+        file["var"] = np.array(list("012345"), [("index", "S1")])
+    x = imported(tmp_path / name)
+    np.testing.assert_array_equal(x, VALUES)
+    assert ("".join(x.sample.values), "".join(x.arm.values)) == ("abcdefgh", "xy" * 4)
+
+
+def test_parquet_keeps_an_index_of_years(tmp_path):
+    pd.DataFrame(VALUES, pd.RangeIndex(1990, 1998), list("abcdef")).to_parquet(tmp_path / "x.pq")
+    assert imported(tmp_path / "x.pq", features_in="columns").sample.values.tolist() == [
+        *range(1990, 1998)
+    ]
+
+
+def test_stacking_levels_into_the_samples_is_said(tmp_path):
+    xr.DataArray(VALUES.reshape(4, 2, 6), dims=("run", "level", "cell")).to_netcdf(
+        tmp_path / "x.nc"
+    )
+    with pytest.warns(hd.HdsignWarning, match="--by level"):
+        x = imported(tmp_path / "x.nc", sample_dim="run", feature_dim="cell")
+    assert hd.sign_test(x, by="level", calibration="normal").n_samples.values.tolist() == [4, 4]
