@@ -17,6 +17,7 @@ from benchmarks import (
     paper,
     scales,
     screens,
+    soak,
     tails,
     whole,
 )
@@ -38,6 +39,7 @@ CASES = {
     "workers": cluster.scaling,
     "zarrs": whole.codec_pipeline,
     "import": importing.speed,
+    "soak": soak.kills,
     "graphs": graphs.beyond_this_machine,
     "pvalue-accuracy": tails.accuracy,
     "size": calibration.size,

@@ -16,6 +16,7 @@ from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.analysis.comparing import design_of
 from hdsign_dask.analysis.feature_weights import FeatureWeights
 from hdsign_dask.analysis.groups import Groups
+from hdsign_dask.analysis.settling import settled
 from hdsign_dask.engine.kinds.catalogue import kind_of
 from hdsign_dask.engine.planning.plan import Plan
 from hdsign_dask.engine.planning.planner import make_plan
@@ -167,7 +168,12 @@ class Analysis:
 
     def run(self, memory: str | int | None = None, compute: bool = True) -> xr.Dataset:
         own_threads = compute and active_client() is None
-        plan = self.plan(Resources.find(memory), own_threads=own_threads, lazy=not compute)
+        resources, source = Resources.find(memory), self.problem.source
+        plan = self.plan(resources, own_threads=own_threads, lazy=not compute)
+        again = compute and plan.bytes_read > source.n_cells * source.cell_bytes
+        if (again or self.request.options.fits_scales) and not source.repeats:
+            request = replace(self.request, cohort=settled(self.request.cohort, resources))
+            return replace(self, request=request).run(memory, compute)
         return self.run_plan(plan, compute)
 
     def run_plan(self, plan: Plan, compute: bool = True) -> xr.Dataset:

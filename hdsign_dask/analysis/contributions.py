@@ -1,6 +1,7 @@
 """Which features and samples drive a result."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 from hdsign_dask.analysis import results
 from hdsign_dask.analysis.analysis import Request, Unwrap
 from hdsign_dask.analysis.cohort import Namer
+from hdsign_dask.analysis.settling import settled
 from hdsign_dask.engine.kinds.catalogue import kind_of
 from hdsign_dask.engine.planning.planner import plan_column_sweeps
 from hdsign_dask.engine.routes.contributions import all_shares
@@ -73,7 +75,10 @@ def contributions(
         raise InputError(
             f"Under scale {options.scale!r} a sample has no one radius; use 'diagonal'."
         )
-    plan = plan_column_sweeps(request.problem(), Resources.find(memory))
+    resources = Resources.find(memory)
+    if options.fits_scales and not cohort.source().repeats:
+        request = replace(request, cohort=settled(cohort, resources))
+    plan = plan_column_sweeps(request.problem(), resources)
     with request.naming_faults():
         graph = Graph(lazy=not options.fits_scales)
         features, samples = all_shares(graph, plan, Unwrap(Namer(cohort)).result)

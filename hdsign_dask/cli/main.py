@@ -2,18 +2,16 @@
 
 import io
 import os
-import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
 
 from hdsign_dask.cli import import_, power, run, screen, simulate, status, study, submit, test
 from hdsign_dask.cli.flags import with_groups
+from hdsign_dask.cli.stopping import ending_promptly
 from hdsign_dask.cli.terminal import note
 from hdsign_dask.errors import Busy, HdsignWarning, InputError, RunError
 from hdsign_dask.version import __version__
@@ -44,7 +42,7 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # Cron's locale may know only ASCII.
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings(), _ending_cleanly():
+    with warnings.catch_warnings(), ending_promptly():
         warnings.simplefilter("default", HdsignWarning)
         warnings.showwarning = _show_warning
         try:
@@ -62,16 +60,6 @@ def _exit_code(error: Exception) -> int:
     if isinstance(error, InputError):
         return BAD_INPUT
     return BUSY if isinstance(error, Busy) else FAILED
-
-
-@contextmanager
-def _ending_cleanly() -> Iterator[None]:
-    """Batch systems stop a job with SIGTERM. Unwinding cancels its workers and frees its lock."""
-    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:

@@ -1,6 +1,5 @@
 """What `test`, `screen` and `power` share: workers, the input, and the output."""
 
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -15,6 +14,7 @@ from hdsign_dask.engine.runtime.progress import reporting
 from hdsign_dask.engine.runtime.resources import parse_memory
 from hdsign_dask.errors import InputError
 from hdsign_dask.io import results
+from hdsign_dask.io.files.publish import temporary_folder
 from hdsign_dask.io.read_options import Progress
 from hdsign_dask.pipeline import cluster_config, options
 from hdsign_dask.pipeline.config import Input, Screen, Test
@@ -68,13 +68,13 @@ def prepared(
     )
     with (
         computing(compute, "Testing") as report,
-        tempfile.TemporaryDirectory(prefix="hdsign-") as scratch,
+        temporary_folder() as scratch,
     ):
         if compute.scheduler is not None and steps.source.is_copied:
             raise InputError(
                 f"The workers cannot see a temporary copy of {source}. Use `hdsign import` first."
             )
-        analysis = steps.prepare(Path(scratch), report, compute.memory)[""]
+        analysis = steps.prepare(scratch, report, compute.memory)[""]
         if design := analysis.request.attributes().get("design"):
             note(design)
         yield analysis

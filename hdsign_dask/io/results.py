@@ -83,8 +83,22 @@ def _has_return(texts: dict[str, Any]) -> bool:
 
 
 def _zarr(result: xr.Dataset, path: Path) -> None:
+    names = pd.Index(map(str, result.variables))
+    alike = names[names.str.casefold().duplicated(keep=False)]
+    if len(alike) and _ignores_case(path):
+        raise InputError(
+            f"This disk ignores case, so Zarr cannot hold {listing(alike)}. Rename one."
+        )
     with quiet_consolidation():
         result.to_zarr(path, mode="w-", zarr_format=3)
+
+
+def _ignores_case(unused: Path) -> bool:
+    unused.touch()
+    try:
+        return unused.with_name(unused.name.swapcase()).exists()
+    finally:
+        unused.unlink()
 
 
 def _json(result: xr.Dataset, path: Path) -> None:

@@ -101,6 +101,7 @@ class Batch(Section):
     python: str | None = None
     local_directory: str | None = None
     parallel_environment: Word = "smp"
+    memory_resource: Word = "m_mem_free"
     prologue: Texts = Field(default_factory=list)
     directives: Annotated[Texts, AfterValidator(_one_line_each)] = Field(default_factory=list)
     tls: bool = True

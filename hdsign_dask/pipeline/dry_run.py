@@ -1,8 +1,6 @@
 """The plan of a pipeline, without a cluster and without touching its output folder."""
 
-import tempfile
-from pathlib import Path
-
+from hdsign_dask.io.files.publish import temporary_folder
 from hdsign_dask.io.read_options import no_progress
 from hdsign_dask.pipeline.cluster_config import Batch
 from hdsign_dask.pipeline.clusters import batch, connection
@@ -20,9 +18,9 @@ def dry_run(pipeline: Pipeline) -> tuple[list[dict[str, str]], str | None]:
     """
     resources = connection.planned_resources(pipeline.cluster, pipeline.memory)
     cluster = pipeline.cluster
-    with tempfile.TemporaryDirectory(prefix="hdsign-") as scratch:
+    with temporary_folder() as scratch:
         analyses = Steps(pipeline.input, pipeline.pairing, pipeline.analyses).prepare(
-            Path(scratch), no_progress, pipeline.memory, values=False
+            scratch, no_progress, pipeline.memory, values=False
         )
         plans = [
             {"name": name} | one.plan(resources, own_threads=cluster is None).describe() | _REPORT

@@ -57,6 +57,7 @@ def _run_locked(
     fingerprints.save()
     if previous and not force and read_manifest(previous)["fingerprints"]["key"] == inputs["key"]:
         runs.note_state()
+        runs.note_up_to_date(now())
         return previous, read_manifest(previous), False
 
     # Slow to import, and a run that is up to date should end at once.

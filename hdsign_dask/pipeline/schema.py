@@ -60,7 +60,9 @@ def _beside_file(path: Path, info: ValidationInfo) -> Path:
 
 
 def _existing(path: Path, info: ValidationInfo) -> Path:
-    if (info.context or {}).get("check_files", True) and not path.exists():
+    from hdsign_dask.io.files.locations import restored  # Imports Zarr.
+
+    if (info.context or {}).get("check_files", True) and not restored(path):
         raise ValueError(f"{path} does not exist")
     return path
 

@@ -8,7 +8,7 @@ spec:
   concurrencyPolicy: Forbid
   jobTemplate:
     spec:
-      # A retry resumes from the checkpoints, once the killed pod's lock has expired (5 minutes).
+      # A retry resumes from the checkpoints, once the killed pod's lock has been silent for a minute.
       backoffLimit: 8
       template:
         spec:

@@ -62,10 +62,10 @@ class FromChunks:
 
     def _chunk(self, key: Any) -> Array:
         if key in self.inputs:
-            return _dense(self.inputs[key])
+            return dense(self.inputs[key])
         reachable, _ = cull(dict.fromkeys(self.inputs) | self.tasks, [key])
         tasks = {name: task for name, task in reachable.items() if name in self.tasks}
-        return _dense(dask.core.get(tasks, [key], cache=dict(self.inputs))[0])
+        return dense(dask.core.get(tasks, [key], cache=dict(self.inputs))[0])
 
 
 def chunks_of(box: Box, edges: grid.Edges) -> dict[tuple[int, ...], Box]:
@@ -80,7 +80,7 @@ def unmasked(array: Array) -> Array:
     return np.asarray(array)
 
 
-def _dense(chunk: Any) -> Array:
+def dense(chunk: Any) -> Array:
     return unmasked(chunk.todense() if hasattr(chunk, "todense") else chunk)
 
 

@@ -15,7 +15,7 @@ import zarr
 from dask.optimization import cull
 from dask.task_spec import Task
 
-from hdsign_dask.engine.blocks import grid
+from hdsign_dask.engine.blocks import grid, purity
 from hdsign_dask.engine.blocks.grid import Box
 from hdsign_dask.engine.blocks.readers import (
     FromChunks,
@@ -61,6 +61,11 @@ class Source(ABC):
     """Whether a read needs no other task."""
     copies = 1
     """How many times a box is in memory while it is read."""
+
+    @property
+    def repeats(self) -> bool:
+        """Whether a second read is sure to give the same values."""
+        return True
 
     def __init__(self, edges: grid.Edges, dtype: np.dtype[Any], token: str, axes: Axes) -> None:
         self.axes, self.itemsize, self._token, self._edges = axes, dtype.itemsize, token, edges
@@ -143,11 +148,24 @@ class _Dask(Source):
         # Edges have no empty chunks, so a chunk's number there may differ from Dask's.
         self._numbers = [np.flatnonzero(sizes).tolist() for sizes in array.chunks]
 
+    @property
+    def repeats(self) -> bool:
+        return not self._opaque
+
+    @cached_property
+    def _graph(self) -> tuple[dict[Any, Any], dict[Any, Any], str]:
+        """With the name in the chunks' keys, which is another under Dask's query planning."""
+        keys: list[Any] = list(dask.core.flatten(self._array.__dask_keys__()))
+        return *cull(dict(self._array.__dask_graph__()), keys), keys[0][0]
+
+    @cached_property
+    def _opaque(self) -> set[Any]:
+        return {key for key, task in self._graph[0].items() if not purity.repeats(task)}
+
     @cached_property
     def _tasks(self) -> tuple[dict[Any, Any], dict[Any, Any], set[Any]]:
         """The array's tasks, their dependencies, and the keys that a reader may compute itself."""
-        keys = list(dask.core.flatten(self._array.__dask_keys__()))
-        tasks, needs = cull(dict(self._array.dask), keys)
+        tasks, needs, _ = self._graph
         needs = {key: set(own) - {key} for key, own in needs.items()}  # A future names itself.
         users = dask.core.reverse_dict(needs)
         depth = dict[Any, int]()
@@ -155,7 +173,7 @@ class _Dask(Source):
         for key in dask.core.toposort(tasks, dependencies=needs):
             depth[key] = 1 + sum(depth[need] for need in needs[key])
             costly = len(users[key]) > 1 and depth[key] > _MOST_TASKS_REDONE
-            if dask.core.istask(tasks[key]) and not costly:
+            if dask.core.istask(tasks[key]) and not costly and key not in self._opaque:
                 cheap.add(key)
         return tasks, needs, cheap
 
@@ -164,7 +182,7 @@ class _Dask(Source):
         if next(iter(tasks)) not in graph.tasks:
             graph.tasks.update(tasks)
         chunks = {box: self._chunks(box) for box in map(self.axes.native, boxes)}
-        pending = [(self._array.name, *at) for under in chunks.values() for at in under]
+        pending: list[Any] = [(self._graph[2], *at) for under in chunks.values() for at in under]
         own: dict[Any, Any] = {}
         inputs: dict[Any, Ref] = {}
         while pending:
@@ -174,7 +192,7 @@ class _Dask(Source):
             elif key not in own:
                 own[key] = tasks[key]
                 pending.extend(needs[key])
-        reader = FromChunks(self._array.name, chunks, own, {})
+        reader = FromChunks(self._graph[2], chunks, own, {})
         return Task(None, FromChunks.given, reader, list(inputs), *inputs.values())
 
     def _chunks(self, box: Box) -> dict[tuple[int, ...], Box]:
@@ -188,8 +206,13 @@ def _stored(array: Array | da.Array) -> StoredArray | None:
     """The store behind an array that is nothing but a store, so that boxes are read directly."""
     if not isinstance(array, da.Array):
         return None
-    key = f"original-{array.name}"
-    origin = array.dask.layers.get(key, {}).get(key)
+    key, layers = f"original-{array.name}", getattr(array.dask, "layers", {})
+    origin = layers.get(key, {}).get(key)
+    getter = getattr(getattr(layers.get(array.name), "task", None), "func", None)
+    if not getattr(getattr(getter, "func", getter), "__module__", "").startswith(
+        ("dask.", "_operator")
+    ):
+        return None  # The user's own function stands between the store and the values.
     if isinstance(origin, zarr.Array):
         return from_zarr(origin, array.name)
     if type(origin).__name__ == "ImplicitToExplicitIndexingAdapter":  # A file opened by xarray.

@@ -11,7 +11,7 @@ import numpy as np
 import zarr
 
 from hdsign_dask.engine.blocks import grid
-from hdsign_dask.errors import InputError
+from hdsign_dask.errors import InputError, RunError
 from hdsign_dask.stats import Array
 
 # Small enough for any budget, and one read for many small chunks.
@@ -24,6 +24,9 @@ _TOKENS: dict[int, str] = {}
 
 class StoredArray:
     """Wraps anything that takes slices. ``token`` is equal only for equal contents."""
+
+    owner: object = None
+    """What must live as long as the array is read."""
 
     def __init__(
         self,
@@ -62,7 +65,7 @@ class StoredArray:
     def __getitem__(self, key: Any) -> Array:
         try:
             return np.asarray(self.array[key])
-        except (MemoryError, IndexError):
+        except (MemoryError, IndexError, RunError):
             raise
         except Exception as error:
             raise self._unreadable(key) or error from error
@@ -73,6 +76,8 @@ class StoredArray:
         for chunk in grid.boxes(grid.cover(box, self.edges)):
             try:
                 np.asarray(self.array[grid.slices(chunk)])
+            except RunError:
+                raise
             except Exception as error:
                 number = "/".join(str(at.start) for at in grid.chunks_under(chunk, self.edges))
                 spans = (

@@ -5,9 +5,10 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import dask.array as da
+import dask.config
 import numpy as np
 from dask.base import persist
 from dask.delayed import Delayed
@@ -132,6 +133,11 @@ class Graph:
         tasks = self.needed_for(*blocks.values())
         tasks |= {(name, *at): Alias((name, *at), ref.key) for at, ref in blocks.items()}
         meta = np.empty((0,) * len(chunks), dtype)
+        if dask.config.get("array.query-planning", None):
+            from dask.array._array_expr._collection import from_graph  # It has no public twin.
+
+            keys = [(name, *at) for at in sorted(blocks)]
+            return cast(da.Array, from_graph(tasks, meta, tuple(map(tuple, chunks)), keys, name))
         array: da.Array = da.Array(tasks, name, tuple(map(tuple, chunks)), meta=meta)
         return array
 

@@ -1,6 +1,9 @@
 """What there is to compute with: the active client or threads, and the memory of a worker."""
 
+import math
+import os
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +17,7 @@ from hdsign_dask.errors import InputError
 
 # Workers start to spill at 60% of their limit, and other programs need room too.
 _DEFAULT_SHARE = 0.6
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _SERIAL = ("sync", "synchronous", "single-threaded")
 
 
@@ -79,27 +83,30 @@ def format_bytes(size: float) -> str:
 
 def local_limit() -> int:
     """The machine's memory, or less where a container or a batch job sets a limit."""
-    limit = int(psutil.virtual_memory().total)
+    limits = [int(psutil.virtual_memory().total)]
     for path in _cgroup_files():
-        try:
-            limit = min(limit, int(path.read_text()))
-        except (OSError, ValueError):
-            continue
-    return limit
+        with suppress(OSError, ValueError):
+            limits.append(int(path.read_text()))
+    with suppress(AttributeError, psutil.Error):  # Not every system has it.
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_RSS)[0])
+    for names in (["SLURM_MEM_PER_NODE"], ["SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE"]):
+        with suppress(KeyError, ValueError):
+            limits.append(2**20 * math.prod(int(os.environ[name]) for name in names))
+    return min(limit for limit in limits if limit > 0)
 
 
 def _cgroup_files() -> list[Path]:
     """Where the limits of this process's control groups, and of their parents, may stand."""
-    root, files = Path("/sys/fs/cgroup"), []
+    root, files = _CGROUPS, []
     try:
-        lines = Path("/proc/self/cgroup").read_text().splitlines()
+        lines = _OWN_CGROUPS.read_text().splitlines()
     except OSError:
         return []
     for line in lines:
         _, controllers, name = line.split(":", 2)
         for group in (Path(name.lstrip("/")), *Path(name.lstrip("/")).parents):
             if controllers == "":
-                files.append(root / group / "memory.max")
+                files += [root / group / "memory.max", root / group / "memory.high"]
             elif controllers == "memory":
                 files.append(root / "memory" / group / "memory.limit_in_bytes")
     return files

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from hdsign_dask.errors import InputError, listing
-from hdsign_dask.io.files.locations import METADATA, Location, is_url, local_path, zip_root
+from hdsign_dask.io.files.locations import Location, is_url, local_path, zip_root
+from hdsign_dask.io.files.remote import METADATA
 
 _READ = {b"PAR1": "parquet", b"\x93NUMPY": "npy", b"CDF[\x01\x02]": "netcdf", b"\x89HDF": "hdf5"}
 _PACKED: dict[bytes, Any] = {

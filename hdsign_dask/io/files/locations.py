@@ -1,19 +1,20 @@
 """Find the Zarr store behind a path or a URL."""
 
+import glob
 import os
-import re
+import time
 import zipfile
 from pathlib import Path
 from typing import Any
 
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, ZipStore
+from zarr.storage import LocalStore, ZipStore
 
-from hdsign_dask.errors import InputError
+from hdsign_dask.errors import InputError, warn
+from hdsign_dask.io.files.remote import METADATA, RemoteStore
 
 Location = str | os.PathLike[str]
 
-METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 _EXTRAS = {"s3": "s3", "http": "http", "https": "http"}
 
 
@@ -24,9 +25,26 @@ def is_url(location: object) -> bool:
 def local_path(location: Location) -> Path:
     """An absolute path, since workers have other working folders. It must exist."""
     path = Path(location).expanduser().resolve()
-    if not path.exists():
+    if not restored(path):
         raise InputError(f"{os.fspath(location)} does not exist.")
     return path
+
+
+def restored(path: Path) -> bool:
+    """Whether it exists, once a folder is put back whose replacement was killed half-way."""
+    aside = (
+        [] if path.exists() else path.parent.glob(f".{glob.escape(path.name)}.????????.replaced")
+    )
+    for old in aside:
+        if old.with_suffix(".partial").exists():
+            time.sleep(0.5)  # A writer that lives is about to rename its draft.
+            if not path.exists():
+                try:
+                    old.rename(path)
+                except OSError as error:
+                    raise InputError(f"A killed writer left {path} as {old}. Rename it.") from error
+                warn(f"Restored {path} as it was before a write that was killed.")
+    return path.exists()
 
 
 def find_store(
@@ -37,9 +55,9 @@ def find_store(
         return location, ""
     if is_url(location):
         try:
-            return FsspecStore.from_url(str(location), storage_options, read_only=True), ""
+            return RemoteStore(str(location), storage_options), ""
         except ImportError as error:
-            extra = _EXTRAS.get(str(location).split("://")[0])
+            extra = _EXTRAS.get(str(location).split("://")[0].rpartition("::")[2])
             hint = f' Install it with: pip install "hdsign-dask[{extra}]".' if extra else ""
             raise InputError(f"Cannot open {location}: {error}.{hint}") from error
         except (ValueError, OSError) as error:
@@ -60,8 +78,3 @@ def zip_root(path: Path) -> str | None:
     with zipfile.ZipFile(path) as archive:
         places = [name.rpartition("/") for name in archive.namelist()]
     return min((folder for folder, _, name in places if name in METADATA), key=len, default=None)
-
-
-def without_secrets(location: str) -> str:
-    """A URL can hold credentials before its host and in its query."""
-    return re.sub(r"(?<=://)[^/]*@|\?.*", "", location) if "://" in location else location

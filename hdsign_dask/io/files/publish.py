@@ -5,13 +5,16 @@ import glob
 import os
 import shutil
 import sys
+import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hdsign_dask.errors import InputError
-from hdsign_dask.io.files.locations import Location, is_url
+from hdsign_dask.io.files.locations import Location, is_url, restored
+
+_SCRATCH: set[Path] = set()
 
 
 def check_target(
@@ -30,7 +33,7 @@ def check_target(
             raise InputError(
                 f"The output {target} overlaps the input {given}. Choose another path."
             )
-    if path.exists() and not (path.is_dir() and not any(path.iterdir())):
+    if restored(path) and not (path.is_dir() and not any(path.iterdir())):
         if not is_ours(path):
             raise InputError(
                 f"{target} exists and is not an output of this kind. Choose another path."
@@ -47,11 +50,32 @@ def check_target(
 def scratch_beside(target: Path) -> Iterator[Path]:
     """An unused path on the disk of ``target``. Whatever is there afterwards is removed."""
     target.parent.mkdir(parents=True, exist_ok=True)
-    path = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    with _scratch(target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")) as path:
+        yield path
+
+
+@contextmanager
+def temporary_folder() -> Iterator[Path]:
+    with _scratch(Path(tempfile.mkdtemp(prefix="hdsign-"))) as path:
+        yield path
+
+
+@contextmanager
+def _scratch(path: Path) -> Iterator[Path]:
+    _SCRATCH.add(path)
     try:
         yield path
     finally:
         remove(path)
+        if sys.exception() is None:  # Else a thread may yet write there.
+            _SCRATCH.discard(path)
+
+
+def remove_all_scratch() -> None:
+    """For a process that is about to end, whose threads may still be writing."""
+    for path in list(_SCRATCH):
+        if not path.with_suffix(".replaced").exists():
+            remove(path)
 
 
 @contextmanager
@@ -59,26 +83,44 @@ def published(target: Path) -> Iterator[Path]:
     """Give a path to write a file or folder at, which takes the place of ``target`` on success."""
     with scratch_beside(target) as draft:
         yield draft
-        if draft.is_file():
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
+        if draft.is_file() or target.is_dir():  # What is replaced must not go before this is safe.
+            sync(draft)
         _swap(draft, target)
 
 
+def sync(path: Path) -> None:
+    """Have a file, or a folder and all in it, reach the disk."""
+    for one in [*(path.rglob("*") if path.is_dir() else ()), path]:
+        if one.is_dir():
+            sync_names(one)
+        else:
+            with one.open("rb+") as file:  # Windows syncs only what is open for writing.
+                os.fsync(file.fileno())
+
+
+def sync_names(folder: Path) -> None:
+    with suppress(OSError):  # Not every system can.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def _swap(draft: Path, target: Path) -> None:
+    """Leaves the old folder, if any, in the place of the draft."""
     if not target.is_dir():
         draft.replace(target)
         return
-    if _exchange(draft, target):
-        return
-    old = draft.with_suffix(".replaced")
-    target.rename(old)
-    try:
-        draft.rename(target)
-    except BaseException:
-        old.rename(target)
-        raise
-    remove(old)
+    if not _exchange(draft, target):
+        old = draft.with_suffix(".replaced")  # Where `restored` finds it after a kill.
+        try:
+            target.rename(old)
+            draft.rename(target)
+        finally:
+            if old.exists():
+                old.rename(draft if target.exists() else target)
+    sync_names(target.parent)
 
 
 def _exchange(first: Path, second: Path) -> bool:
@@ -90,7 +132,9 @@ def _exchange(first: Path, second: Path) -> bool:
 
 def drafts_of(target: Path) -> list[Path]:
     """What killed writers of ``target`` left. Remove them only under a lock on it."""
-    return list(target.parent.glob(f".{glob.escape(target.name)}.????????.partial"))
+    endings = ("partial", "replaced") if target.exists() else ("partial",)
+    pattern = f".{glob.escape(target.name)}.????????"
+    return [path for ending in endings for path in target.parent.glob(f"{pattern}.{ending}")]
 
 
 def remove(path: Path) -> None:

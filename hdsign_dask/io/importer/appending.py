@@ -12,7 +12,7 @@ from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.importer.arranging import Arranged
 from hdsign_dask.io.labels import plain
 from hdsign_dask.io.read_options import Reading
-from hdsign_dask.io.store.cohort import open_cohort
+from hdsign_dask.io.store.cohort import NAME_KEY, open_cohort
 from hdsign_dask.io.store.writer import DIMS, VARIABLE
 from hdsign_dask.stats import Array
 
@@ -33,7 +33,11 @@ class Existing:
             for dim in DIMS
         }
         self.labels = {dim: self.coords[dim][dim] for dim in DIMS}
-        foreign = set(group) - {VARIABLE, *self.coords["sample"], *self.coords["feature"]}
+        foreign = {str(one.attrs.get(NAME_KEY, name)) for name, one in group.members()} - {
+            VARIABLE,
+            *self.coords["sample"],
+            *self.coords["feature"],
+        }
         if foreign:
             raise InputError(
                 f"{path} also holds {listing(sorted(foreign))}, which appending would lose."

@@ -9,7 +9,7 @@ import zarr
 from zarr.abc.store import Store
 
 from hdsign_dask.engine.blocks.stored_array import StoredArray, zarr_edges
-from hdsign_dask.errors import InputError, listing, unknown
+from hdsign_dask.errors import InputError, RunError, listing, unknown
 from hdsign_dask.io.conventions import decoded
 from hdsign_dask.io.files.locations import Location, find_store
 from hdsign_dask.io.labels import plain
@@ -17,6 +17,9 @@ from hdsign_dask.io.store.lost_chunks import WholeStore
 
 FORMAT_KEY = "hdsign_cohort_format"
 FORMAT_VERSION = 1
+IDENTITY_KEY = "hdsign_write"
+NAME_KEY = "hdsign_name"
+"""A coordinate's own name, where its array has another."""
 
 # An index of more labels than this would not fit beside the work; they are read when needed.
 _MOST_LABELS_INDEXED = 20_000_000
@@ -74,9 +77,13 @@ def open_store(
         for dim in x.dims:
             if dim in x.coords and x.sizes[dim] <= most_labels:
                 x = _indexed(x, dim)
-    except InputError:
+    except (InputError, RunError):
         raise
     except Exception as error:
+        if getattr(store, "denied", False):
+            raise InputError(
+                f"Cannot open {store}: it is not there, or access is denied."
+            ) from error
         raise InputError(f"Cannot open {location} as a Zarr store: {error}") from error
     if x.dtype.kind not in "biuf" or x.ndim == 0:
         return x
@@ -117,6 +124,7 @@ def _open_variable(
     node = _open_node(store, path)
     if _check_format(node.attrs.get(FORMAT_KEY), location):
         store = WholeStore(store)
+        node = _open_node(store, path)  # Its first look.
     with warnings.catch_warnings():
         # Labels come through the wrapped store, for which zarrs hands over to Zarr's own codecs.
         warnings.filterwarnings("ignore", "Array is unsupported by ZarrsCodecPipeline")
@@ -150,10 +158,7 @@ def _from_group(store: Store, path: str, group: Any, var: str | None) -> tuple[x
     if var is not None and "/" in var.strip("/"):
         inner, _, var = var.strip("/").rpartition("/")
         path, group = f"{path}/{inner}".strip("/"), group[inner]
-    arrays, consolidated = _listed(group), False
-    if not arrays:  # A web server cannot be listed; consolidated metadata is all there is.
-        arrays = _listed(zarr.open_group(store, path=path, mode="r"))
-        consolidated = bool(arrays)
+    arrays = _listed(group)
     if not arrays:
         inside = listing(name for name, _ in group.groups())
         raise InputError(
@@ -170,19 +175,22 @@ def _from_group(store: Store, path: str, group: Any, var: str | None) -> tuple[x
         group=path or None,
         chunks=None,
         decode_cf=False,
-        consolidated=consolidated,
+        consolidated=False,
         drop_variables=nameless,
         create_default_indexes=False,
     )
     for name, variable in raw.variables.items():
         _keep_zeros(variable.attrs, arrays[str(name)])
     x = pick_variable(decoded(raw), var)
-    return x, arrays[str(x.name)]
+    own = {name: c.attrs.pop(NAME_KEY) for name, c in x.coords.items() if NAME_KEY in c.attrs}
+    return x.rename(own), arrays[str(x.name)]
 
 
 def _listed(group: zarr.Group) -> dict[str, Any]:
     try:
-        return dict(sorted(group.arrays()))
+        with warnings.catch_warnings():  # Such as an index page.
+            warnings.filterwarnings("ignore", "Object at .* is not recognized")
+            return dict(sorted(group.arrays()))
     except (OSError, NotImplementedError):
         return {}
 

@@ -1,6 +1,7 @@
 """Notice lost chunks in a store that was written with every chunk. Zarr takes them for empty."""
 
 import itertools
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +12,17 @@ from zarr.storage import LocalStore, WrapperStore
 
 from hdsign_dask.engine.blocks import grid
 from hdsign_dask.errors import InputError
-from hdsign_dask.io.files.locations import METADATA
+from hdsign_dask.io.files.remote import METADATA, RemoteStore
+
+_TOP = "zarr.json"
 
 
 class WholeStore(WrapperStore[Store]):
     """Raises for a chunk that is missing.
 
-    Appending swaps in other chunks, which may have as many bytes as the old ones in another
-    shape. So on disk, the array's metadata must still be what it was at the first look.
+    Replacing a store swaps in other chunks, which may have as many bytes as the old ones. So after
+    each read the store's metadata, which has the identity of its write, must still be what it was
+    at the first look; and so must the array's, for a store without an identity.
     """
 
     def __init__(self, store: Store, layouts: dict[str, bytes] | None = None) -> None:
@@ -31,7 +35,11 @@ class WholeStore(WrapperStore[Store]):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        return self._checked(key, await self._store.get(key, prototype, byte_range))
+        found = await self._store.get(key, prototype, byte_range)
+        if isinstance(self._store, RemoteStore) and not key.endswith(METADATA):
+            now = await self._store.get(_TOP, prototype)
+            self._compare(_TOP, None if now is None else now.to_bytes())
+        return self._checked(key, found)
 
     def get_sync(self, key: str, **options: Any) -> Buffer | None:
         """Newer versions of Zarr can read this way."""
@@ -46,13 +54,16 @@ class WholeStore(WrapperStore[Store]):
         return found
 
     def check(self, key: str, *, exists: bool) -> None:
-        metadata = f"{key.rpartition('/c/')[0]}/zarr.json"
-        if isinstance(self._store, LocalStore) and metadata in self._layouts:
-            path = self._store.root / metadata
-            if path.exists() and path.read_bytes() != self._layouts[metadata]:
-                raise LostChunk("the store has changed since it was opened, so open it again")
+        for metadata in (_TOP, f"{key.rpartition('/c/')[0]}/zarr.json"):
+            if isinstance(self._store, LocalStore):
+                with suppress(FileNotFoundError):
+                    self._compare(metadata, (self._store.root / metadata).read_bytes())
         if not exists:
             raise LostChunk(f"{key} is missing, although the store was written with every chunk")
+
+    def _compare(self, key: str, now: bytes | None) -> None:
+        if now and self._layouts.get(key, now) != now:
+            raise LostChunk("the store has changed since it was opened, so open it again")
 
     def direct(self, path: str) -> "WholeArray | None":
         """The array at ``path``, if it is on disk and its values need no decoding by xarray."""

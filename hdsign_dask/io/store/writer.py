@@ -2,6 +2,7 @@
 
 import json
 import math
+import uuid
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
 
-from hdsign_dask.io.store.cohort import FORMAT_KEY, FORMAT_VERSION
+from hdsign_dask.io.store.cohort import FORMAT_KEY, FORMAT_VERSION, IDENTITY_KEY, NAME_KEY
 from hdsign_dask.stats import Array
 
 VARIABLE = "data"
@@ -64,7 +65,8 @@ class CohortWriter:
         chunks: tuple[int, int] | None = None,
         attrs: Mapping[str, Any] | None = None,
     ) -> None:
-        marked = {FORMAT_KEY: FORMAT_VERSION, **(attrs or {})}
+        marked = {FORMAT_KEY: FORMAT_VERSION, **(attrs or {}), IDENTITY_KEY: uuid.uuid4().hex}
+        self._taken = {VARIABLE, *DIMS, "zarr.json"}
         self._group = zarr.create_group(path, zarr_format=3, attributes=marked)
         self.data = self._group.create_array(
             VARIABLE,
@@ -78,7 +80,11 @@ class CohortWriter:
 
     def empty_coordinate(self, name: str, dim: str, dtype: Any) -> Any:
         size = self.data.shape[DIMS.index(dim)]
+        own = name
         if name not in DIMS:
+            while name.casefold() in self._taken:  # Some disks ignore case.
+                name += "_"
+            self._taken.add(name.casefold())
             listed = f"{self.data.attrs.get('coordinates', '')} {name}"
             self.data.attrs["coordinates"] = listed.strip()
         fill = np.nan if np.dtype(dtype).kind == "f" else None
@@ -89,6 +95,7 @@ class CohortWriter:
             chunks=(min(size, LABEL_CHUNK),),
             fill_value=fill,
             dimension_names=(dim,),
+            attributes=None if own == name else {NAME_KEY: own},
             **_STORAGE,
         )
 

@@ -1,27 +1,24 @@
-"""Job scripts for SLURM, PBS, SGE and LSF, their submission, and workers that come that way."""
+"""Job scripts for SLURM, PBS, SGE and LSF, and their submission."""
 
-import asyncio
 import math
 import re
 import shlex
 import subprocess
 import sys
-from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dask_jobqueue import JobQueueCluster
 from dask_jobqueue.lsf import LSFJob
 from dask_jobqueue.pbs import PBSJob
 from dask_jobqueue.sge import SGEJob
 from dask_jobqueue.slurm import SLURMJob
-from distributed import Security
-from distributed.deploy.spec import ProcessInterface
 
 from hdsign_dask.engine.runtime.resources import parse_memory
 from hdsign_dask.errors import RunError
 from hdsign_dask.pipeline.cluster_config import Batch, Driver, seconds
 
+ENDED = "hdsign: the job ended with code"
 LOOPBACK = "127.0.0.1:0"
 _SUBMIT_SECONDS = 120
 
@@ -31,20 +28,51 @@ class _System(NamedTuple):
     submit: list[str]
     job_id: str
     """A pattern for the id in what ``submit`` prints."""
+    asking: list[str]
+    """Followed by an id, it prints something that matches ``gone`` once the job has ended."""
+    gone: str
     id_variable: str
     no_output: list[str]
     """Directives take no quoted paths, so the script redirects its output itself."""
 
 
-_SYSTEMS = {
+SYSTEMS = {
     "slurm": _System(
-        SLURMJob, ["sbatch"], r"(?:batch job |^)(\d+)", "SLURM_JOB_ID", ["-o /dev/null"]
+        SLURMJob,
+        ["sbatch"],
+        r"(?:^.*batch job |^(?=\d+(?:;\S+)?$))(\d+)",
+        ["squeue", "-h", "-o", "%T", "-j"],
+        r"\A\s*\Z|Invalid job id|FAIL|CANCELLED|COMPLETED|TIMEOUT|OUT_OF",
+        "SLURM_JOB_ID",
+        ["-o /dev/null"],
     ),
-    "pbs": _System(PBSJob, ["qsub"], r"^(\d+\S*)", "PBS_JOBID", ["-j oe", "-o /dev/null"]),
+    "pbs": _System(
+        PBSJob,
+        ["qsub"],
+        r"^(\d+(?:\.[A-Za-z]\S*)?)$",
+        ["qstat"],
+        "Unknown Job Id|Job has finished",
+        "PBS_JOBID",
+        ["-j oe", "-o /dev/null"],
+    ),
     "sge": _System(
-        SGEJob, ["qsub", "-terse"], r"^(\d+)", "JOB_ID", ["-S /bin/bash", "-o /dev/null"]
+        SGEJob,
+        ["qsub", "-terse"],
+        r"^(\d+)$",
+        ["qstat", "-j"],
+        "do not exist",
+        "JOB_ID",
+        ["-S /bin/bash", "-o /dev/null"],
     ),
-    "lsf": _System(LSFJob, ["bsub"], r"Job <(\d+)>", "LSB_JOBID", ["-o /dev/null"]),
+    "lsf": _System(
+        LSFJob,
+        ["bsub"],
+        r"Job <(\d+)>",
+        ["bjobs"],
+        r"is not found|\s(EXIT|DONE)\s",
+        "LSB_JOBID",
+        ["-o /dev/null"],
+    ),
 }
 
 
@@ -74,18 +102,30 @@ def _quoted(word: str) -> str:
 
 def submit(kind: str, script: str) -> str:
     """Send a script to the batch system, and return the id of its job."""
-    command = _SYSTEMS[kind].submit
+    command = SYSTEMS[kind].submit
     try:
         done = subprocess.run(
             command, input=script, capture_output=True, text=True, timeout=_SUBMIT_SECONDS
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise RunError(f"Cannot run {command[0]}: {error}") from error
-    found = re.search(_SYSTEMS[kind].job_id, done.stdout, re.MULTILINE)
-    if done.returncode or found is None:
+    # A site's banner may come before the id, or after it.
+    lines = sorted(map(str.strip, done.stdout.splitlines()), key=lambda line: "job" in line.lower())
+    found = re.findall(SYSTEMS[kind].job_id, "\n".join(lines), re.MULTILINE)
+    if done.returncode or not found:
         said = (done.stderr + done.stdout).strip() or "it printed nothing"
         raise RunError(f"{command[0]} did not take the job (exit code {done.returncode}): {said}")
-    return found[1]
+    return str(found[-1])
+
+
+def is_gone(kind: str, job: str) -> bool:
+    """False also where the batch system does not answer."""
+    with suppress(OSError, subprocess.TimeoutExpired):
+        command = [*SYSTEMS[kind].asking, job]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=_SUBMIT_SECONDS)
+        said = done.stdout + done.stderr
+        return bool(re.search(SYSTEMS[kind].gone, said)) and bool(said or not done.returncode)
+    return False
 
 
 def driver_script(config: Batch, name: str, arguments: list[str], logs: Path) -> str:
@@ -121,23 +161,16 @@ def worker_script(config: Batch, address: str, name: str, keys: Path | None, log
 
 
 def _script(config: Batch, size: Batch | Driver, name: str, command: list[str], log: Path) -> str:
-    system = _SYSTEMS[config.kind]
-    header = system.job(name=name, **_job_options(config, size, name)).job_header
+    system = SYSTEMS[config.kind]
+    header = system.job(name=name, **job_options(config, size, name)).job_header
     redirect = f'exec >>{shlex.quote(str(log))}-"${{{system.id_variable}:-$$}}".log 2>&1'
-    return "\n".join(
-        [
-            "#!/bin/bash",
-            header,
-            "",
-            redirect,
-            *config.prologue,
-            f"exec {' '.join(map(_quoted, command))}",
-            "",
-        ]
-    )
+    lines = [*config.prologue, f"exec {' '.join(map(_quoted, command))}"]
+    if isinstance(size, Batch):  # The log tells the driver of a worker that died on its way.
+        lines = ["(", *lines, ")", "code=$?", f'echo "{ENDED} $code"', "exit $code"]
+    return "\n".join(["#!/bin/bash", header, "", redirect, *lines, ""])
 
 
-def _job_options(config: Batch, size: Batch | Driver, name: str) -> dict[str, Any]:
+def job_options(config: Batch, size: Batch | Driver, name: str) -> dict[str, Any]:
     """For dask-jobqueue, which words the directives."""
     total = seconds(size.walltime)
     memory = parse_memory(size.memory)
@@ -152,45 +185,13 @@ def _job_options(config: Batch, size: Batch | Driver, name: str) -> dict[str, An
         if config.kind == "lsf"
         else clock,  # LSF takes minutes.
         "account" if config.kind in ("slurm", "pbs") else "project": config.account,
-        "job_extra_directives": [*_SYSTEMS[config.kind].no_output, *config.directives],
+        "job_extra_directives": [*SYSTEMS[config.kind].no_output, *config.directives],
     }
     if config.kind == "sge":  # Its memory is by core, and dask-jobqueue asks for neither.
-        options["resource_spec"] = f"m_mem_free={math.ceil(memory / size.cores / 2**20)}M"
+        options["resource_spec"] = (
+            f"{config.memory_resource}={math.ceil(memory / size.cores / 2**20)}M"
+        )
         options["job_extra_directives"] += [f"-pe {config.parallel_environment} {size.cores}"] * (
             size.cores > 1
         )
     return options
-
-
-def start_cluster(
-    config: Batch,
-    security: Security | None,
-    keys: Path | None,
-    logs: Path,
-    on_failure: Callable[[RunError], None],
-) -> JobQueueCluster:
-    """An adaptive cluster. It submits in the background, so errors go to ``on_failure``."""
-
-    class Job(_SYSTEMS[config.kind].job):  # type: ignore[misc]
-        async def start(self) -> None:
-            script = worker_script(config, self.scheduler, str(self.name), keys, logs)
-            try:
-                self.job_id = await asyncio.to_thread(submit, config.kind, script)
-            except RunError as error:
-                on_failure(error)
-            await ProcessInterface.start(self)
-
-        async def close(self) -> None:
-            await super().close()
-            await ProcessInterface.close(self)  # dask-jobqueue leaves its jobs marked as running.
-
-    where = {"host": config.host} if config.host else {"interface": config.interface}
-    cluster = JobQueueCluster(
-        job_cls=Job,  # type: ignore[arg-type]
-        security=security,
-        protocol="tcp://" if security is None else "tls://",
-        scheduler_options={"dashboard_address": LOOPBACK, **where},
-        **_job_options(config, config, "hdsign-worker"),
-    )
-    cluster.adapt(minimum=config.min_workers, maximum=config.max_workers, wait_count=30)
-    return cluster

@@ -15,9 +15,9 @@ from distributed.comm import CommClosedError
 
 from hdsign_dask.engine.runtime.resources import Resources, local_limit, parse_memory
 from hdsign_dask.errors import InputError, RunError
-from hdsign_dask.io.files.publish import remove
+from hdsign_dask.io.files.publish import remove, temporary_folder
 from hdsign_dask.pipeline.cluster_config import Batch, Existing, Local, seconds
-from hdsign_dask.pipeline.clusters import batch
+from hdsign_dask.pipeline.clusters import batch, workers
 from hdsign_dask.pipeline.runs.folder import Runs
 
 AnyCluster = Local | Existing | Batch
@@ -27,14 +27,14 @@ def planned_resources(config: AnyCluster | None, memory: str | None) -> Resource
     """What to plan for. It comes from the config, so that a resumed run has the same plan."""
     if config is None or isinstance(config, Existing):
         return Resources.find(memory)
-    workers = config.workers if isinstance(config, Local) else config.max_workers
-    limit = local_limit() // workers if config.memory is None else parse_memory(config.memory)
+    count = config.workers if isinstance(config, Local) else config.max_workers
+    limit = local_limit() // count if config.memory is None else parse_memory(config.memory)
     if memory is not None and parse_memory(memory) > limit and config.memory is not None:
         raise InputError(
             f"memory is {memory}, but a worker of the cluster has only {config.memory}."
         )
     return Resources.within(
-        limit, memory, config.cores or max(1, dask.system.CPU_COUNT // workers), workers
+        limit, memory, config.cores or max(1, dask.system.CPU_COUNT // count), count
     )
 
 
@@ -103,7 +103,9 @@ def _start(
 ) -> SpecCluster:
     try:
         return (
-            _local(config) if isinstance(config, Local) else _batch(config, runs, stack, on_failure)
+            _local(config, stack.enter_context(temporary_folder()))
+            if isinstance(config, Local)
+            else _batch(config, runs, stack, on_failure)
         )
     except RuntimeError as error:
         cause: BaseException = error
@@ -112,13 +114,14 @@ def _start(
         raise RunError(f"The {config.kind} cluster did not start: {str(cause) or error}") from error
 
 
-def _local(config: Local) -> LocalCluster:
+def _local(config: Local, scratch: Path) -> LocalCluster:
     resources = planned_resources(config, None)
     return LocalCluster(
         n_workers=config.workers,
         threads_per_worker=resources.threads,
         memory_limit=config.memory or local_limit() // config.workers,
         host="127.0.0.1",
+        local_directory=str(scratch),
         dashboard_address=batch.LOOPBACK,
         worker_dashboard_address=batch.LOOPBACK,
         security=Security.temporary() if config.tls else None,
@@ -172,7 +175,7 @@ def _batch(
         security = Security(
             require_encryption=True, **dict.fromkeys(["tls_ca_file", *roles], str(keys))
         )
-    return batch.start_cluster(config, security, keys, runs.job_logs, on_failure)
+    return workers.start_cluster(config, security, keys, runs.job_logs, on_failure)
 
 
 def keys_file(config: Batch, runs: Runs) -> Path | None:

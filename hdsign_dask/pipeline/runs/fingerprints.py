@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import time
 import uuid
 from contextlib import suppress
@@ -11,9 +12,10 @@ from typing import Any
 
 import fsspec
 
-from hdsign_dask.errors import InputError, warn
+from hdsign_dask.errors import InputError, RunError, warn
 from hdsign_dask.io.files.locations import is_url
 from hdsign_dask.io.files.publish import published
+from hdsign_dask.io.files.remote import is_denied, retried
 from hdsign_dask.pipeline.config import Pipeline, Screen
 from hdsign_dask.version import __version__
 
@@ -30,6 +32,7 @@ _REMOTE_MARKS = (
     "last_modified",
     "created",
 )
+_IDENTITY = re.compile(rb'"hdsign_write": "\w+"')
 _SETTLED_NANOSECONDS = 2 * 10**9
 
 
@@ -106,7 +109,11 @@ class Fingerprints:
     def _hash(self, path: Path, stat: os.stat_result) -> str:
         mark = f"{path} {stat.st_ino} {stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns}"
         found: str | None = self._used.get(mark) or self._known.get(mark)
-        if found is None:
+        if (
+            found is None and path.name == "zarr.json"
+        ):  # The same cohort, written again, is no news.
+            found = hashlib.sha256(_IDENTITY.sub(b"", path.read_bytes())).hexdigest()
+        elif found is None:
             with path.open("rb") as file:
                 found = hashlib.file_digest(file, "sha256").hexdigest()
         # On a coarse clock, a file that was just written can change again and keep its times.
@@ -118,9 +125,13 @@ class Fingerprints:
         try:
             disk, root = fsspec.core.url_to_fs(url, **storage_options)
             disk.invalidate_cache()
-            listed = disk.find(root, detail=True)
+            listed = retried(lambda: disk.find(root, detail=True), url)
+        except RunError:
+            raise
         except Exception as error:
-            raise InputError(f"Cannot list {url}: {error}") from error
+            if not is_denied(error):
+                raise InputError(f"Cannot list {url}: {error}") from error
+            listed = {}
         marks = {
             name.removeprefix(root): (
                 about.get("size"),

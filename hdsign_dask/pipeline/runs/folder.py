@@ -12,7 +12,7 @@ from typing import Any
 
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.files.locks import holder
-from hdsign_dask.io.files.publish import published, remove, scratch_beside
+from hdsign_dask.io.files.publish import published, remove, scratch_beside, sync, sync_names
 
 FORMAT_VERSION = 1
 
@@ -97,12 +97,10 @@ class Runs:
         return f"{last + 1:04}-{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
 
     def publish(self, draft: Path, name: str) -> Path:
-        for path in draft.rglob("*"):
-            if path.is_file():
-                with path.open("rb") as file:
-                    os.fsync(file.fileno())
+        sync(draft)
         (self.folder / "runs").mkdir(exist_ok=True)
         run = draft.rename(self.folder / "runs" / name)
+        sync_names(run.parent)
         self._point_to_latest()
         return run
 
@@ -111,12 +109,19 @@ class Runs:
         with suppress(OSError):
             write_json(self.folder / ".hdsign.state.json", state)
 
+    def note_up_to_date(self, time: str) -> None:
+        with suppress(OSError):
+            write_json(self.folder / ".hdsign.checked.json", time)
+
     def status(self) -> dict[str, Any]:
         held = holder(self.lock)
         noted = {}
         runs = [_summary(path) for path in self.finished()]
         with suppress(OSError, ValueError):
             noted = json.loads((self.folder / ".hdsign.state.json").read_bytes())
+        good = [run["finished"] for run in runs[-1:]]
+        with suppress(OSError, ValueError):
+            good += [json.loads((self.folder / ".hdsign.checked.json").read_bytes())] * len(good)
         states = {
             "running": held,
             "failed": noted.get("error"),
@@ -130,14 +135,22 @@ class Runs:
             "error": noted.get("error"),
             "latest": runs[-1]["run"] if runs else None,
             "runs": runs,
+            "last_good": max(good, default=None),
         }
 
     def _point_to_latest(self) -> None:
         link, finished = self.folder / "latest", self.finished()
         if finished and link.resolve() != finished[-1].resolve():
             with scratch_beside(link) as draft:
-                draft.symlink_to(finished[-1].relative_to(self.folder), target_is_directory=True)
-                draft.replace(link)
+                newest = finished[-1].relative_to(self.folder)
+                try:
+                    draft.symlink_to(newest, target_is_directory=True)
+                    draft.replace(link)
+                except OSError:  # As on Windows, and on disks without links.
+                    remove(draft)
+                    remove(link)
+                    draft.write_text(newest.as_posix())
+                    draft.replace(link.with_suffix(".txt"))
 
 
 def _summary(run: Path) -> dict[str, Any]:

@@ -38,6 +38,13 @@ ODD = [
     'q"',
     "'",
     "é",
+    "Total",
+    "Label",
+    "x.1",
+    "1,000",
+    "!a",
+    "//",
+    "sep=;",
     "漢",
 ]
 LABELS = st.one_of(
@@ -63,7 +70,7 @@ def write(path, rows, encoding, **dialect):
 
 def is_kept(cells, found):
     """As text; or as numbers, if these are the cells' own and keep them apart."""
-    if found.dtype.kind == "O":
+    if found.dtype.kind not in "iuf":
         return found.tolist() == [unicodedata.normalize("NFC", cell) for cell in cells]
     numbers = [
         np.nan if cell in ("None", "-", "--", ".") else float(cell.replace(",", "."))

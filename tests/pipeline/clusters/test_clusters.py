@@ -7,7 +7,9 @@ import ssl
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
+import zarr
 from distributed import LocalCluster, Security
 
 import hdsign_dask as hd
@@ -171,6 +173,17 @@ def test_a_cohort_on_s3(hdsign, local, tmp_path, monkeypatch):
                 )
             hdsign("run", pipeline)
             assert len(Runs(tmp_path / "out").finished()) == runs
+        url = "s3://cohorts/c.zarr"
+        assert "again" not in hd.open_cohort(url, storage_options=options).coords
+        group = zarr.open_group(store, use_consolidated=False)
+        group.create_array("again", data=np.arange(24), dimension_names=["sample"])
+        group["data"].attrs["coordinates"] += " again"
+        for path, content in snapshot(store).items():
+            s3.put_object(Bucket="cohorts", Key=path.relative_to(tmp_path).as_posix(), Body=content)
+        for location, given in ((url, options), (f"simplecache::{url}", {"s3": options})):
+            x = hd.open_cohort(location, storage_options=given)
+            np.testing.assert_array_equal(x, hd.open_cohort(store))
+            assert x.again.values[-1] == 23
         s3.close()
     finally:
         server.stop()

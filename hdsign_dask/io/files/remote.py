@@ -1,0 +1,218 @@
+"""A read-only Zarr store behind a URL, for servers as they are."""
+
+import asyncio
+import copy
+import json
+import os
+import pickle
+import re
+import time
+import uuid
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+from urllib.parse import quote, unquote
+
+import fsspec
+from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
+
+from hdsign_dask.errors import RunError
+
+METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
+PAUSES = (0.25, 0.5, 1, 2, 4, 8, 15)
+"""Seconds before each further try."""
+
+_PASSING = (408, 429, 500, 502, 503, 504)
+
+
+def retried(request: Callable[[], Any], url: str) -> Any:
+    for pause in (*PAUSES, None):
+        try:
+            return request()
+        except Exception as error:
+            if not _is_passing(error):
+                raise
+            if pause is None:
+                raise RunError(
+                    f"The server of {without_secrets(url)} failed "
+                    f"{len(PAUSES) + 1} times: {_status(error) or type(error).__name__}. The data "
+                    "may be sound; try again later."
+                ) from error
+        time.sleep(pause)
+    return None
+
+
+def _causes(error: BaseException | None) -> Iterable[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__
+
+
+def _status(error: BaseException) -> int | None:
+    for cause in _causes(error):
+        answer = getattr(cause, "response", None)  # As botocore has it.
+        known = answer.get("ResponseMetadata", {}) if isinstance(answer, dict) else {}
+        if status := getattr(cause, "status", None) or known.get("HTTPStatusCode"):
+            return int(status)
+    return 403 if isinstance(error, PermissionError) else None
+
+
+def is_denied(error: BaseException) -> bool:
+    return _status(error) == 403
+
+
+def _is_passing(error: BaseException) -> bool:
+    if status := _status(error):
+        return status in _PASSING
+    kinds = [kind.__name__ for cause in _causes(error) for kind in type(cause).__mro__]
+    lasting = any(word in kind for kind in kinds for word in ("SSL", "Certificate", "DNS"))
+    words = ("Connection", "Timeout", "Payload", "Disconnected")
+    return not lasting and any(word in kind for kind in kinds for word in words)
+
+
+def _is_zip(url: str) -> bool:
+    return url.partition("?")[0].lower().endswith(".zip") and "::" not in url
+
+
+def without_secrets(location: str) -> str:
+    """A URL can hold credentials before its host and in its query."""
+    return re.sub(r"(?<=://)[^/]*@|\?.*", "", location) if "://" in location else location
+
+
+@lru_cache(maxsize=32)
+def _disk(url: str, options: bytes, _opening: str) -> tuple[Any, str]:
+    """One for each opening of a store, so that no listing or cached file is from an earlier one."""
+    given = pickle.loads(options)
+    if _is_zip(url):
+        # Fetched whole, since not every server gives parts.
+        inner = {url.partition("://")[0]: given, "simplecache": {"skip_instance_cache": True}}
+        file = fsspec.open(f"simplecache::{url}", **inner)
+        disk = fsspec.filesystem("zip", fo=file, skip_instance_cache=True)
+        places = [name.rpartition("/") for name in disk.find("")]
+        return disk, min((at for at, _, name in places if name in METADATA), key=len, default="")
+    disk, root = fsspec.core.url_to_fs(url, **given, skip_instance_cache=True)
+    disk.invalidate_cache()
+    return disk, root.rstrip("/")
+
+
+class RemoteStore(Store):
+    supports_writes = supports_deletes = supports_partial_writes = False
+    supports_listing = True
+
+    def __init__(self, url: str, options: dict[str, Any] | None = None) -> None:
+        super().__init__(read_only=True)
+        self.url, self._key = url, (url, pickle.dumps(options or {}), uuid.uuid4().hex)
+        self.is_web = url.rpartition("::")[2].startswith("http") and not _is_zip(url)
+        self.denied = False
+        """Whether the server refused some request."""
+        retried(lambda: _disk(*self._key), url)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RemoteStore) and other._key == self._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        return without_secrets(self.url)
+
+    def _path(self, key: str) -> str:
+        root = _disk(*self._key)[1]
+        return "/".join(filter(None, [root, quote(key) if self.is_web else key]))
+
+    def _fetch(self, key: str, start: int | None = None, end: int | None = None) -> bytes | None:
+        disk = _disk(*self._key)[0]
+
+        def request() -> Any:
+            if start is None or "::" not in self.url:
+                return disk.cat_file(self._path(key), start, end)
+            with disk.open(self._path(key)) as file:  # A cache's own way fails on a suffix.
+                file.seek(start, os.SEEK_END if start < 0 else os.SEEK_SET)
+                return file.read(-1 if end is None else end - start)
+
+        try:
+            return bytes(retried(request, self.url))
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError, KeyError):
+            return None
+        except Exception as error:
+            # A server that may not be listed also refuses what it does not have.
+            if not is_denied(error) or not (key.endswith(METADATA) or self._hides_absence(key)):
+                raise
+            self.denied = True
+            return None
+
+    def _hides_absence(self, key: str) -> bool:
+        """Whether it refuses a key that cannot exist, and still serves this array's metadata."""
+        probe, folders = copy.copy(self), key.split("/")[:-1]
+        probe.denied = False
+        probe._fetch(f"{uuid.uuid4().hex}/{METADATA[0]}")
+        arrays = (
+            "/".join([*folders[:at], name])
+            for at in range(len(folders), -1, -1)
+            for name in ("zarr.json", ".zarray")
+        )
+        return probe.denied and any(map(self._fetch, arrays))
+
+    def _part(self, key: str, wanted: ByteRequest | None) -> bytes | None:
+        if wanted is None:
+            return self._fetch(key)
+        if isinstance(wanted, OffsetByteRequest):
+            whole = self._fetch(key)
+            return whole and whole[wanted.offset :]
+        start, end = (
+            (wanted.start, wanted.end)
+            if isinstance(wanted, RangeByteRequest)
+            else (-wanted.suffix, None)
+        )
+        found = self._fetch(key, start, end)
+        # A server that ignores Range sends everything.
+        return found[start:end] if found and len(found) > (end or 0) - start else found
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        found = await asyncio.to_thread(self._part, key, byte_range)
+        return None if found is None else prototype.buffer.from_bytes(found)
+
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return [await self.get(key, prototype, wanted) for key, wanted in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return await asyncio.to_thread(self._fetch, key) is not None
+
+    def _names(self, prefix: str) -> list[str]:
+        """Where a folder cannot be listed, consolidated metadata gives the names, and no more."""
+        disk, prefix, names = _disk(*self._key)[0], prefix.strip("/"), []
+        try:
+            names = retried(lambda: disk.ls(self._path(prefix), detail=False), self.url)
+        except Exception as error:
+            if not isinstance(error, OSError) and _status(error) is None:
+                raise
+        names = [name.rstrip("/").rpartition("/")[2] for name in names if "?" not in name]
+        names = list(map(unquote, names)) if self.is_web else names
+        for key in ("zarr.json", ".zmetadata") if set(names).isdisjoint(METADATA) else ():
+            with suppress(ValueError, TypeError, KeyError):
+                about = json.loads(self._fetch(f"{prefix}/{key}".lstrip("/")) or "")
+                listed = about.get("consolidated_metadata", about)["metadata"]
+                names += [name.partition("/")[0] for name in listed]
+        return list(dict.fromkeys(names))
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        for name in await asyncio.to_thread(self._names, prefix):
+            yield name
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
+
+    def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        raise NotImplementedError("Only folders are listed.")
+
+    async def set(self, key: str, value: Buffer) -> None:
+        self._check_writable()
+
+    async def delete(self, key: str) -> None:
+        self._check_writable()

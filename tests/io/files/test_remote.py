@@ -1,0 +1,103 @@
+"""Servers as they are, on loopback."""
+
+import contextlib
+import http.server
+import shutil
+import threading
+from collections import Counter
+from functools import partial
+
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+
+import hdsign_dask as hd
+from hdsign_dask.errors import RunError
+from hdsign_dask.io.files import remote
+from tests.helpers import heavy
+
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
+X = xr.DataArray(heavy(40, 6), {"dose(mg)%": ("sample", np.arange(40))}, ("sample", "feature"), "x")
+
+
+@pytest.fixture
+def serve(tmp_path, monkeypatch):
+    """Python's server ignores Range. ``answer(path, times asked)`` may give an error code."""
+    monkeypatch.setattr(remote, "PAUSES", (0.01,) * 3)
+    with contextlib.ExitStack() as stack:
+
+        def start(answer=lambda *_: None, absent=404, lists=True):
+            asked = Counter()
+
+            class Handler(http.server.SimpleHTTPRequestHandler):
+                def send_head(self):
+                    asked[self.path] += 1
+                    code = answer(self.path, asked[self.path])
+                    return self.send_error(code) if code else super().send_head()
+
+                def list_directory(self, path):
+                    return super().list_directory(path) if lists else self.send_error(404)
+
+                def send_error(self, code, *more):
+                    super().send_error(absent if code == 404 else code)
+
+                def log_message(self, *_):
+                    pass
+
+            server = http.server.ThreadingHTTPServer(
+                ("127.0.0.1", 0), partial(Handler, directory=tmp_path)
+            )
+            stack.enter_context(server)
+            threading.Thread(target=server.serve_forever, args=[0.01]).start()
+            stack.callback(server.shutdown)
+            return f"http://127.0.0.1:{server.server_port}"
+
+        yield start
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("server", [{}, {"lists": False}, {"lists": False, "absent": 403}])
+def test_stale_metadata_odd_names_and_empty_chunks(serve, tmp_path, zarr_format, server):
+    x = X.where(X.sample >= 10)
+    x[:20].chunk(sample=10).to_zarr(tmp_path / "c", zarr_format=zarr_format)
+    index = tmp_path / "c" / (".zmetadata" if zarr_format == 2 else "zarr.json")
+    stale = index.read_bytes()
+    x[20:].to_zarr(tmp_path / "c", append_dim="sample")
+    index.write_bytes(stale)
+    found = hd.open_cohort(f"{serve(**server)}/c")
+    np.testing.assert_array_equal(found, x)
+    np.testing.assert_array_equal(found["dose(mg)%"], range(40))
+
+
+def test_a_refused_chunk_is_not_taken_for_an_empty_one(serve, tmp_path):
+    X.to_zarr(tmp_path / "c")
+    with pytest.raises(hd.InputError, match="403"):
+        hd.sign_test(f"{serve(lambda path, _: 403 * ('/x/c/' in path))}/c")
+    with pytest.raises(hd.InputError, match="denied"):
+        hd.open_cohort(f"{serve(lambda *_: 403)}/c")
+
+
+def test_passing_failures_are_tried_again_and_lasting_ones_blame_the_server(serve, tmp_path):
+    expected = hd.sign_test(hd.simulate(tmp_path / "c", n_samples=10, n_features=50)).z
+    assert hd.sign_test(f"{serve(lambda _, times: 503 * (times < 3))}/c").z == expected
+    with pytest.raises(RunError, match=r"503.*try again later"):
+        hd.sign_test(f"{serve(lambda path, _: 503 * ('data/c/' in path))}/c")
+
+
+def test_shards_without_ranges_a_zip_and_a_cache(serve, tmp_path):
+    zarr.create_array(tmp_path / "a" / "c", data=X.values, chunks=(10, 2), shards=(40, 6))
+    shutil.make_archive(tmp_path / "all", "zip", tmp_path / "a")
+    url = serve()
+    for location in (f"{url}/a/c", f"{url}/all.zip", f"simplecache::{url}/a/c"):
+        store = remote.RemoteStore(location)
+        np.testing.assert_array_equal(zarr.open_array(store, mode="r")[12:15, 2:4], X[12:15, 2:4])
+        np.testing.assert_array_equal(hd.open_cohort(location), X)
+
+
+def test_a_remote_cohort_that_is_replaced_is_noticed(serve, tmp_path):
+    hd.simulate(tmp_path / "c", n_samples=10, n_features=50)
+    x = hd.open_cohort(f"{serve()}/c")
+    hd.simulate(tmp_path / "c", n_samples=10, n_features=50, overwrite=True)
+    with pytest.raises(hd.InputError, match="open it again"):
+        hd.sign_test(x)
