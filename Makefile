@@ -16,7 +16,7 @@ demo: $(READY)
 	$(BIN)/hdsign run pipelines/demo.yaml
 
 test: $(READY)
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadscope
+	$(BIN)/python -m pytest -q --numprocesses 3 --dist loadscope
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -13,7 +13,7 @@ def test_values_do_not_depend_on_the_chunks(tmp_path):
         )
         for name, chunks in (("a", None), ("b", (70, 133)))
     )
-    xr.testing.assert_identical(first, second)
+    xr.testing.assert_equal(first, second)
     assert np.unique(first.data.values).size > 0.99 * first.data.size
 
 

@@ -31,7 +31,7 @@ def finish(running, code=0):
         _, err = running.communicate(timeout=150)
     finally:
         running.kill()
-    assert running.returncode == code, err
+    assert running.returncode == code, (running.returncode, err)
     return err
 
 

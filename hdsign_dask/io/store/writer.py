@@ -1,8 +1,9 @@
 """Create cohort stores. docs/formats.md describes what is written."""
 
+import hashlib
 import json
 import math
-import uuid
+import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -65,8 +66,9 @@ class CohortWriter:
         chunks: tuple[int, int] | None = None,
         attrs: Mapping[str, Any] | None = None,
     ) -> None:
-        marked = {FORMAT_KEY: FORMAT_VERSION, **(attrs or {}), IDENTITY_KEY: uuid.uuid4().hex}
+        marked = {FORMAT_KEY: FORMAT_VERSION, **(attrs or {})}
         self._taken = {VARIABLE, *DIMS, "zarr.json"}
+        self._path = path
         self._group = zarr.create_group(path, zarr_format=3, attributes=marked)
         self.data = self._group.create_array(
             VARIABLE,
@@ -104,8 +106,20 @@ class CohortWriter:
 
     def close(self) -> None:
         """Consolidate the metadata, so that plain `xarray.open_zarr` opens the store quietly."""
+        self._group.attrs[IDENTITY_KEY] = _identity(self._path)
         with quiet_consolidation():
             zarr.consolidate_metadata(self._group.store)
+
+
+def _identity(store: Path) -> str:
+    """A hash of the contents, from the checksum at the end of each chunk."""
+    digest = hashlib.sha256()
+    for path in sorted(store.glob("*/c/**/*")):
+        if path.is_file():
+            with path.open("rb") as file:
+                size = file.seek(-4, os.SEEK_END)
+                digest.update(f"{path.relative_to(store).as_posix()} {size}".encode() + file.read())
+    return digest.hexdigest()[:32]
 
 
 @contextmanager

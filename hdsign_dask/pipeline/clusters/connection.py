@@ -103,7 +103,7 @@ def _start(
 ) -> SpecCluster:
     try:
         return (
-            _local(config, stack.enter_context(temporary_folder()))
+            _local(config, stack)
             if isinstance(config, Local)
             else _batch(config, runs, stack, on_failure)
         )
@@ -114,14 +114,17 @@ def _start(
         raise RunError(f"The {config.kind} cluster did not start: {str(cause) or error}") from error
 
 
-def _local(config: Local, scratch: Path) -> LocalCluster:
+def _local(config: Local, stack: ExitStack) -> LocalCluster:
+    scratch = dask.config.get("temporary-directory", None) or stack.enter_context(
+        temporary_folder()
+    )
+    stack.enter_context(dask.config.set({"temporary-directory": str(scratch)}))
     resources = planned_resources(config, None)
     return LocalCluster(
         n_workers=config.workers,
         threads_per_worker=resources.threads,
         memory_limit=config.memory or local_limit() // config.workers,
         host="127.0.0.1",
-        local_directory=str(scratch),
         dashboard_address=batch.LOOPBACK,
         worker_dashboard_address=batch.LOOPBACK,
         security=Security.temporary() if config.tls else None,

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import re
 import time
 import uuid
 from contextlib import suppress
@@ -32,7 +31,6 @@ _REMOTE_MARKS = (
     "last_modified",
     "created",
 )
-_IDENTITY = re.compile(rb'"hdsign_write": "\w+"')
 _SETTLED_NANOSECONDS = 2 * 10**9
 
 
@@ -109,11 +107,7 @@ class Fingerprints:
     def _hash(self, path: Path, stat: os.stat_result) -> str:
         mark = f"{path} {stat.st_ino} {stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns}"
         found: str | None = self._used.get(mark) or self._known.get(mark)
-        if (
-            found is None and path.name == "zarr.json"
-        ):  # The same cohort, written again, is no news.
-            found = hashlib.sha256(_IDENTITY.sub(b"", path.read_bytes())).hexdigest()
-        elif found is None:
+        if found is None:
             with path.open("rb") as file:
                 found = hashlib.file_digest(file, "sha256").hexdigest()
         # On a coarse clock, a file that was just written can change again and keep its times.

@@ -98,6 +98,6 @@ def test_shards_without_ranges_a_zip_and_a_cache(serve, tmp_path):
 def test_a_remote_cohort_that_is_replaced_is_noticed(serve, tmp_path):
     hd.simulate(tmp_path / "c", n_samples=10, n_features=50)
     x = hd.open_cohort(f"{serve()}/c")
-    hd.simulate(tmp_path / "c", n_samples=10, n_features=50, overwrite=True)
+    hd.simulate(tmp_path / "c", n_samples=10, n_features=50, rng=1, overwrite=True)
     with pytest.raises(hd.InputError, match="open it again"):
         hd.sign_test(x)

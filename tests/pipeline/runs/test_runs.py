@@ -188,6 +188,8 @@ def test_the_examples_run(hdsign):
 def test_influenza_from_the_table_to_the_report(hdsign, data, expected):
     for path in (ROOT / "pipelines" / "influenza.yaml", *data.glob("*.csv*"), data / "btm.gmt"):
         shutil.copyfile(path, path.name)
+    text = Path("influenza.yaml").read_text()  # The reference values are of the optimal weight.
+    Path("influenza.yaml").write_text(text.replace("weight: adaptive", "weight: optimal"))
     hdsign("run", "influenza.yaml")
     modules = table(Path("influenza-runs"), "modules").set_index(["Hours", "set"])
     for name, values in expected["by_definition"]["flu hour 60, btm.gmt, optimal"].items():
@@ -200,5 +202,5 @@ def test_influenza_from_the_table_to_the_report(hdsign, data, expected):
     report = Path("influenza-runs/latest/report.html").read_text()
     assert all(
         words in report
-        for words in ("3 missed visit(s)", "Heat map of the leading sets over Hours", "QQ plot")
+        for words in ("3 missed visit(s)", "Heat map of the strongest sets over Hours", "QQ plot")
     )
