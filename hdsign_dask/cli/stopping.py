@@ -31,14 +31,17 @@ def ending_promptly() -> Iterator[None]:
     alarm, listener = socket.socketpair()
     alarm.setblocking(False)
     earlier = signal.set_wakeup_fd(alarm.fileno(), warn_on_full_buffer=False)
-    threading.Thread(target=_watch, args=[listener], daemon=True).start()
+    watcher = threading.Thread(target=_watch, args=[listener], daemon=True)
+    watcher.start()
     try:
         yield
     finally:
         if caught:
             _end(caught[0])
         signal.set_wakeup_fd(earlier)
-        alarm.close()
+        with alarm:
+            alarm.shutdown(socket.SHUT_WR)
+        watcher.join()  # A signal that some library's handler took still sets the exit code.
         for number, handler in before.items():
             signal.signal(number, handler)
 

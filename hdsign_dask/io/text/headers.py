@@ -18,11 +18,11 @@ ID_NAME = re.compile(
 _NUMERIC_ANNOTATION = re.compile(
     r"chr(om(osome)?)?|start|end|strand|pos(ition)?|mapinfo|width|description|"
     r"(gene|effective|transcript)?[\W_]?length|entrez[\W_]?(gene)?[\W_]?(id)?|"
-    r"gc([\W_]?(content|percent))?|percent(age)?[\W_]?gc|(ncbi[\W_]?)?tax[\W_]?id|gweight|gorder|"
-    r"label|class",
+    r"gc([\W_]?(content|percent))?|percent(age)?[\W_]?gc|(ncbi[\W_]?)?tax[\W_]?id|gweight|gorder",
     re.I,
 )
 _COUNTER = re.compile(r"#|n[or]?\.?|num(ber)?|row|index|id|rank|order|x|unnamed: \d+", re.I)
+_CLASS_COLUMN = re.compile(r"label|class", re.I)
 _CLASS_ROW = re.compile(r"label|class|group|condition|phenotype|batch", re.I)
 
 
@@ -217,7 +217,10 @@ def _annotations(
         if header[at] not in reading.known_samples and counts_rows(row.cells[at] for row in rows):
             found |= {at} if not header[at] or _COUNTER.fullmatch(header[at]) else set()
     for at in columns:
-        if at not in found and not _NUMERIC_ANNOTATION.fullmatch(header[at]):
+        classes = _CLASS_COLUMN.fullmatch(header[at]) and all(
+            is_integer(row.cells[at]) or is_missing(row.cells[at]) for row in rows
+        )
+        if not (at in found or classes or _NUMERIC_ANNOTATION.fullmatch(header[at])):
             break
         found.add(at)
     values = [at for at in columns if at not in found]

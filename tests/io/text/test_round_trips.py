@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import event, given, settings
+from hypothesis import event, example, given, settings
 from hypothesis import strategies as st
 
 import hdsign_dask as hd
@@ -51,6 +51,7 @@ LABELS = st.one_of(
     st.sampled_from(ODD),
     st.text("ab01 .,;|\"'#!-/é", min_size=1, max_size=5).map(str.strip).filter(bool),
 )
+PLAIN = {"delimiter": ",", "encoding": "utf-8"}
 DIALECTS = st.fixed_dictionaries(
     {
         "delimiter": st.sampled_from(",;\t|"),
@@ -88,6 +89,7 @@ def is_kept(cells, found):
     st.booleans(),
     st.integers(0, 999),
 )
+@example(["a", "b", "c"], ["Label", "010"], ["x"] * 5, (PLAIN, PLAIN), False, 0)
 @pytest.mark.filterwarnings("ignore::hdsign_dask.HdsignWarning")
 def test_tables_and_sheets(samples, features, arms, dialects, turned, seed):
     values = np.random.default_rng(seed).normal(0, 30, (len(samples), len(features))).round(2)

@@ -49,6 +49,14 @@ def test_a_signal_ends_a_long_command_and_leaves_nothing(tmp_path, number, flags
     wait_for(lambda: not any(one.is_running() and one.status() != "zombie" for one in family))
 
 
+def test_importing_the_clusters_leaves_ctrl_c_alone():
+    code = (
+        "import signal; before = signal.getsignal(2); "
+        "import hdsign_dask.pipeline.clusters.connection; assert signal.getsignal(2) is before"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
 @pytest.mark.parametrize("template", ["crontab", "hdsign.service"])
 def test_the_templates_run_in_an_empty_environment(tmp_path, template):
     write_pipeline(tmp_path / "nightly.yaml", screens=None)
