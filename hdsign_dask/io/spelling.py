@@ -1,6 +1,7 @@
 """Labels that differ only in the way that they were typed or saved."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -20,13 +21,14 @@ def check_spellings(name: object, labels: Iterable[Any]) -> None:
     by_sound = defaultdict(list)
     for label in labels:
         if isinstance(label, str):
-            by_sound[as_spoken(label)].append(label)
+            by_sound[as_spoken(unicodedata.normalize("NFKC", label).rstrip("."))].append(label)
     twins = [" and ".join(map(repr, some)) for some in by_sound.values() if len(some) > 1]
     if twins:
         more = f" (and {len(twins) - 1} more)" * (len(twins) > 1)
         warn(
-            f"In {name!r}, {twins[0]} differ only in case, spaces or leading zeros{more}. They are "
-            "kept apart; if they mean the same, mend them."
+            f"In {name!r}, {twins[0]} differ only in case, spaces, leading zeros or the "
+            f"like{more}. "
+            "They are kept apart; if they mean the same, mend them."
         )
 
 

@@ -1,5 +1,6 @@
 """A table with a row for each value."""
 
+import re
 from array import array
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,9 @@ from hdsign_dask.io.text.delimited import Delimited
 from hdsign_dask.io.text.lines import Lines, parse_text
 from hdsign_dask.io.text.sample_sheet import as_coordinates, typed
 from hdsign_dask.stats import Array
+
+_FEATURE = re.compile(r"(gene|probe|feature|protein|transcript)([\W_]?(id|name|symbol))?", re.I)
+_SAMPLE = re.compile(r"(sample|subject|patient)([\W_]?(id|name))?", re.I)
 
 
 def read_long(source: Location, reading: Reading, scratch: Path) -> Matrix:
@@ -50,6 +54,11 @@ def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
         if names.count(name) != 1:
             raise unknown(f"column of {lines.name}", name, names)
     *sides, value = chosen = list(map(names.index, reading.long or ()))
+    if _SAMPLE.fullmatch(names[sides[0]]) or _FEATURE.fullmatch(names[sides[1]]):
+        warn(
+            f"{lines.name}: {names[sides[0]]!r} is read as the features and {names[sides[1]]!r} as "
+            "the samples. The order is --long FEATURE,SAMPLE,VALUE."
+        )
     others = [at for at, name in enumerate(names) if name and at not in chosen]
     features, samples = (_Side(at, others) for at in sides)
     head = [row for row in table.head[1:] if len(row.cells) > value]
