@@ -71,6 +71,9 @@ class CountingStore(WrapperStore):
     def _with_store(self, store):
         return CountingStore(store, self.reads)
 
+    def with_read_only(self, read_only=False):  # Zarr 3.1.3's wrapper has none.
+        return self._with_store(self._store.with_read_only(read_only))
+
     async def get(self, key, prototype, byte_range=None):
         if key.startswith(("c/", "data/c/")):
             self.reads[key] += 1

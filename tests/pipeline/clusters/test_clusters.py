@@ -35,6 +35,8 @@ SLURM = {
     "host": "127.0.0.1",
     "startup_timeout": "90s",
 }
+COMPARED = {"name": "compared", "compare": "group", "covariates": "age", "alternative": "any"}
+TESTS = [{"name": "overall"}, COMPARED]
 needs_slurm = pytest.mark.skipif(
     not os.environ.get("HDSIGN_TEST_SLURM"),
     reason="needs a private SLURM: tests/pipeline/with-slurm make test",
@@ -43,7 +45,7 @@ needs_slurm = pytest.mark.skipif(
 
 @pytest.fixture
 def local(hdsign, tmp_path):
-    hdsign("run", write_pipeline(tmp_path / "local.yaml", output="local"))
+    hdsign("run", write_pipeline(tmp_path / "local.yaml", output="local", tests=TESTS))
     return tmp_path / "local"
 
 
@@ -52,7 +54,10 @@ def local(hdsign, tmp_path):
 def test_slurm_with_tls_workers_matches_the_local_result(hdsign, local, tmp_path, verb):
     output = tmp_path / "out with $pace"
     pipeline = write_pipeline(
-        tmp_path / "p.yaml", cluster=SLURM | {"driver": {"memory": "2GB"}}, output=output.name
+        tmp_path / "p.yaml",
+        cluster=SLURM | {"driver": {"memory": "2GB"}},
+        output=output.name,
+        tests=TESTS,
     )
     if verb == "run":
         finish(process("run", pipeline))
@@ -65,7 +70,7 @@ def test_slurm_with_tls_workers_matches_the_local_result(hdsign, local, tmp_path
             )
         )
         assert (output / "job-logs" / f"driver-{job}.log").exists()
-    assert_same_results(output, local)
+    assert_same_results(output, local, ("overall", "compared", "modules"))
     logs = {
         path.stem.split("-")[1]: path.read_text() for path in output.glob("job-logs/worker-*.log")
     }
