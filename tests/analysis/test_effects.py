@@ -67,7 +67,7 @@ def test_a_trend_is_per_unit_and_three_groups_have_no_shift():
     x, _, (age, _) = study(30)
     assert hd.sign_test(x, compare=age).mean_shift.item() == pytest.approx(huber(x, age), rel=1e-7)
     three = hd.sign_test(x, compare=list("abc") * 10)
-    assert three[list(SHIFTS)].to_array().isnull().all()
+    assert three[list(SHIFTS)].to_dataarray().isnull().all()
     assert np.isfinite(three.r_squared)
 
 

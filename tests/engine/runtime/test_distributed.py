@@ -26,6 +26,9 @@ def store(tmp_path_factory):
         lambda x: hd.sign_test(x, scale="diagonal", by="group"),
         lambda x: hd.sign_test(x[:12], scale="leave_two_out"),
         lambda x: hd.screen(x, "module", adjust="maxt", n_resamples=999, memory="3MB"),
+        lambda x: hd.sign_test(x[:, :500], compare="group", alternative="any", leading=3),
+        lambda x: hd.sign_test(x.where(x < 4), nan_policy="omit_values"),
+        lambda x: hd.sign_test(hd.normalize_counts((50 * abs(x)).round()), compare="group"),
     ],
 )
 def test_same_numbers_as_on_threads(cluster, store, call):
@@ -45,10 +48,11 @@ def test_a_comparison_gives_the_same_numbers_as_on_threads(cluster, route):
         assert_same(on_route(route, x, sets, **design), on_threads)
 
 
-def test_columns_that_are_dealt_out_travel_between_workers(cluster, store):
+@pytest.mark.parametrize("options", [{}, {"compare": two_groups(40), "leading": 2}])
+def test_columns_that_are_dealt_out_travel_between_workers(cluster, store, options):
     rng = np.random.default_rng(0)
     x, sets = hd.open_cohort(store).data, {at: rng.choice(3000, 30) for at in range(200)}
-    expected, analysis = hd.screen(x, sets), analysis_of(x, sets)
+    expected, analysis = hd.screen(x, sets, **options), analysis_of(x, sets, **options)
     plan = analysis.plan(Resources(600_000, 1, workers=12))
     assert all(one.shard_columns for one in plan.passes)
     with Client(cluster):

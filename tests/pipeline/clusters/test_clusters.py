@@ -35,7 +35,7 @@ SLURM = {
     "host": "127.0.0.1",
     "startup_timeout": "90s",
 }
-COMPARED = {"name": "compared", "compare": "group", "covariates": "age", "alternative": "any"}
+COMPARED = {"name": "compared", "compare": "group", "alternative": "any"}
 TESTS = [{"name": "overall"}, COMPARED]
 needs_slurm = pytest.mark.skipif(
     not os.environ.get("HDSIGN_TEST_SLURM"),
