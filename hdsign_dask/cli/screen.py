@@ -6,7 +6,7 @@ from typing import Annotated
 import xarray as xr
 
 from hdsign_dask.cli import flags
-from hdsign_dask.cli.terminal import note, print_json, print_table
+from hdsign_dask.cli.terminal import EFFECTS, note, print_json, print_table
 from hdsign_dask.pipeline import options
 
 _SHOWN = (
@@ -15,13 +15,7 @@ _SHOWN = (
     "pvalue",
     "pvalue_adjusted",
     "pvalue_method",
-    "mean_shift",
-    "mean_shift_low",
-    "mean_shift_high",
-    "r_squared",
-    "leading_up",
-    "leading_down",
-    "best_alternative",
+    *EFFECTS,
 )
 
 

@@ -12,6 +12,17 @@ from hdsign_dask.io.read_options import Progress
 
 _WIDEST_CELL = 60
 
+EFFECTS = (
+    "mean_shift",
+    "mean_shift_low",
+    "mean_shift_high",
+    "r_squared",
+    "leading_up",
+    "leading_down",
+    "best_alternative",
+)
+"""What moved, as the tables of `test` and `screen` show it."""
+
 
 def note(text: str) -> None:
     print(printable(text, keep="\n"), file=sys.stderr)

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from hdsign_dask.cli import flags
-from hdsign_dask.cli.terminal import print_json, print_table
+from hdsign_dask.cli.terminal import EFFECTS, print_json, print_table
 from hdsign_dask.pipeline import options
 
 _SHOWN = (
@@ -16,13 +16,7 @@ _SHOWN = (
     "n_samples",
     "n_features",
     "status",
-    "mean_shift",
-    "mean_shift_low",
-    "mean_shift_high",
-    "r_squared",
-    "leading_up",
-    "leading_down",
-    "best_alternative",
+    *EFFECTS,
     "comparison",
 )
 
