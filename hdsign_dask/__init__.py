@@ -9,15 +9,15 @@ from hdsign_dask.errors import InputError as InputError
 from hdsign_dask.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from hdsign_dask.analysis.averaging import average_samples as average_samples
     from hdsign_dask.analysis.contributions import contributions as contributions
-    from hdsign_dask.analysis.normalizing import normalize_counts as normalize_counts
-    from hdsign_dask.analysis.pairing import paired_differences as paired_differences
     from hdsign_dask.analysis.pilot import pilot as pilot
+    from hdsign_dask.analysis.preparation.averaging import average_samples as average_samples
+    from hdsign_dask.analysis.preparation.normalizing import normalize_counts as normalize_counts
+    from hdsign_dask.analysis.preparation.pairing import paired_differences as paired_differences
     from hdsign_dask.analysis.report.plots import plot as plot
     from hdsign_dask.analysis.screen import screen as screen
+    from hdsign_dask.analysis.sets.windows import Windows as Windows
     from hdsign_dask.analysis.sign_test import sign_test as sign_test
-    from hdsign_dask.analysis.windows import Windows as Windows
     from hdsign_dask.io.importer.importing import import_cohort as import_cohort
     from hdsign_dask.io.sets import read_sets as read_sets
     from hdsign_dask.io.simulate import simulate as simulate
@@ -30,13 +30,13 @@ if TYPE_CHECKING:
 # Imported on first use, so that `hdsign --help` does not wait for Dask.
 _HOMES = {
     "Population": "stats.theory.power",
-    "Windows": "analysis.windows",
-    "average_samples": "analysis.averaging",
+    "Windows": "analysis.sets.windows",
+    "average_samples": "analysis.preparation.averaging",
     "contributions": "analysis.contributions",
     "import_cohort": "io.importer.importing",
-    "normalize_counts": "analysis.normalizing",
+    "normalize_counts": "analysis.preparation.normalizing",
     "open_cohort": "io.store.cohort",
-    "paired_differences": "analysis.pairing",
+    "paired_differences": "analysis.preparation.pairing",
     "pilot": "analysis.pilot",
     "plot": "analysis.report.plots",
     "power": "stats.theory.power",

@@ -11,7 +11,7 @@ from zarr.storage import MemoryStore, WrapperStore
 
 from hdsign_dask.analysis.analysis import Request
 from hdsign_dask.analysis.screen import Rules, prepare_screen
-from hdsign_dask.analysis.sets import FeatureSets
+from hdsign_dask.analysis.sets.feature_sets import FeatureSets
 from hdsign_dask.analysis.sign_test import prepare_test
 from hdsign_dask.engine.planning.planner import make_plan
 from hdsign_dask.engine.runtime.resources import Resources

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from hdsign_dask.analysis import assumptions, results
-from hdsign_dask.analysis.alignment import null_location
 from hdsign_dask.analysis.cohort import Cohort, Namer
-from hdsign_dask.analysis.comparing import design_of
-from hdsign_dask.analysis.feature_weights import FeatureWeights
-from hdsign_dask.analysis.groups import Groups
+from hdsign_dask.analysis.question.alignment import null_location
+from hdsign_dask.analysis.question.comparing import design_of
+from hdsign_dask.analysis.question.feature_weights import FeatureWeights
+from hdsign_dask.analysis.question.groups import Groups
 from hdsign_dask.analysis.settling import settled
 from hdsign_dask.engine.kinds.catalogue import kind_of
 from hdsign_dask.engine.planning.plan import Plan

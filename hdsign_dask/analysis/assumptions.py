@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdsign_dask.analysis.cohort import MISSED, Cohort, Namer
-from hdsign_dask.analysis.groups import Groups
+from hdsign_dask.analysis.question.groups import Groups
 from hdsign_dask.engine.routes.findings import Findings
 from hdsign_dask.errors import listing, warn
 from hdsign_dask.io.labels import plain

@@ -8,9 +8,9 @@ from typing import Any, get_args
 import numpy as np
 import xarray as xr
 
-from hdsign_dask.analysis import comparing
 from hdsign_dask.analysis.cohort import Cohort, Namer
-from hdsign_dask.analysis.groups import Groups
+from hdsign_dask.analysis.question import comparing
+from hdsign_dask.analysis.question.groups import Groups
 from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Alternative, Options

@@ -10,8 +10,8 @@ import xarray as xr
 from hdsign_dask.analysis import results
 from hdsign_dask.analysis.analysis import Analysis, Request, Tabulator
 from hdsign_dask.analysis.cohort import Namer
-from hdsign_dask.analysis.matching import Matching
-from hdsign_dask.analysis.sets import FeatureSets
+from hdsign_dask.analysis.sets.feature_sets import FeatureSets
+from hdsign_dask.analysis.sets.matching import Matching
 from hdsign_dask.engine.routes.findings import Findings
 from hdsign_dask.errors import InputError, one_of, warn
 from hdsign_dask.io.labels import Dim, Dims

@@ -26,7 +26,7 @@ def command(
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Turn a table, with its sample sheet, into a cohort store."""
-    from hdsign_dask.analysis.sets import members_of
+    from hdsign_dask.analysis.sets.feature_sets import members_of
     from hdsign_dask.io.importer.importing import convert
     from hdsign_dask.io.read_options import Reading
     from hdsign_dask.io.sets import read_compact_sets

@@ -14,10 +14,10 @@ from pydantic import (
     model_validator,
 )
 
-from hdsign_dask.analysis.comparing import check_combination
-from hdsign_dask.analysis.loading import is_converted
+from hdsign_dask.analysis.preparation.loading import is_converted
+from hdsign_dask.analysis.question.comparing import check_combination
 from hdsign_dask.analysis.screen import Rules
-from hdsign_dask.analysis.windows import Windows
+from hdsign_dask.analysis.sets.windows import Windows
 from hdsign_dask.errors import InputError, listing
 from hdsign_dask.io.files.locations import is_url
 from hdsign_dask.io.read_options import Reading

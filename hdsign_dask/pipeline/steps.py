@@ -6,12 +6,12 @@ from pathlib import Path
 
 import xarray as xr
 
-from hdsign_dask.analysis import loading
 from hdsign_dask.analysis.analysis import Analysis, Request
-from hdsign_dask.analysis.matching import Matching
-from hdsign_dask.analysis.preparing import Preparation
+from hdsign_dask.analysis.preparation import loading
+from hdsign_dask.analysis.preparation.preparing import Preparation
 from hdsign_dask.analysis.screen import prepare_screen
-from hdsign_dask.analysis.sets import FeatureSets, members_of, read_any_sets
+from hdsign_dask.analysis.sets.feature_sets import FeatureSets, members_of, read_any_sets
+from hdsign_dask.analysis.sets.matching import Matching
 from hdsign_dask.analysis.sign_test import prepare_test
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.mu import read_mu

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hdsign_dask.analysis.cohort import VARYING, refuse_varying
-from hdsign_dask.analysis.groups import categories
+from hdsign_dask.analysis.question.groups import categories
 from hdsign_dask.errors import InputError, listing, unknown
 from hdsign_dask.io.labels import SAMPLE_DIM, Dim, as_text, coordinate_name, plain
 from hdsign_dask.io.spelling import check_spellings

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdsign_dask.analysis.alignment import along_features
 from hdsign_dask.analysis.cohort import Cohort, Namer
+from hdsign_dask.analysis.question.alignment import along_features
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.stats import Array
 

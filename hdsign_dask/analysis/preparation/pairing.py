@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from hdsign_dask.analysis.cohort import MISSED, as_labelled, in_strips
-from hdsign_dask.analysis.groups import categories
-from hdsign_dask.analysis.selecting import find_label
-from hdsign_dask.analysis.units import Units, sample_coordinates
+from hdsign_dask.analysis.preparation.units import Units, sample_coordinates
+from hdsign_dask.analysis.question.groups import categories
+from hdsign_dask.analysis.question.selecting import find_label
 from hdsign_dask.errors import InputError, listing, unknown, warn
 from hdsign_dask.io.labels import Dim, as_text, plain
 from hdsign_dask.io.spelling import check_spellings

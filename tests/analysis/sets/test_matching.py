@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hdsign_dask.analysis import matching
 from hdsign_dask.analysis.cohort import Cohort
+from hdsign_dask.analysis.sets import matching
 
 TEXTS = st.text("ab1é漢", max_size=5)
 

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from dask.system import CPU_COUNT
 
-from hdsign_dask.analysis.aliases import Aliases, better_ways, respelled
 from hdsign_dask.analysis.cohort import Cohort
+from hdsign_dask.analysis.sets.aliases import Aliases, better_ways, respelled
 from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.engine.planning.shuffle import spans
 from hdsign_dask.engine.runtime.heap import give_back

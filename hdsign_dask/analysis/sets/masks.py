@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hdsign_dask.analysis.alignment import along_features
 from hdsign_dask.analysis.cohort import Cohort
+from hdsign_dask.analysis.question.alignment import along_features
 from hdsign_dask.errors import InputError, listing
 from hdsign_dask.io.labels import as_text, plain
 from hdsign_dask.stats import Array

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdsign_dask.analysis.alignment import along_samples
 from hdsign_dask.analysis.cohort import Cohort, Namer
-from hdsign_dask.analysis.groups import categories
-from hdsign_dask.analysis.selecting import find_label
+from hdsign_dask.analysis.question.alignment import along_samples
+from hdsign_dask.analysis.question.groups import categories
+from hdsign_dask.analysis.question.selecting import find_label
 from hdsign_dask.errors import InputError, listing, unknown, warn
 from hdsign_dask.io.labels import as_text, coordinate_name
 from hdsign_dask.io.spelling import check_spellings

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import hdsign_dask as hd
-from hdsign_dask.analysis.selecting import select
+from hdsign_dask.analysis.question.selecting import select
 from tests.helpers import heavy, read_json, stored
 
 PAIRED = ("--subject", "who", "--visit", "day", "--baseline", 0)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hdsign_dask.analysis.cohort import MISSED, as_labelled, in_strips
-from hdsign_dask.analysis.units import Units, sample_coordinates
+from hdsign_dask.analysis.preparation.units import Units, sample_coordinates
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hdsign_dask.analysis.cohort import Cohort, Namer
-from hdsign_dask.analysis.groups import Groups
-from hdsign_dask.analysis.terms import terms_of
+from hdsign_dask.analysis.question.groups import Groups
+from hdsign_dask.analysis.question.terms import terms_of
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.labels import as_text
 from hdsign_dask.stats import Array

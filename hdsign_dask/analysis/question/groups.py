@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdsign_dask.analysis.alignment import along_samples
 from hdsign_dask.analysis.cohort import Cohort, Namer
+from hdsign_dask.analysis.question.alignment import along_samples
 from hdsign_dask.errors import InputError, warn
 from hdsign_dask.io.labels import coordinate_name
 from hdsign_dask.io.spelling import check_spellings

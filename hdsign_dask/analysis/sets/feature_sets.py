@@ -13,13 +13,13 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
-from hdsign_dask.analysis import masks
-from hdsign_dask.analysis.aliases import Aliases, respelled
-from hdsign_dask.analysis.alignment import along_features
 from hdsign_dask.analysis.cohort import Cohort
-from hdsign_dask.analysis.groups import categories
-from hdsign_dask.analysis.matching import Matching, match
-from hdsign_dask.analysis.windows import Windows, lay_regions, lay_windows
+from hdsign_dask.analysis.question.alignment import along_features
+from hdsign_dask.analysis.question.groups import categories
+from hdsign_dask.analysis.sets import masks
+from hdsign_dask.analysis.sets.aliases import Aliases, respelled
+from hdsign_dask.analysis.sets.matching import Matching, match
+from hdsign_dask.analysis.sets.windows import Windows, lay_regions, lay_windows
 from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.files.formats import detect_format

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hdsign_dask.analysis.averaging import average_samples
-from hdsign_dask.analysis.normalizing import normalize_counts
-from hdsign_dask.analysis.pairing import paired_differences
-from hdsign_dask.analysis.selecting import find, find_label, select, selectable
-from hdsign_dask.analysis.units import Units, sample_coordinates
+from hdsign_dask.analysis.preparation.averaging import average_samples
+from hdsign_dask.analysis.preparation.normalizing import normalize_counts
+from hdsign_dask.analysis.preparation.pairing import paired_differences
+from hdsign_dask.analysis.preparation.units import Units, sample_coordinates
+from hdsign_dask.analysis.question.selecting import find, find_label, select, selectable
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.labels import plain
 

@@ -1,0 +1,1 @@
+"""From the cohort as it was stored to the one that is tested."""

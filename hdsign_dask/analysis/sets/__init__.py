@@ -1,0 +1,1 @@
+"""Every way to give feature sets, brought to positions."""
