@@ -17,6 +17,7 @@ from hdsign_dask.engine.planning.planner import make_plan
 from hdsign_dask.engine.runtime.resources import Resources
 
 ROOT = Path(__file__).parents[1]
+EXAMPLE = ROOT / "pipelines" / "example"
 ROUTES = ("wide", "tall", "tiled")
 FLU = {"sample_dim": "subject", "feature_dim": "gene"}
 NUMBERS = ("statistic", "variance", "z", "pvalue", "pvalue_normal", "effective_samples")
@@ -84,9 +85,10 @@ def stored(x, chunks, **more):
     """A Zarr array in memory whose ``store.reads`` counts its reads."""
     store = MemoryStore()
     config = {"write_empty_chunks": True}
-    zarr.create_array(store, shape=x.shape, dtype=x.dtype, chunks=chunks, config=config, **more)[
-        :
-    ] = x
+    array = zarr.create_array(
+        store, shape=x.shape, dtype=x.dtype, chunks=chunks, config=config, **more
+    )
+    array[:] = x
     return zarr.open_array(CountingStore(store))
 
 

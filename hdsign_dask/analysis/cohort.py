@@ -16,7 +16,7 @@ from hdsign_dask.engine.blocks.readers import unmasked
 from hdsign_dask.engine.blocks.source import Axes, Source
 from hdsign_dask.engine.blocks.stored_array import from_zarr
 from hdsign_dask.errors import InputError, listing, unknown, warn
-from hdsign_dask.io.labels import Dim, Dims, coordinate_name, find_dims, plain
+from hdsign_dask.io.labels import Dim, Dims, coordinate_name, coords_along, find_dims, plain
 from hdsign_dask.io.matrices import anndata_matrix
 from hdsign_dask.io.store.cohort import FEW_LABELS, open_store, pick_variable
 from hdsign_dask.stats import Array
@@ -77,7 +77,7 @@ class Cohort:
 
     def coordinate(self, name: Any, dims: Sequence[Dim], role: str) -> Array:
         """The values of a coordinate that lies along ``dims``, in their shape."""
-        known = [key for key, c in self.x.coords.items() if c.dims and set(c.dims) <= set(dims)]
+        known = coords_along(self.x, dims)
         name = name if name in known else coordinate_name(str(name))
         if name not in known:
             refuse_varying(self.x, name)

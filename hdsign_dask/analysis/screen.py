@@ -78,9 +78,8 @@ def screen(
         within each set.
     sets : mapping, path, str, masks or Windows
         A mapping of name to feature labels (positions, for an unlabelled array) or to a boolean
-        mask; a GMT file, a NetCDF file of masks, or a table of set and member;
-        the name of a feature coordinate, for one
-        set a label; boolean masks with a dim for the set; or `Windows`.
+        mask; a GMT file, a NetCDF file of masks, or a table of set and member; the name of a
+        feature coordinate, for one set a label; boolean masks with a dim for the set; or `Windows`.
     adjust : {"bh", "by", "holm", "maxt", "none"}
         Benjamini-Hochberg, Benjamini-Yekutieli, Holm, or the step-down maximum over shared flips.
     adjust_over : {"set", "all"}

@@ -38,6 +38,11 @@ def as_text(label: object) -> str:
     return f"{label:.15g}" if isinstance(label, float) else str(label)
 
 
+def coords_along(x: xr.DataArray, dims: Sequence[Dim]) -> dict[Hashable, xr.DataArray]:
+    """The coordinates that vary along some of ``dims``, and along no other."""
+    return {name: one for name, one in x.coords.items() if one.dims and set(one.dims) <= set(dims)}
+
+
 def without_version(ids: "pd.Series[Any]") -> "pd.Series[Any]":
     """ENSG00000141510.17 is ENSG00000141510. GENCODE marks a copy on Y after the version."""
     return ids.str.replace(r"(?<=\w)\.\d+(_PAR_Y)?$", "", regex=True)

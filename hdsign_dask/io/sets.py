@@ -155,8 +155,7 @@ def _named(row: Row, patterns: tuple[re.Pattern[str], ...]) -> list[list[int]]:
 def _question(lines: Lines, top: Row) -> InputError:
     return lines.error(
         "this header does not tell the columns of the set and of the member: "
-        f"{listing(top.cells)}. "
-        "Give --set-column and --member-column, by name or number.",
+        f"{listing(top.cells)}. Give --set-column and --member-column, by name or number.",
         top.number,
     )
 

@@ -27,8 +27,7 @@ def check_spellings(name: object, labels: Iterable[Any]) -> None:
         more = f" (and {len(twins) - 1} more)" * (len(twins) > 1)
         warn(
             f"In {name!r}, {twins[0]} differ only in case, spaces, leading zeros or the "
-            f"like{more}. "
-            "They are kept apart; if they mean the same, mend them."
+            f"like{more}. They are kept apart; if they mean the same, mend them."
         )
 
 

@@ -59,10 +59,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
     def text_of(lines: Lines) -> str:
         return "".join(f"{line}\n" for line in lines)
 
-    text, yaml = (
-        parse_text(path, text_of, whole=_LARGEST_YAML, has_option=False),
-        YAML(typ="safe", pure=True),
-    )
+    text = parse_text(path, text_of, whole=_LARGEST_YAML, has_option=False)
+    yaml = YAML(typ="safe", pure=True)
     yaml.Constructor = _Constructor
     if odd := re.search(r"^[^#'\"\n]*?(^[ -]*|:)[\xa0\u2007\u202f]", text, re.MULTILINE):
         line = text.count("\n", 0, odd.end()) + 1

@@ -46,10 +46,8 @@ def heavy_samples(radii: Array, n_features: Array, options: Options) -> Array:
     exponent = min((rule for rule in plain if not callable(rule)), default=0.0)
     if exponent >= 0:
         return found
-    ordered, n = (
-        np.sort(np.where(radii > 0, radii, np.inf), axis=1),
-        np.count_nonzero(radii, axis=1),
-    )
+    ordered = np.sort(np.where(radii > 0, radii, np.inf), axis=1)
+    n = np.count_nonzero(radii, axis=1)
     middle = np.take_along_axis(ordered, n[:, None] // 2, axis=1)
     # With few features, radii near 0 come by chance.
     least = 25 * (1 + (10 / np.maximum(n_features, 1)) ** 2)

@@ -127,14 +127,11 @@ class Layout:
         """
         x[self.unused] = 0.0
         fit: Array = self.whole_basis.T @ x
-        step = max(1, 2**19 // max(len(fit), 1) ** 2)
-        for some in (
-            slice(at, at + step) for at in range(0, 0 if gaps is None else x.shape[1], step)
-        ):
-            assert gaps is not None
-            fit[:, some] = fit_around_gaps(
-                fit[:, some], gap_products(self.whole_basis, gaps[:, some])
-            )
+        if gaps is not None:
+            step = max(1, 2**19 // max(len(fit), 1) ** 2)
+            for some in (slice(at, at + step) for at in range(0, x.shape[1], step)):
+                lost = gap_products(self.whole_basis, gaps[:, some])
+                fit[:, some] = fit_around_gaps(fit[:, some], lost)
         subtract_fit(x, self.whole_basis, fit)
         if gaps is not None:
             x[gaps] = 0.0

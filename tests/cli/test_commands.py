@@ -11,11 +11,10 @@ import pytest
 import xarray as xr
 
 import hdsign_dask as hd
-from tests.helpers import ROOT, assert_matches, heavy, read_json
+from tests.helpers import EXAMPLE, assert_matches, heavy, read_json
 
 FLU = ("--sample-dim", "subject", "--feature-dim", "gene")
 PAIRED = ("--subject", "Subject", "--visit", "Hours", "--baseline", "0")
-EXAMPLE = ROOT / "pipelines" / "example"
 
 
 @pytest.fixture
@@ -344,7 +343,6 @@ def test_progress_shows_on_a_terminal_only(hdsign, store):
     ],
 )
 def test_a_slip_in_the_sample_sheet_is_named(hdsign, tmp_path, old, new, flags, words):
-    example = ROOT / "pipelines" / "example"
-    (tmp_path / "sheet.csv").write_text((example / "samples.csv").read_text().replace(old, new, 1))
+    (tmp_path / "sheet.csv").write_text((EXAMPLE / "samples.csv").read_text().replace(old, new, 1))
     design = ["--samples", "sheet.csv", "--subject", "subject", "--visit", "day", "--baseline", 0]
-    assert words in hdsign("test", example / "expression.csv", *design, *flags, code=2).err
+    assert words in hdsign("test", EXAMPLE / "expression.csv", *design, *flags, code=2).err

@@ -12,7 +12,7 @@ from hdsign_dask.cli.flags import flag_of
 from hdsign_dask.cli.main import app
 from hdsign_dask.pipeline import options
 
-TEST = (options.Scope, options.Method, options.Budget)
+TEST = (options.Scope, options.Comparison, options.Method, options.Budget)
 ONLY_IN_FILES = {"sel", "sets", "sets_by", "window", "step", "position", "chromosome"}
 ONLY_IN_FILES |= {"set_column", "member_column"}
 

@@ -61,10 +61,8 @@ def _means(data: Any, order: Array, starts: Array) -> Any:
     if data.numblocks[0] > 1:  # Bring each unit's samples into one chunk of about the old height.
         wanted = np.arange(0, starts[-1], max(data.chunks[0]))
         cuts = np.unique([*np.searchsorted(starts, wanted), len(starts) - 1])
-        data, order = (
-            data[order].rechunk({0: tuple(np.diff(starts[cuts]).tolist())}),
-            np.arange(starts[-1]),
-        )
+        data = data[order].rechunk({0: tuple(np.diff(starts[cuts]).tolist())})
+        order = np.arange(starts[-1])
     chunks = (tuple(np.diff(cuts).tolist()), *data.chunks[1:])
     return data.map_blocks(
         _of_block, order, starts, cuts, chunks=chunks, meta=np.empty((0,) * data.ndim)

@@ -7,6 +7,7 @@ import numpy as np
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.analysis.question.alignment import along_features
 from hdsign_dask.errors import InputError, listing, warn
+from hdsign_dask.io.labels import coords_along
 from hdsign_dask.stats import Array
 
 _NAMES = ("lat", "latitude", "lats", "nav_lat", "xlat", "tlat", "geolat")
@@ -43,7 +44,7 @@ class FeatureWeights(NamedTuple):
 def _latitudes(cohort: Cohort) -> Array:
     """In radians. CF's attributes count before names."""
     dims = cohort.feature_dims
-    own = {name: c for name, c in cohort.x.coords.items() if c.dims and set(c.dims) <= set(dims)}
+    own = coords_along(cohort.x, dims)
     units = {name: str(coord.attrs.get("units", "")).lower() for name, coord in own.items()}
     found = [
         name

@@ -29,9 +29,8 @@ class Groups:
         if by is None:
             return Groups((np.arange(n),))
         if isinstance(by, str):
-            name = (
-                coordinate_name(by) if re.search(r"[/\\]|^\.", by) else by
-            )  # No store could hold it.
+            unstorable = re.search(r"[/\\]|^\.", by)
+            name = coordinate_name(by) if unstorable else by
             values = cohort.coordinate(by, [cohort.sample_dim], "by")
         else:
             name = getattr(by, "name", None) or "group"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.engine.planning.problem import Subsets
-from hdsign_dask.io.labels import as_text, without_version
+from hdsign_dask.io.labels import as_text, coords_along, without_version
 from hdsign_dask.stats import Array
 
 _SEVERAL = re.compile(r"\s*(?:///|;)\s*")
@@ -54,20 +54,18 @@ def respelled(texts: Any, ignore_version: bool, ignore_case: bool) -> Array:
 
 def better_ways(members: Array, cohort: Cohort, matched: int) -> str:
     """Words on the coordinate, with or without versions, that would match far more members."""
-    x, best, words = cohort.x, max(2 * matched, matched + 0.1 * len(members)), ""
-    for name, coord in x.coords.items():
-        if coord.dims and set(coord.dims) <= set(cohort.feature_dims) and coord.dtype.kind != "M":
-            if coord.dtype.kind in "iuf" and not re.search("id|entrez|gene", str(name), re.I):
-                continue
-            own = cohort.feature_dims == (name,)
-            for bare in (False, True):
-                names = Aliases.of(cohort, None if own else name, bare, False).names
-                count = int(pd.Index(respelled(members, bare, False)).isin(names).sum())
-                if count > best:
-                    ways = [f"on {name!r} (match_on, --match-on {name})"] * (not own)
-                    ways += ["without versions (ignore_version, --ignore-version)"] * bare
-                    best = count
-                    words = (
-                        f" Matching {' and '.join(ways) or 'on the labels'} would match {count:,}."
-                    )
+    best, words = max(2 * matched, matched + 0.1 * len(members)), ""
+    for name, coord in coords_along(cohort.x, cohort.feature_dims).items():
+        measured = coord.dtype.kind in "iuf" and not re.search("id|entrez|gene", str(name), re.I)
+        if measured or coord.dtype.kind == "M":
+            continue
+        own = cohort.feature_dims == (name,)
+        for bare in (False, True):
+            names = Aliases.of(cohort, None if own else name, bare, False).names
+            count = int(pd.Index(respelled(members, bare, False)).isin(names).sum())
+            if count > best:
+                ways = [f"on {name!r} (match_on, --match-on {name})"] * (not own)
+                ways += ["without versions (ignore_version, --ignore-version)"] * bare
+                how = " and ".join(ways) or "on the labels"
+                best, words = count, f" Matching {how} would match {count:,}."
     return words

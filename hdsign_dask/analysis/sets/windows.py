@@ -10,6 +10,7 @@ import pandas as pd
 
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.errors import InputError, listing, warn
+from hdsign_dask.io.labels import coords_along
 from hdsign_dask.io.text.set_formats import Regions
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import whole_number
@@ -107,9 +108,9 @@ def lay_regions(
     regions: Regions, cohort: Cohort, position: str | None, chromosome: str | None
 ) -> tuple[list[str], list[Array]]:
     """Their names and members. chr1 is 1."""
-    names = {
-        str(n).lower(): str(n) for n, c in cohort.x.coords.items() if c.dims == cohort.feature_dims
-    }
+    if len(cohort.feature_dims) > 1:
+        raise InputError("Regions need a single feature dim. On a grid, give masks.")
+    names = {str(name).lower(): str(name) for name in coords_along(cohort.x, cohort.feature_dims)}
     position = position or next((names[name] for name in _POSITION_NAMES if name in names), None)
     if position is None or not (chromosome or names.keys() & _CHROMOSOME_NAMES):
         raise InputError(
@@ -141,8 +142,9 @@ def _bare(chromosome: str | None) -> str:
 def _tracks(windows: Windows, cohort: Cohort) -> Iterator[tuple[str | None, Array, Array]]:
     """For each chromosome: its features in order along it, and their places."""
     dims, (count,) = cohort.feature_dims, cohort.feature_shape
-    along = [name for name, coord in cohort.x.coords.items() if coord.dims == dims]
-    usual = [name for name in along if str(name).lower() in _CHROMOSOME_NAMES]
+    usual = [
+        name for name in coords_along(cohort.x, dims) if str(name).lower() in _CHROMOSOME_NAMES
+    ]
     name = windows.chromosome or next(iter(usual), None)
     codes, labels = np.zeros(count, int), [None]
     if name is not None:

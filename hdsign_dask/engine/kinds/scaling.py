@@ -98,10 +98,8 @@ def scaled(
     shares = weights
     if fit is not None:
         factors = np.sqrt(fit.precisions(clean.x))
-        shares, used = (
-            (factors > 0) * (1.0 if weights is None else weights),
-            int(np.count_nonzero(factors)),
-        )
+        shares = (factors > 0) * (1.0 if weights is None else weights)
+        used = int(np.count_nonzero(factors))
     counts = Counts(used, clean.n_features - used)
     if tallied:
         counts = counts._replace(clues=slab.clues(clean.has_negative), tally=clean.tally(shares))

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from hdsign_dask.errors import InputError, listing
-from hdsign_dask.io.files.locations import Location, is_url, local_path, zip_root
-from hdsign_dask.io.files.remote import METADATA
+from hdsign_dask.io.files.locations import Location, is_url, local_path
+from hdsign_dask.io.files.remote import METADATA, root_among
 
 _READ = {b"PAR1": "parquet", b"\x93NUMPY": "npy", b"CDF[\x01\x02]": "netcdf", b"\x89HDF": "hdf5"}
 _PACKED: dict[bytes, Any] = {
@@ -96,7 +96,7 @@ def _in_zip(path: Path) -> str:
         return "xlsx"
     if "content.xml" in names:
         raise InputError(f"{path} is an OpenDocument file. Save it as xlsx or CSV.")
-    if (root := zip_root(path)) is None:
+    if (root := root_among(names)) is None:
         raise InputError(f"{path} is a zip file that holds no Zarr store or workbook. Unpack it.")
     folders = {name.removeprefix(root).lstrip("/").rpartition("/")[0] for name in names}
     return "anndata" if {"obs", "var"} <= folders else "zarr"
@@ -123,7 +123,7 @@ def _in_hdf5(path: Path) -> str:
     if groups and len(groups) == len(names):
         raise InputError(
             f"{path} is an HDF5 file whose arrays lie in groups: {listing(groups)}. Read the "
-            "matrix "
-            "with h5py, or with xarray's group=, and save it with its labels as NetCDF or Zarr."
+            "matrix with h5py, or with xarray's group=, and save it with its labels as NetCDF or "
+            "Zarr."
         )
     return by_name

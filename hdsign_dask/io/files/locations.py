@@ -11,7 +11,7 @@ from zarr.abc.store import Store
 from zarr.storage import LocalStore, ZipStore
 
 from hdsign_dask.errors import InputError, warn
-from hdsign_dask.io.files.remote import METADATA, RemoteStore
+from hdsign_dask.io.files.remote import RemoteStore, root_among
 
 Location = str | os.PathLike[str]
 
@@ -72,9 +72,7 @@ def find_store(
 
 
 def zip_root(path: Path) -> str | None:
-    """The folder of the store in a zip file, which people make with or without the top folder."""
     if not zipfile.is_zipfile(path):
         return None
     with zipfile.ZipFile(path) as archive:
-        places = [name.rpartition("/") for name in archive.namelist()]
-    return min((folder for folder, _, name in places if name in METADATA), key=len, default=None)
+        return root_among(archive.namelist())

@@ -72,6 +72,12 @@ def _is_passing(error: BaseException) -> bool:
     return not lasting and any(word in kind for kind in kinds for word in words)
 
 
+def root_among(names: Iterable[str]) -> str | None:
+    """The folder of the store in a zip file, which people make with or without the top folder."""
+    places = (name.rpartition("/") for name in names)
+    return min((folder for folder, _, name in places if name in METADATA), key=len, default=None)
+
+
 def _is_zip(url: str) -> bool:
     return url.partition("?")[0].lower().endswith(".zip") and "::" not in url
 
@@ -90,8 +96,7 @@ def _disk(url: str, options: bytes, _opening: str) -> tuple[Any, str]:
         inner = {url.partition("://")[0]: given, "simplecache": {"skip_instance_cache": True}}
         file = fsspec.open(f"simplecache::{url}", **inner)
         disk = fsspec.filesystem("zip", fo=file, skip_instance_cache=True)
-        places = [name.rpartition("/") for name in disk.find("")]
-        return disk, min((at for at, _, name in places if name in METADATA), key=len, default="")
+        return disk, root_among(disk.find("")) or ""
     disk, root = fsspec.core.url_to_fs(url, **given, skip_instance_cache=True)
     disk.invalidate_cache()
     return disk, root.rstrip("/")

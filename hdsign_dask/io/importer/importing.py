@@ -161,9 +161,10 @@ def convert(
             new = arrange(
                 matrix, reading, sheet, source, () if old is None else old.labels["sample"]
             )
+            cohort = new if old is None else old.followed_by(new, reading)
             if table is not None:
-                new.coords["feature"] |= table.coordinates(new.coords["feature"]["feature"])
-            _write(draft, new if old is None else old.followed_by(new, reading), reading, old)
+                cohort.coords["feature"] |= table.coordinates(cohort.coords["feature"]["feature"])
+            _write(draft, cohort, reading, old)
             still_locked()
     return target
 

@@ -50,16 +50,13 @@ def read_parquet(source: Location, reading: Reading, scratch: Path) -> Matrix:
             name: storable(file.read([name])[name].to_pandas()) for name in (label, *others) if name
         }
     labels = texts.pop(label) if label else None
-    counted = [
-        one for one in _index_of(schema) if isinstance(one, dict)
-    ]  # Pandas stores no column.
+    # Pandas stores an index that is a range without a column.
+    counted = [one for one in _index_of(schema) if isinstance(one, dict)]
     if counted and reading.row_labels is not False and reading.label_column is None:
         name, *span = (counted[0][key] for key in ("name", "start", "stop", "step"))
         if len(range(*span)) == n_rows and (name or (span != [0, n_rows, 1] and not label)):
-            texts, labels = (
-                texts | ({label: labels} if label and labels is not None else {}),
-                np.arange(*span),
-            )
+            texts |= {label: labels} if label and labels is not None else {}
+            labels = np.arange(*span)
     rows = Axis(labels, as_coordinates(texts))
     return Matrix(spill, rows, Axis(np.array(values, object)))
 

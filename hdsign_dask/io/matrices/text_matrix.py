@@ -71,25 +71,10 @@ def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
             f"it announces {gct[0]} by {gct[1]} values, but there are {rows} by {columns}.", 2
         )
 
-    names = (
-        None
-        if layout.names is None
-        else np.array([layout.names[at] for at in layout.values], object)
-    )
     if layout.about and not gct:
         called = listing(row.cells[0] for row in layout.about)
         warn(f"{lines.name}: rows {called} are kept as annotations, not as data.")
-    texts = {
-        row.cells[0] or f"row{row.number}": [row.cells[at] for at in layout.values]
-        for row in layout.about
-    }
-    if described and names is not None:
-        if described.pop("geo_accession") != list(names):
-            raise InputError(f"{lines.name}: the table's samples are not those described above it.")
-        texts |= described
-    across = Axis(
-        names, as_coordinates({name: reader.typed(name, one) for name, one in texts.items()})
-    )
+    across = reader.column_axis(described)
     return Matrix(reader.spill, reader.row_axis(reading), across, features_in)
 
 
@@ -147,6 +132,22 @@ class _Reader:
         cells = cells if self.code is None else ["" if c == str(self.code) else c for c in cells]
         return typed(name, cells, self.table, self.layout.numbers.decimal)
 
+    def column_axis(self, described: dict[str, list[str]]) -> Axis:
+        """``described`` is what a GEO series matrix says of the samples."""
+        layout = self.layout
+        if layout.names is None:
+            return Axis()
+        names = [layout.names[at] for at in layout.values]
+        if described and described.pop("geo_accession") != names:
+            name = self.table.lines.name
+            raise InputError(f"{name}: the table's samples are not those described above it.")
+        texts = {
+            row.cells[0] or f"row{row.number}": [row.cells[at] for at in layout.values]
+            for row in layout.about
+        }
+        coords = {name: self.typed(name, cells) for name, cells in (texts | described).items()}
+        return Axis(np.array(names, object), as_coordinates(coords))
+
     def row_axis(self, reading: Reading) -> Axis:
         columns, label = dict(zip(self.text_columns, self.texts, strict=True)), self.layout.label
         names, lines = self.layout.names or [], self.table.lines
@@ -160,9 +161,9 @@ class _Reader:
                 "the rows."
             )
             label = other
-        if label is not None and len(self.layout.values) < (
-            13 if reading.duplicates == "error" else 4
-        ):
+        # Where features may repeat, only a table with hardly any columns is suspect.
+        most_columns = 12 if reading.duplicates == "error" else 3
+        if label is not None and len(self.layout.values) <= most_columns:
             self._refuse_long(columns, label)
         labels = None if label is None else np.array(columns.pop(label), object)
         called = {names[at] or f"column{at + 1}": cells for at, cells in columns.items()}

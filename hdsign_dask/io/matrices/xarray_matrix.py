@@ -12,7 +12,7 @@ from hdsign_dask.engine.blocks import grid
 from hdsign_dask.errors import InputError, listing, need_extra, warn
 from hdsign_dask.io import conventions
 from hdsign_dask.io.files.locations import Location, local_path
-from hdsign_dask.io.labels import find_dims, plain
+from hdsign_dask.io.labels import coords_along, find_dims, plain
 from hdsign_dask.io.matrices.binary import reading_as, spill_for
 from hdsign_dask.io.matrices.spill import BLOCK_BYTES, Axis, Matrix
 from hdsign_dask.io.read_options import Reading, require_orientation
@@ -109,9 +109,7 @@ def _flat_axis(x: xr.DataArray, dims: Any) -> Axis:
     def flat(name: Any) -> Array:
         return storable(plain(x[name].variable.set_dims(sizes).values.ravel()))
 
-    names = [
-        name for name, coord in x.coords.items() if coord.dims and set(coord.dims) <= set(dims)
-    ]
+    names = coords_along(x, dims)
     coords = {
         str(name): flat(name)
         for name in names

@@ -219,11 +219,8 @@ def _keep_zeros(attrs: dict[Any, Any], array: "zarr.Array[Any]") -> None:
 def _from_bare(array: Any) -> xr.DataArray:
     default = ("sample", "feature") if array.ndim == 2 else [f"dim_{i}" for i in range(array.ndim)]
     attrs = {name: value for name, value in array.attrs.items() if name != "_ARRAY_DIMENSIONS"}
-    if array.metadata.zarr_format == 2 and array.fill_value not in (
-        None,
-        0,
-        1,
-    ):  # As from zarr.ones.
+    # A fill of 0 or 1 is that of zarr.zeros or zarr.ones, and no code.
+    if array.metadata.zarr_format == 2 and array.fill_value not in (None, 0, 1):
         attrs.setdefault("_FillValue", array.fill_value)
     elif isinstance(attrs.get("_FillValue"), str):
         coder = xr.backends.zarr.FillValueCoder

@@ -52,10 +52,8 @@ def find_layout(
     annotations, above = extents or (None, 0 if reading.header is False else _describing(rows))
     if len(rows) <= above:
         raise InputError(f"{table.lines.name} has a single row; a matrix needs more.")
-    about, (names, rows, short) = (
-        rows[:above],
-        _padded(first, rows[above:], table.lines.is_workbook),
-    )
+    about = rows[:above]
+    names, rows, short = _padded(first, rows[above:], table.lines.is_workbook)
     used = [at for at, name in enumerate(names) if name or any(row.cells[at] for row in rows)]
     has_header = reading.header
     if has_header is None:

@@ -90,10 +90,8 @@ class Sheet:
         """How many of ``labels`` each column names."""
         if self.id_column is not None and self.id_column not in self.texts:
             raise unknown(f"ID column of {self.name}", self.id_column, self.texts)
-        index, names = (
-            pd.Index(labels.astype(str)).unique(),
-            [self.id_column] if self.id_column else self.texts,
-        )
+        index = pd.Index(labels.astype(str)).unique()
+        names = [self.id_column] if self.id_column else self.texts
         return {name: int(index.isin(self.texts[name]).sum()) for name in names}
 
     def id_of(self, labels: Array) -> str:

@@ -154,9 +154,8 @@ def worker_script(config: Batch, address: str, name: str, keys: Path | None, log
         **dict.fromkeys(("tls-ca-file", "tls-cert", "tls-key"), keys),
     }
     for flag, value in flags.items():
-        command += (
-            [] if value is None else [f"--{flag}", value if isinstance(value, str) else str(value)]
-        )
+        if value is not None:  # A path on the node must keep its class.
+            command += [f"--{flag}", value if isinstance(value, str) else str(value)]
     return _script(config, config, "hdsign-worker", [*command, "--no-dashboard"], logs / "worker")
 
 
@@ -175,15 +174,14 @@ def job_options(config: Batch, size: Batch | Driver, name: str) -> dict[str, Any
     total = seconds(size.walltime)
     memory = parse_memory(size.memory)
     clock = f"{total // 3600:02}:{total // 60 % 60:02}:{total % 60:02}"
+    minutes = str(math.ceil(total / 60))
     options: dict[str, Any] = {
         "job_name": name,
         "cores": size.cores,
         "processes": 1,
         "memory": memory,
         "queue": config.queue,
-        "walltime": str(math.ceil(total / 60))
-        if config.kind == "lsf"
-        else clock,  # LSF takes minutes.
+        "walltime": minutes if config.kind == "lsf" else clock,
         "account" if config.kind in ("slurm", "pbs") else "project": config.account,
         "job_extra_directives": [*SYSTEMS[config.kind].no_output, *config.directives],
     }
@@ -191,7 +189,6 @@ def job_options(config: Batch, size: Batch | Driver, name: str) -> dict[str, Any
         options["resource_spec"] = (
             f"{config.memory_resource}={math.ceil(memory / size.cores / 2**20)}M"
         )
-        options["job_extra_directives"] += [f"-pe {config.parallel_environment} {size.cores}"] * (
-            size.cores > 1
-        )
+        if size.cores > 1:
+            options["job_extra_directives"] += [f"-pe {config.parallel_environment} {size.cores}"]
     return options

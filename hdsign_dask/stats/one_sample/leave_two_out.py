@@ -91,12 +91,9 @@ class PairFits(Fit):
 
     def products(self, x: Array, weights: Array | None = None) -> Products:
         """Some whole columns' share of what the statistic needs under the fitted scales."""
-        sums, totals = (
-            np.zeros((3, len(self.pairs[0]), len(self.used))),
-            np.zeros(len(self.used) + 1),
-        )
+        sums = np.zeros((3, len(self.pairs[0]), len(self.used)))
         if len(self.used) < MIN_SAMPLES:
-            return Products(sums[0], sums[1], sums[2], x.shape[1], totals)
+            return Products(sums[0], sums[1], sums[2], x.shape[1], np.zeros(len(self.used) + 1))
         shares = np.ones(x.shape[1]) if weights is None else weights
         shares = shares[_has_spread(x[self.used])]
         x, panels = self._panels(x)

@@ -84,14 +84,12 @@ def excesses(pairs: Array, threshold: float, seed: int, count: int) -> Iterator[
     rough = (pairs / norm).astype(np.float32)
     doubt = 2e-7 * len(pairs) ** 2
     for flips in batches(seed, count, np.arange(len(pairs))):
-        excess = np.einsum("ib,ib->b", rough @ flips, flips, dtype=np.float32) - np.float64(
-            threshold / norm
-        )
+        totals = np.einsum("ib,ib->b", rough @ flips, flips, dtype=np.float32)
+        excess = totals - np.float64(threshold / norm)
         close = np.flatnonzero(np.abs(excess) < doubt)
         if len(close):
-            excess[close] = (
-                np.einsum("ib,ib->b", pairs @ flips[:, close], flips[:, close]) - threshold
-            )
+            some = flips[:, close]
+            excess[close] = np.einsum("ib,ib->b", pairs @ some, some) - threshold
         yield excess
 
 

@@ -36,9 +36,8 @@ def population(scenario: str, p: int) -> tuple[Population, float]:
     if scenario in _KAPPA:
         return Population.mixture(_KAPPA[scenario], 10, n_features=p, correlation=CORRELATION), 1.0
     # With independent components the radii hardly vary, as in the normal case.
-    return Population.normal(n_features=p, correlation=CORRELATION), _COMPONENT_VARIANCE.get(
-        scenario, 1.0
-    ) ** 0.5
+    scale = _COMPONENT_VARIANCE.get(scenario, 1.0) ** 0.5
+    return Population.normal(n_features=p, correlation=CORRELATION), scale
 
 
 def noise(scenario: str, p: int, runs: int, rng: np.random.Generator) -> Array:

@@ -7,6 +7,7 @@ import threading
 from collections import Counter
 from functools import partial
 
+import fsspec
 import numpy as np
 import pytest
 import xarray as xr
@@ -15,7 +16,7 @@ import zarr
 import hdsign_dask as hd
 from hdsign_dask.errors import RunError
 from hdsign_dask.io.files import remote
-from tests.helpers import heavy
+from tests.helpers import assert_same, heavy
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 X = xr.DataArray(heavy(40, 6), {"dose(mg)%": ("sample", np.arange(40))}, ("sample", "feature"), "x")
@@ -68,6 +69,13 @@ def test_stale_metadata_odd_names_and_empty_chunks(serve, tmp_path, zarr_format,
     found = hd.open_cohort(f"{serve(**server)}/c")
     np.testing.assert_array_equal(found, x)
     np.testing.assert_array_equal(found["dose(mg)%"], range(40))
+
+
+def test_our_own_store_behind_any_url(serve, tmp_path):
+    store = hd.simulate(tmp_path / "c", n_samples=12, n_features=120, chunks=(12, 50))
+    fsspec.filesystem("memory").put(str(store), "/cohort.zarr", recursive=True)
+    for url in ("memory://cohort.zarr", store.as_uri(), f"{serve(lists=False)}/c"):
+        assert_same(hd.sign_test(url, by="group"), hd.sign_test(store, by="group"))
 
 
 def test_a_refused_chunk_is_not_taken_for_an_empty_one(serve, tmp_path):

@@ -179,6 +179,13 @@ def test_append_aligns_by_label_and_extends_the_sheet(store, table):
     assert x.age.values.tolist() == sheet.age.tolist()
 
 
+def test_append_takes_a_table_of_the_features(store, table):
+    genes = pd.DataFrame({"id": FRAME.columns, "symbol": FRAME.columns.str.upper()})
+    more = table(FRAME.iloc[4:, ::-1])
+    x = hd.open_cohort(hd.import_cohort(more, store, samples=SHEET, features=genes, append=True))
+    assert x.symbol.values.tolist() == genes.symbol.tolist()
+
+
 def test_append_refuses_what_does_not_fit(store, table):
     other = table(FRAME[4:].rename(columns={"g3": "new"}), "other.csv")
     with pytest.raises(hd.InputError, match="already has the samples 's3'"):

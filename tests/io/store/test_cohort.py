@@ -1,12 +1,8 @@
 """Opening stores, and the traps in them."""
 
-import functools
-import http.server
 import pickle
 import shutil
-import threading
 
-import fsspec
 import numpy as np
 import pytest
 import xarray as xr
@@ -98,32 +94,6 @@ def test_a_zip(store, top_folder):
         hd.sign_test(shutil.make_archive(store.parent / "packed", "zip", *where)),
         hd.sign_test(store),
     )
-
-
-def test_urls_with_and_without_a_listing(store):
-    class Unlisted(http.server.SimpleHTTPRequestHandler):
-        def list_directory(self, path):
-            self.send_error(404)
-
-        def log_message(self, *_):
-            pass
-
-    fsspec.filesystem("memory").put(str(store), "/cohort.zarr", recursive=True)
-    handler = functools.partial(Unlisted, directory=store.parent)
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01]).start()
-        try:
-            for url in (
-                "memory://cohort.zarr",
-                store.as_uri(),
-                f"http://127.0.0.1:{server.server_port}/cohort.zarr",
-            ):
-                assert_same(
-                    hd.sign_test(url, by="group", calibration="normal"),
-                    hd.sign_test(store, by="group", calibration="normal"),
-                )
-        finally:
-            server.shutdown()
 
 
 def test_a_read_only_store_is_left_untouched(store):

@@ -1,6 +1,5 @@
 """Real processes that are killed, overlap, or run out of room."""
 
-import os
 import resource
 import shutil
 import signal
@@ -162,12 +161,9 @@ def test_a_disk_that_is_really_full(pipeline, tmp_path):
     ],
 )
 def test_a_failing_sbatch_and_workers_that_never_come(
-    hdsign, pipeline, tmp_path, monkeypatch, sbatch, words
+    hdsign, pipeline, tmp_path, commands, sbatch, words
 ):
-    for name, body in (("sbatch", sbatch), ("scancel", 'echo "$@" >>cancelled')):
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    commands(sbatch=sbatch, scancel='echo "$@" >>cancelled')
     refused = "exit 1" in sbatch
     timeout = "1h" if refused else "2s"
     (tmp_path / "c.yaml").write_text(

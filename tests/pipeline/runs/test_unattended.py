@@ -16,7 +16,7 @@ import pytest
 
 from hdsign_dask.engine.runtime import resources
 from hdsign_dask.pipeline.clusters import batch
-from tests.helpers import ROOT, read_json
+from tests.helpers import EXAMPLE, ROOT, read_json
 from tests.pipeline.support import finish, process, wait_for, write_pipeline
 
 
@@ -25,17 +25,9 @@ from tests.pipeline.support import finish, process, wait_for, write_pipeline
 )
 def test_a_signal_ends_a_long_command_and_leaves_nothing(tmp_path, number, flags):
     (scratch := tmp_path / "scratch").mkdir()
-    example = ROOT / "pipelines" / "example"
-    long = (
-        "--calibration",
-        "flip",
-        "--n-resamples",
-        3 * 10**8,
-        "--samples",
-        example / "samples.csv",
-    )
+    files = EXAMPLE / "expression.csv", "--samples", EXAMPLE / "samples.csv"
     running = process(
-        *("test", example / "expression.csv", *long, *flags),
+        *("test", *files, "--calibration", "flip", "--n-resamples", 3 * 10**8, *flags),
         env=os.environ | {"TMPDIR": str(scratch)},
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     )
@@ -88,19 +80,6 @@ def test_status_fails_when_the_last_good_run_is_old(hdsign, tmp_path, monkeypatc
     assert "up to date" in hdsign("run", pipeline).out
     hdsign("status", pipeline, "--max-age", "36h")
     hdsign("status", pipeline, "--max-age", "36", code=2)
-
-
-@pytest.fixture
-def commands(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-
-    def write(**bodies):
-        for name, body in bodies.items():
-            (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
-            (tmp_path / name).chmod(0o755)
-
-    return write
 
 
 SBATCH = """

@@ -27,16 +27,8 @@ def test_enumeration_counts_every_pattern(n):
 
 
 def test_ties_count_where_the_observed_value_is_zero():
-    x = np.array([[0.1, 0.2], [0.2, -0.1], [0.3, 0.6], [0.6, -0.3]] * 2) * [
-        [1],
-        [1],
-        [1],
-        [1],
-        [1],
-        [1],
-        [-1],
-        [-1],
-    ]
+    x = np.array([[0.1, 0.2], [0.2, -0.1], [0.3, 0.6], [0.6, -0.3]] * 2)
+    x[6:] *= -1
     assert hd.sign_test(x, weight="sign").pvalue == reference.all_flips_pvalue(
         np.round(10 * x), "sign"
     )
