@@ -9,6 +9,7 @@ from scipy.special import ndtri, stdtrit
 
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.design import Design
+from hdsign_dask.stats.medians import medians
 
 _CUT = 1.345 / ndtri(0.75)
 """Residuals count in full up to this many times their median size."""
@@ -65,9 +66,8 @@ def _last_coefficient(values: Array, columns: Array) -> Array:
 
 
 def _limits(sizes: Array) -> Array:
-    """From absolute residuals, (tests, n). Sorting is faster than selecting for a stack."""
-    ordered, n = np.sort(sizes, axis=1), sizes.shape[1]
-    limits: Array = _CUT / 2 * (ordered[:, (n - 1) // 2, None] + ordered[:, n // 2, None]) + 1e-15
+    """From absolute residuals, (tests, n)."""
+    limits: Array = _CUT * medians(sizes)[:, None] + 1e-15
     return limits
 
 
@@ -109,8 +109,8 @@ def _half_width(residuals: Array, basis: Array) -> Array:
     bread = np.linalg.inv(_normal_matrices(slopes, basis) + 1e-12 * np.eye(q))
     levers = bread[:, -1] @ basis.T
     terms = levers * np.minimum(sizes, limits) / np.sqrt(1 - np.sum(basis**2, axis=1))
-    freedom = 1 / (np.sum(basis[:, -1] ** 4) + 1 / (n - q) - 1 / n)  # After Satterthwaite.
+    freedom = 1 / (np.sum((basis[:, -1] ** 2) ** 2) + 1 / (n - q) - 1 / n)  # After Satterthwaite.
     half: Array = stdtrit(max(freedom, 1.0), 0.975) * np.linalg.norm(terms, axis=1)
     # Where most samples are equal, their median residual tells nothing of the others' scatter.
-    half[np.median(sizes, axis=1) < 1e-9 * sizes.max(axis=1)] = np.nan
+    half[medians(sizes) < 1e-9 * sizes.max(axis=1)] = np.nan
     return half

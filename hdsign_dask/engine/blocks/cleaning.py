@@ -68,6 +68,13 @@ class Clean(NamedTuple):
         return tally
 
 
+def means_of(tally: Array) -> Array:
+    """Each row's mean over the values that it has."""
+    totals, seen, _ = np.moveaxis(tally, -2, 0)
+    means: Array = totals / np.where(seen > 0, seen, np.nan)
+    return means
+
+
 def stretch_of(tally: Array) -> Array:
     """What makes up in a squared radius for the values that are missing; NaN if all are."""
     _, seen, whole = np.moveaxis(tally, -2, 0)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdsign_dask.engine.blocks.cleaning import Clean, Part, check_squares, stretch_of
+from hdsign_dask.engine.blocks.cleaning import Clean, Part, check_squares, means_of, stretch_of
 from hdsign_dask.engine.kinds import kind
 from hdsign_dask.engine.kinds.grams import finish_grams, gram
 from hdsign_dask.engine.kinds.kind import Case, Cost, Setting, Sweeper, flip_bytes
@@ -41,7 +41,9 @@ def _wide_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
 
 class _RowSums(NamedTuple):
     squares: list[Array]
-    tallies: list[Array]
+    means: list[Array]
+    stretch: list[Array]
+    """Empty without gaps."""
     sign_sum: Array
     clues: Clues
 
@@ -51,7 +53,7 @@ class _Known(NamedTuple):
     rows: Array
     columns: Columns | None
     clues: Clues
-    tally: Array
+    means: Array
 
 
 def _tall_sweeps(sweeper: Sweeper) -> tuple[Any, Any]:
@@ -66,22 +68,25 @@ def _slabs(part: Part, setting: Setting) -> Iterator[Part]:
 
 
 def _row_sums(part: Part, setting: Setting, columns: Columns | None) -> Any:
+    gaps = setting.options.has_gaps
+
     def of(slab: Part) -> _RowSums:
         if columns is None and setting.large and (x := slab.in_place()) is not None:
             squares, totals, sign_sum = x.sums()
             if squares.min() > 0 and np.isfinite(squares.sum()):
                 negative = totals.min() < 0 or slab.centred().has_negative
-                tally = np.vstack([totals, np.full((2, len(totals)), len(slab.columns))])
-                return _RowSums([squares], [tally], sign_sum, slab.clues(negative))
+                means, ones = totals / len(slab.columns), [np.ones(len(totals))] if gaps else []
+                return _RowSums([squares], [means], ones, sign_sum, slab.clues(negative))
         # The squares show a bad value without another pass.
         clean = slab.centred() if columns is None else _clean(slab, setting, columns)
         if not np.isfinite(np.sum(squares := np.einsum("ij,ij->i", clean.x, clean.x))):
             clean = _clean(slab, setting, columns)
             squares = np.einsum("ij,ij->i", clean.x, clean.x)
         tally = clean.tally() if columns is None else clean.tally(columns.shares, columns.factors)
-        squares = clean.marked(squares) * stretch_of(tally)
+        stretch, clues = stretch_of(tally), slab.clues(clean.has_negative)
+        squares = clean.marked(squares) * stretch
         sign_sum = moments.sum_signs(clean.x, squares)
-        return _RowSums([squares], [tally], sign_sum, slab.clues(clean.has_negative))
+        return _RowSums([squares], [means_of(tally)], [stretch] * gaps, sign_sum, clues)
 
     return add_all(map(of, _slabs(part, setting)))
 
@@ -93,9 +98,9 @@ def _clean(slab: Part, setting: Setting, columns: Columns | None) -> Clean:
 def _first_read(case: Case, sums: _RowSums, columns: Columns | None) -> _Known:
     squares = np.concatenate(sums.squares)
     check_squares(squares[None], [case.cell], case.rows)
-    tally = np.hstack(sums.tallies)
-    first = moments.FirstRead.of(squares, sums.sign_sum, stretch_of(tally), case.options)
-    return _Known(first, case.rows, columns, sums.clues, tally)
+    stretch = np.concatenate(sums.stretch) if sums.stretch else np.broadcast_to(1.0, squares.shape)
+    first = moments.FirstRead.of(squares, sums.sign_sum, stretch, case.options)
+    return _Known(first, case.rows, columns, sums.clues, np.concatenate(sums.means))
 
 
 def _moments(part: Part, setting: Setting, known: _Known) -> Any:
@@ -114,7 +119,8 @@ def _moments(part: Part, setting: Setting, known: _Known) -> Any:
 def _finish_tall(case: Case, known: _Known, sums: tuple[moments.Moments, ...]) -> Verdicts:
     fit, counts, *_ = known.columns or (None, Counts(len(known.first.mean_sign)))
     verdicts = moments.from_moments(known.first, sums, counts.used, case.rows, case.options)
-    counts = counts._replace(clues=known.clues, tally=known.tally)
+    tally = np.vstack([known.means, np.ones((2, len(known.means)))])
+    counts = counts._replace(clues=known.clues, tally=tally)
     return annotate(verdicts, [counts], fit, case)
 
 
@@ -123,8 +129,9 @@ def _tall_cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     matrices = 1 + options.may_need_spectrum
     sums = 8 * len(options.weights) * p * (matrices * p + streams * options.n_resamples)
     finishing = 8 * (8 * p * p + 8 * n + min(n, RESAMPLING_LIMIT) * p) + flip_bytes(options) * 33
-    rows = 8 * n * (6 + len(options.weights) + p * may_look_again(n, options))
-    return Cost(sums * copies + rows, sums + finishing)
+    first = 8 * n * (2 + options.has_gaps)  # The first sweep's, which are gone by the second.
+    known = first + 8 * n * (len(options.weights) + p * may_look_again(n, options))
+    return Cost(known + np.maximum(first, sums * copies), sums + finishing)
 
 
 class _Probed(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdsign_dask.engine.blocks.cleaning import TINY, Clean, Part, stretch_of
+from hdsign_dask.engine.blocks.cleaning import TINY, Clean, Part, means_of, stretch_of
 from hdsign_dask.engine.kinds.kind import Case, Setting, Sweeper
 from hdsign_dask.engine.runtime.partials import add, add_all
 from hdsign_dask.stats import Array, checks
@@ -122,8 +122,7 @@ def annotate(verdicts: Verdicts, counts: Sequence[Counts], fit: Fit | None, case
     outcomes = verdicts.outcomes
     outcomes["n_constant"], outcomes["clues"] = np.array([one[1:3] for one in counts]).T[:, :, None]
     if len(made := np.flatnonzero(~np.isnan(outcomes["statistic"][:, 0]))):
-        totals, seen, _ = np.array([counts[at].tally for at in made.tolist()]).transpose(1, 0, 2)
-        means = totals / np.where(seen > 0, seen, np.nan)
+        means = means_of(np.array([counts[at].tally for at in made.tolist()]))
         for name, values in zip(SHIFTS, mean_shifts(means, rows, options.design).T, strict=True):
             outcomes[name][made] = values[:, None]
         if np.isnan(outcomes["neighbours"]).all():  # A Gram matrix tells more.

@@ -58,16 +58,23 @@ class Model:
         source = self.problem.source
         return max(source.chunk_bytes // 4, min(source.cell_bytes // 100_000, BLOCK_BYTES), 1)
 
-    def reading(self, block: int) -> int:
+    def part_bytes(self, route: Route) -> int:
+        """The most that one read covers. A block of chosen columns is made of small ones."""
+        picks = route == "tall" and self.problem.subsets is not None
+        return BLOCK_BYTES // 4 if picks else PART_BYTES
+
+    def reading(self, block: int, route: Route = "wide") -> int:
         """What a thread needs to read a block of stored bytes and work through it."""
         source = self.problem.source
-        return source.copies * block + 3 * min(block, PART_BYTES) + 2 * source.chunk_bytes
+        part = min(block, self.part_bytes(route))
+        return source.copies * block + 3 * part + 2 * source.chunk_bytes
 
-    def largest_block(self, room: int) -> int:
+    def largest_block(self, room: int, route: Route = "wide") -> int:
         """The inverse of `reading`."""
         source = self.problem.source
         room -= 2 * source.chunk_bytes
-        return max(room // (source.copies + 3), (room - 3 * PART_BYTES) // source.copies)
+        parts = 3 * self.part_bytes(route)
+        return max(room // (source.copies + 3), (room - parts) // source.copies)
 
     def cost(self, route: Route, n: int, sizes: Array) -> Cost:
         if route == "features":

@@ -33,7 +33,8 @@ def pack(sizer: Sizer, load: Load, cost: Cost) -> Iterator[Pass]:
         strip = min(
             sizer.value_bytes * source.n_features * grid.extents(source.row_edges)[0], BLOCK_BYTES
         )
-    ample = scratch + model.reading(max(strip, BLOCK_BYTES // (2 if len(load.streamed) else 4)))
+    block = max(strip, BLOCK_BYTES // (2 if len(load.streamed) else 4))
+    ample = scratch + model.reading(block, load.route)
     spare = (model.usable - max(single, model.usable / 2)) / sizer.threads
     room = max((model.usable - wanted) / sizer.threads, min(ample, spare), least)
     hold = model.usable - sizer.threads * room + 1

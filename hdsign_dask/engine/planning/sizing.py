@@ -62,7 +62,7 @@ class Sizer:
         keep = holds_reads(self.problem.options, self.problem.kind.tall if tall else None)
         keep = keep and len(load.streamed) > 0
         keep = keep and spare >= self.model.reading(min(data // (4 * self.threads), BLOCK_BYTES))
-        most = self.model.largest_block(spare if keep else int(room - scratch))
+        most = self.model.largest_block(spare if keep else int(room - scratch), load.route)
         target = self._target(data, most)
         rows = [range(source.n_rows)]
         if tall:
@@ -73,9 +73,10 @@ class Sizer:
         if tall and features is None:
             selection = select(self.problem, None, [axis[[0, -1]] for axis in source.feature_edges])
         else:
+            target = min(target, self.model.part_bytes(load.route)) if tall else target
             selection = self._select(features, height, target, most)
         widest = width if tall else max(map(grid.volume, selection.boxes))
-        reading = self.model.reading(self.value_bytes * height * widest)
+        reading = self.model.reading(self.value_bytes * height * widest, load.route)
         batch = int(min(room / 3, BLOCK_BYTES / 2))
         gathering = self.gathering(self.problem.sizes[load.gathered]).max(initial=0)
         return Pass(

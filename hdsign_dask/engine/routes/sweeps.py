@@ -23,6 +23,7 @@ from hdsign_dask.stats.options import Options
 _CHECKPOINTS_A_SWEEP = 32
 _TASK_BYTES = 100_000_000
 _MOST_STEPS_A_TASK = 8
+_ROWS_A_TASK = 1_000_000
 
 
 class ByJob(dict[Job, Any]):
@@ -140,8 +141,15 @@ class Stage:
         self, function: Callable[..., Any], *states: Ref | None, jobs: list[Job] | None = None
     ) -> Ref:
         groups = {group: self.problem.groups[group] for group in self.plan.groups}
-        arguments = (function, jobs or self.jobs, groups, self.problem.options, *states)
-        return self.graph.add(_each, *arguments, named=function)
+        jobs, others = jobs or self.jobs, (groups, self.problem.options, *states)
+        # Every task fetches all the states, so only long work is shared, and between few.
+        count = 1 + min(len(jobs) * self.most_rows // _ROWS_A_TASK, self.plan.lanes - 1, 3)
+        step = -(-len(jobs) // count)
+        shares = [
+            self.graph.add(_each, function, jobs[at : at + step], *others, named=function)
+            for at in range(0, len(jobs), step)
+        ]
+        return self.graph.tree(shares, add)
 
     def settle(self, kernel: Kernel, fits: Ref) -> Ref:
         graph, found = self.graph, self.graph.compute(fits)

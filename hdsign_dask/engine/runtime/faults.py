@@ -6,7 +6,7 @@ from hdsign_dask.errors import InputError
 
 _MESSAGES = {
     "nan": "Missing value (NaN) at {where}. Choose nan_policy 'omit' to leave out such samples, "
-    "or 'omit_features' to leave out such features.",
+    "'omit_features' to leave out such features, or 'omit_values' for just those values.",
     "inf": "Infinite value at {where}. Mend or remove it; the log of 0 is a common cause.",
     "overflow": "Overflow at {where}: its squared distance from mu exceeds float64. "
     "Rescale the data, or check for a missing-value code.",

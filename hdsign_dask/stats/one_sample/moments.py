@@ -38,8 +38,12 @@ class FirstRead:
     apart: tuple[Array, ...]
     """For each weight, the rows to keep apart, in order."""
     n_away: int
-    lengths: Array
-    """Of each u_i, squared: below 1 where the radius was stretched for missing values."""
+    stretch: Array
+    """Of each squared radius, for missing values."""
+
+    def lengths(self, rows: slice = slice(None)) -> Array:
+        """Of each u_i, squared."""
+        return np.where(self.samples.radii[0, rows] > 0, 1 / self.stretch[rows], 0.0)
 
     @property
     def aligned(self) -> bool:
@@ -51,8 +55,7 @@ class FirstRead:
         away = np.flatnonzero(samples.radii[0] > 0)
         count = len(away) if summary_needed(len(away), options) == "pairs" else APART
         apart = tuple(away[longest(k, count)] for k in samples.k[0][:, away])
-        lengths = np.where(samples.radii[0] > 0, 1 / stretch, 0.0)
-        return FirstRead(samples, sign_sum / max(samples.n[0], 1), apart, len(away), lengths)
+        return FirstRead(samples, sign_sum / max(samples.n[0], 1), apart, len(away), stretch)
 
 
 class Moments(NamedTuple):
@@ -117,7 +120,7 @@ def block_moments(
     radii = first.samples.radii[0]
     away = radii[rows] > 0
     inverse = 1 / np.where(away, radii[rows], np.inf)
-    lengths = first.lengths[rows]
+    lengths = first.lengths(rows)
     spectrum = summary_needed(first.n_away, options) == "spectrum"
     draws = _block_draws(rows, radii, positions, options)
     flippable = slice(None) if away.all() else away
@@ -135,7 +138,7 @@ def block_moments(
         if spectrum:  # In the same array, which is still in the cache.
             damped = x.scaled(k**2 * np.sqrt(lengths) * inverse, lifted)[:, :-3]
             light = light._replace(damped=outer_sum(damped, options))
-        apart_signs = [x.take(heavy) * inverse[heavy, None]]
+        apart_signs = [x.take(heavy) * inverse[heavy, None]] if len(heavy) or start == 0 else []
         results.append(Moments(second, float(own @ own), light, apart_signs, everyone))
     return tuple(results)
 
@@ -156,7 +159,7 @@ def from_moments(
     sums = PairSums(
         total=np.array([[form.flips.total() for form in forms]]),
         spread=np.array([[form.spread() for form in forms]]),
-        cosines=np.array([sign_sum @ sign_sum - first.lengths.sum()]),
+        cosines=np.array([sign_sum @ sign_sum - first.lengths().sum()]),
     )
     return finish(
         first.samples,

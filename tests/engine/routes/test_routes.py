@@ -135,6 +135,13 @@ def test_every_route_resamples_where_the_saddlepoint_is_rough(route, shift, near
     assert_same(other, wide, 0.03 if method == "saddlepoint" else 1e-9, ["pvalue"])
 
 
+def test_the_steps_between_sweeps_may_be_shared_out(monkeypatch, many_rows):
+    sets = {at: range(at, at + 6) for at in range(5)}
+    whole = on_route("tall", many_rows, sets, calibration="normal")
+    monkeypatch.setattr("hdsign_dask.engine.routes.sweeps._ROWS_A_TASK", 100)
+    assert_same(on_route("tall", many_rows, sets, calibration="normal"), whole, rtol=0)
+
+
 @each_route
 @pytest.mark.parametrize("unit", [1e-60, 1e60])
 def test_z_does_not_depend_on_the_unit(route, unit, many_rows):
