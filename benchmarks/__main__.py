@@ -4,6 +4,7 @@ import os
 import platform
 import sys
 import time
+import traceback
 
 from benchmarks import (
     alternatives,
@@ -41,6 +42,7 @@ CASES = {
     "import": importing.speed,
     "soak": soak.kills,
     "graphs": graphs.beyond_this_machine,
+    "scheduler": graphs.on_a_scheduler,
     "pvalue-accuracy": tails.accuracy,
     "size": calibration.size,
     "compare-size": comparison.size,
@@ -61,8 +63,14 @@ if __name__ == "__main__":
     if unknown:
         sys.exit(f"Unknown cases {sorted(unknown)}; choose from {list(CASES)}.")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    failed = []
     for name in sys.argv[1:] or CASES:
         print(f"\n== {name}", flush=True)
         start = time.perf_counter()
-        CASES[name]()
+        try:
+            CASES[name]()
+        except Exception:  # One case must not cost the hours of the others.
+            traceback.print_exc()
+            failed.append(name)
         print(f"({time.perf_counter() - start:.0f} s)", flush=True)
+    sys.exit(f"These cases failed: {failed}." if failed else 0)

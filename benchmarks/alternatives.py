@@ -6,13 +6,11 @@ from contextlib import nullcontext
 from unittest import mock
 
 import numpy as np
-import zarr
 from threadpoolctl import threadpool_limits
 
 import hdsign_dask as hd
 from benchmarks import comparison, screens
-from benchmarks.calibration import in_parallel
-from benchmarks.harness import CORES, REFERENCE, cohort, race, verdict
+from benchmarks.harness import CORES, bare, cohort, has_data, in_parallel, race, verdict
 from tests.helpers import heavy, two_groups
 
 NAMES = ("dense", "sparse", "directional", "any")
@@ -70,7 +68,7 @@ def size():
     unlike = ("10 three times as wide against 30", "20 with a factor against 20")
     alike = ("20 against 20", "15 against 45", "40, with a confounded covariate and batch")
     alike += ("three groups of 12", "4 against 16, permuted")
-    for name in (None, *alike, *unlike) if REFERENCE.exists() else ():
+    for name in (None, *alike, *unlike) if has_data() else ():
         studies[name or "20 differences"] = real, [(name, seed) for seed in range(40)]
     print(f"Per cent rejected at 0.05, and at 0.001, by {', '.join(NAMES)}")
     pooled = {False: [], True: []}
@@ -121,12 +119,12 @@ def screened(path, compares, leading=0, effects=True):
         "hdsign_dask.engine.kinds.scaling.mean_shifts", return_value=np.zeros((1, 3))
     )
     with nullcontext() if effects else without:
-        x = zarr.open_array(path / "data", mode="r")
+        x = bare(path)
         return hd.screen(x, sets, leading=leading, **design if compares else {}).pvalue.size
 
 
 def sparse_test(path, mu):
-    result = hd.sign_test(zarr.open_array(path / "data", mode="r"), alternative="sparse", mu=mu)
+    result = hd.sign_test(bare(path), alternative="sparse", mu=mu)
     return f"p = {result.pvalue.item():.2g} by {result.pvalue_method.item()}"
 
 
@@ -146,14 +144,15 @@ def sparse_products():
 def speed():
     path = cohort(100, 200_000)
     for compares in (False, True):
-        bare, plain, leading = race(
+        without, plain, leading = race(
             (screened, path, compares, 0, False),
             (screened, path, compares),
             (screened, path, compares, 10),
             repeats=5,
         )
-        print(f"5,000 null sets, compare {compares}: {plain}; bare {bare}; leading=10 {leading}")
-        verdict("with the effects / without", plain.seconds / bare.seconds, most=1.15)
+        print(f"5,000 null sets, compare {compares}: {plain}")
+        print(f"  without the effects {without}; with leading=10 {leading}")
+        verdict("with the effects / without", plain.seconds / without.seconds, most=1.15)
         verdict("leading=10 / without", leading.seconds / plain.seconds, most=2)
     path, one_feature = cohort(200, 1_000_000), np.arange(1_000_000) == 0
     cases = [(sparse_test, path, size * one_feature) for size in (0, 0.55, 2)]

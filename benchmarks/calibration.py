@@ -1,14 +1,12 @@
 """P-values: their cost, and their size under a true null."""
 
-import multiprocessing
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import hdsign_dask as hd
-from benchmarks.harness import CORES, REFERENCE, measure, verdict
+from benchmarks.harness import REFERENCE, has_data, in_parallel, measure, verdict
 from hdsign_dask.stats.one_sample.gram import from_grams
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.calibration import calibrate, of_pair_matrix
@@ -36,15 +34,6 @@ def cost():
     verdict(f"p-value near 1e-10, mean of {len(tail)}", np.mean(tail), most=0.2, unit=" s")
     first, second = measure(first_and_second_call).value
     verdict("added by the first call in a process", first - second, most=1.5, unit=" s")
-
-
-def one_blas_thread():
-    threadpool_limits(1)
-
-
-def in_parallel(function, cases):
-    with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"), one_blas_thread) as pool:
-        return list(pool.map(function, *zip(*cases, strict=True)))
 
 
 def pvalues_of(x, seed, **options):
@@ -88,13 +77,11 @@ def simulated_nulls(n, seed, runs):
 
 def size():
     for n, runs in ((17, 40_000), (40, 40_000), (100, 30_000), (1000, 10_000)):
-        if n == 17 and not REFERENCE.exists():
-            print("n = 17: the influenza data are absent; set HDSIGN_TEST_DATA")
+        if n == 17 and not has_data():
             continue
         cases = [(seed, runs // 10) if n == 17 else (n, seed, runs // 10) for seed in range(10)]
-        found = np.concatenate(in_parallel(influenza_nulls if n == 17 else simulated_nulls, cases))[
-            :, :, 0
-        ]
+        nulls = influenza_nulls if n == 17 else simulated_nulls
+        found = np.concatenate(in_parallel(nulls, cases))[:, :, 0]
         common, rare = (np.mean(found <= level, axis=0) for level in (0.05, 0.001))
         print(
             f"n = {n}, {runs:,} tests; the normal p-value: {common[1]:.2%} at 0.05, "

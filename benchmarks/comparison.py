@@ -6,12 +6,21 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-import zarr
 
 import hdsign_dask as hd
 from benchmarks import limma, screens, whole
-from benchmarks.calibration import in_parallel
-from benchmarks.harness import DATA, REFERENCE, cohort, command, measure, race, verdict
+from benchmarks.harness import (
+    DATA,
+    REFERENCE,
+    bare,
+    cohort,
+    command,
+    has_data,
+    in_parallel,
+    measure,
+    race,
+    verdict,
+)
 from tests.helpers import heavy, two_groups
 from tests.reference_comparison import columns
 
@@ -33,7 +42,7 @@ def compared(path, n):
 
 def screened(path):
     sets = dict(enumerate(screens.positions(5000, 200_000)))
-    return hd.screen(zarr.open_array(path / "data", mode="r"), sets, **sheet(100)).pvalue.values
+    return hd.screen(bare(path), sets, **sheet(100)).pvalue.values
 
 
 def speed():
@@ -174,8 +183,7 @@ def estimated_mu(runs=200):
 
 
 def size():
-    if not REFERENCE.exists():
-        print("The leukaemia data are absent; set HDSIGN_TEST_DATA")
+    if not has_data():
         return
     estimated_mu()
     rare, with_fry = [], not limma.missing()

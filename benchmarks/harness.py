@@ -1,6 +1,7 @@
 """Measure each contender in a fresh process, so that its peak memory is its own."""
 
 import contextlib
+import functools
 import io
 import multiprocessing
 import os
@@ -15,6 +16,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import zarr
+from threadpoolctl import threadpool_limits
 
 DATA = Path(os.environ.get("HDSIGN_BENCH_DATA", "bench-data")).resolve()
 REFERENCE = Path(os.environ.get("HDSIGN_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -107,6 +110,34 @@ def cohort(n, p, **options):
     if not path.exists():
         hd.simulate(path, n_samples=n, n_features=p, **{"shifted": 0} | options)
     return path
+
+
+def bare(path):
+    """The matrix of a store, without its labels."""
+    return zarr.open_array(path / "data", mode="r")
+
+
+def has_data():
+    """Whether the public data are there; if not, it says so."""
+    if not REFERENCE.exists():
+        print("The real data are absent, so their cases are left out; set HDSIGN_TEST_DATA")
+    return REFERENCE.exists()
+
+
+def in_parallel(function, cases):
+    return list(_pool().map(function, *zip(*cases, strict=True)))
+
+
+@functools.cache
+def _pool():
+    """One for all studies, since each new process imports and loads its data again."""
+    return ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"), _one_blas_thread)
+
+
+def _one_blas_thread():
+    import scipy.linalg  # noqa: F401  It brings a BLAS of its own.
+
+    threadpool_limits(1)
 
 
 def verdict(what, value, *, most=None, least=None, unit=""):

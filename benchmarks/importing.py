@@ -3,7 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import DATA, command, measure, measure_within, verdict
+from benchmarks.harness import (
+    DATA,
+    command,
+    measure,
+    measure_within,
+    verdict,
+)
 
 N_SAMPLES, N_FEATURES = 1000, 270_000
 

@@ -13,14 +13,21 @@ from scipy.signal import lfilter
 
 import hdsign_dask as hd
 from benchmarks import comparison
-from benchmarks.calibration import in_parallel
-from benchmarks.harness import DATA, REFERENCE, command, measure, verdict
+from benchmarks.harness import (
+    DATA,
+    REFERENCE,
+    command,
+    has_data,
+    in_parallel,
+    measure,
+    verdict,
+)
 from hdsign_dask.engine.blocks.stored_array import StoredArray
 from tests.helpers import heavy, two_groups
 
 
 def needs_data(case):
-    return case if REFERENCE.exists() else lambda: print("No data; set HDSIGN_TEST_DATA")
+    return lambda: has_data() and case()
 
 
 def said(function, *arguments, **options):

@@ -1,15 +1,15 @@
 """Screens in which most sets have moved, so that nearly every p-value lies far in the tail."""
 
+import itertools
 from functools import cache
 
 import numpy as np
 import pandas as pd
-import zarr
 
 import hdsign_dask as hd
 from benchmarks import limma
 from benchmarks.comparison import leukaemia
-from benchmarks.harness import REFERENCE, cohort, race, verdict
+from benchmarks.harness import REFERENCE, bare, cohort, has_data, race, verdict
 from benchmarks.screens import positions
 from tests.reference_comparison import columns
 
@@ -47,7 +47,7 @@ def size_for_median(n, compares):
 
 def simulated(path):
     sets = dict(enumerate(positions(5000, 200_000)))
-    result = hd.screen(zarr.open_array(path / "data", mode="r"), sets)
+    result = hd.screen(bare(path), sets)
     return result.pvalue.values, result.pvalue_method.values
 
 
@@ -62,9 +62,7 @@ def report(what, ours, x, design, least):
 def speed():
     if limma.missing():
         return
-    if not REFERENCE.exists():
-        print("The leukaemia data are absent; set HDSIGN_TEST_DATA")
-    for compares, n in [(c, n) for c in (False, True) for n in (64, 200) if REFERENCE.exists()]:
+    for compares, n in itertools.product((False, True), (64, 200)) if has_data() else ():
         size = size_for_median(n, compares)
         (ours,) = race((screened, n, compares, size), repeats=2)
         x, groups = study(n, compares, size)
@@ -72,4 +70,4 @@ def speed():
         report(what, ours, x, columns(np.ones(n), groups) if compares else None, least=2)
     path = cohort(100, 200_000, shifted=1)
     (ours,) = race((simulated, path), repeats=2)
-    report("100 x 200,000, all shifted", ours, zarr.open_array(path / "data")[:], None, least=1)
+    report("100 x 200,000, all shifted", ours, bare(path)[:], None, least=1)

@@ -12,7 +12,17 @@ from threadpoolctl import threadpool_limits
 
 import hdsign_dask as hd
 from benchmarks import limma
-from benchmarks.harness import CORES, DATA, blas_seconds, cohort, command, measure, race, verdict
+from benchmarks.harness import (
+    CORES,
+    DATA,
+    bare,
+    blas_seconds,
+    cohort,
+    command,
+    measure,
+    race,
+    verdict,
+)
 
 
 @cache
@@ -37,7 +47,7 @@ def gmt(n_sets, p):
 
 def ours(path, calibration, by_label):
     """From the store and the sets to the adjusted p-values."""
-    x = path if by_label else zarr.open_array(path / "data", mode="r")
+    x = path if by_label else bare(path)
     sets = labelled(5000, 200_000) if by_label else dict(enumerate(positions(5000, 200_000)))
     return hd.screen(x, sets, calibration=calibration).pvalue_normal.values
 
@@ -50,7 +60,7 @@ def numpy_loop(path, by_label):
             label: at for at, label in enumerate(zarr.open_array(path / "feature")[:].tolist())
         }
         sets = [[place[label] for label in one] for one in labelled(5000, 200_000).values()]
-    columns = np.ascontiguousarray(zarr.open_array(path / "data", mode="r")[:].T)
+    columns = np.ascontiguousarray(bare(path)[:].T)
     pvalues = []
     n = columns.shape[1]
     for members in sets:
@@ -73,7 +83,7 @@ def dask_gram_for_each_set(path):
 
 
 def fry_seconds(path, design=None):
-    x = zarr.open_array(path / "data", mode="r")[:]
+    x = bare(path)[:]
     return limma.fry(x, positions(5000, 200_000), design).seconds
 
 

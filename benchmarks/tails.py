@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from benchmarks.calibration import in_parallel, timed_pvalue
+from benchmarks.calibration import timed_pvalue
 from benchmarks.comparison import real
-from benchmarks.harness import REFERENCE, verdict
+from benchmarks.harness import has_data, in_parallel, verdict
 from hdsign_dask.stats.pvalues import flips
 from hdsign_dask.stats.pvalues.splitting import splitting_pvalue
 from tests.reference_comparison import Comparison
@@ -58,7 +58,7 @@ def against_reference(kind, n, seed):
 
 
 def accuracy():
-    kinds = [*FACTORS, *["real", "real, compared"] * REFERENCE.exists()]
+    kinds = [*FACTORS, *["real", "real, compared"] * has_data()]
     for sizes, seeds in ((24, 26, 28, 30), 10), ((64,), 12), ((120,), 12), ((300,), 8):
         cases = [(kind, n, seed) for kind in kinds for n in sizes for seed in range(seeds)]
         known, ratios = np.array(in_parallel(against_reference, cases)).T

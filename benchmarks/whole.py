@@ -9,7 +9,16 @@ import zarr
 from threadpoolctl import threadpool_limits
 
 import hdsign_dask as hd
-from benchmarks.harness import CORES, blas_seconds, cohort, command, measure, race, verdict
+from benchmarks.harness import (
+    CORES,
+    bare,
+    blas_seconds,
+    cohort,
+    command,
+    measure,
+    race,
+    verdict,
+)
 
 
 def ours(path):
@@ -26,7 +35,7 @@ def with_label_index(path):
 
 def thread_pool_loop(path):
     """Only reads each stored block, casts it, and adds b @ b.T."""
-    array = zarr.open_array(path / "data", mode="r")
+    array = bare(path)
     starts = range(0, array.shape[1], array.chunks[1])
     width = array.chunks[1]
 
