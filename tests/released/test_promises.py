@@ -77,17 +77,13 @@ def interface():
     return python_interface() | command_interface() | yaml_interface()
 
 
-@pytest.mark.parametrize(
-    ("name", "promised"), json.loads((HERE / "interface.json").read_text()).items()
-)
-def test_the_interface_only_grows(name, promised):
-    current = interface()[name]
-    assert promised.items() <= current.items()
-    assert not [
-        key
-        for key, value in current.items()
-        if key not in promised and value.startswith("required")
-    ]
+@pytest.mark.parametrize("release", ["interface.json", "interface-0.2.0.json"])
+def test_the_interface_only_grows(release):
+    now = interface()
+    for name, promised in json.loads((HERE / release).read_text()).items():
+        assert promised.items() <= now[name].items(), name
+        added = [value for key, value in now[name].items() if key not in promised]
+        assert not any(value.startswith("required") for value in added), name
 
 
 def test_options_have_one_name_and_one_default_everywhere():
@@ -107,9 +103,9 @@ def test_options_have_one_name_and_one_default_everywhere():
                 assert flag in same or (flag == "None" and name in ("weight", "annotations")), name
 
 
-@pytest.fixture
-def stored(hdsign, tmp_path):
-    shutil.copytree(HERE / "format-1", tmp_path, dirs_exist_ok=True, symlinks=True)
+@pytest.fixture(params=["format-1", "format-1-of-0.2.0"])
+def stored(request, hdsign, tmp_path):
+    shutil.copytree(HERE / request.param, tmp_path, dirs_exist_ok=True, symlinks=True)
 
 
 @pytest.mark.usefixtures("stored")
@@ -119,7 +115,7 @@ def test_a_cohort_of_format_1_opens_whole_and_grows():
         assert x.to_pandas().to_dict() == table.to_dict()
         assert x.arm.values.tolist() == ["a", "b"] * 4
     table[:1].rename({"s0": "new"}).to_csv("more.csv")
-    sheet = pd.DataFrame({"sample": ["new"], "arm": ["c"]})
+    sheet = pd.DataFrame({"sample": ["new"], "arm": ["c"], "Arm": [8]})
     grown = hd.open_cohort(hd.import_cohort("more.csv", "cohort.zarr", samples=sheet, append=True))
     np.testing.assert_array_equal(grown, [*table.values, table.values[0]])
 
@@ -139,3 +135,12 @@ def test_a_run_folder_of_format_1_opens_whole_and_is_built_on(hdsign):
     )
     xr.testing.assert_allclose(now[list(then)], then, rtol=1e-9)
     assert snapshot(old) == before
+    header, later = (
+        list(pd.read_csv(f"{folder}/results/screen.csv")) for folder in (old, "output/latest")
+    )
+    assert later[: len(header)] == header
+
+
+def test_a_coordinate_that_was_stored_under_another_name_keeps_its_own():
+    x = hd.open_cohort(HERE / "format-1-of-0.2.0" / "cohort.zarr")
+    assert x.Arm.values.tolist() == list(range(8))

@@ -1,0 +1,4 @@
+input: cohort.zarr
+screens:
+  - {window: 5, compare: arm, leading: 2, adjust: none}
+output: output
