@@ -6,6 +6,8 @@ import sys
 import time
 import traceback
 
+from threadpoolctl import threadpool_info
+
 from benchmarks import (
     alternatives,
     calibration,
@@ -13,6 +15,7 @@ from benchmarks import (
     comparison,
     graphs,
     importing,
+    limma,
     measured,
     moved,
     paper,
@@ -63,6 +66,8 @@ if __name__ == "__main__":
     if unknown:
         sys.exit(f"Unknown cases {sorted(unknown)}; choose from {list(CASES)}.")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    kernels = {one.get("architecture", one["internal_api"]) for one in threadpool_info()}
+    print(f"BLAS kernels: {', '.join(sorted(kernels))}; R's BLAS: {limma.blas()}")
     failed = []
     for name in sys.argv[1:] or CASES:
         print(f"\n== {name}", flush=True)

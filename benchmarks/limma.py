@@ -31,6 +31,12 @@ def missing():
     return absent
 
 
+def blas():
+    """The library that R multiplies with. `fry` is up to three times as fast with a tuned one."""
+    command = ["Rscript", "-e", 'cat(extSoftVersion()[["BLAS"]])']
+    return subprocess.check_output(command, text=True) if _installed() else "none"
+
+
 class Fried(NamedTuple):
     seconds: float
     """Of fry alone, with the matrix already in R's memory."""
