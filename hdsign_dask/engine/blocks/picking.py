@@ -13,6 +13,9 @@ from hdsign_dask.stats import Array
 LARGE = 500_000_000
 """From this many picked values on, the loops pay for the import."""
 
+IMPORT_BYTES = 110_000_000
+"""What the import adds to a process."""
+
 _ROWS_TURNED = 128
 """Into columns at a time, so that they stay in the cache."""
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdsign_dask.engine.blocks import grid
+from hdsign_dask.engine.blocks import grid, picking
 from hdsign_dask.engine.kinds.kind import Cost
 from hdsign_dask.engine.planning.memory import BLOCK_BYTES
 from hdsign_dask.engine.planning.plan import Pass
@@ -47,6 +47,8 @@ def pack(sizer: Sizer, load: Load, cost: Cost) -> Iterator[Pass]:
             yield from pack(sizer, load._replace(gathered=NO_SUBSETS), cost)
         yield from _shuffled(sizer, load, hold, room)
     else:
+        if sizer.problem.is_large:  # These passes are filled to the brim, so Numba needs its room.
+            hold -= min(picking.IMPORT_BYTES, (hold - single) / 4)
         for some, held in list(_bins(sizer, load, cost.held, hold)):
             yield sizer.one_pass(some, held, scratch, room)
 
