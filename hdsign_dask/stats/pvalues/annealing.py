@@ -66,17 +66,20 @@ def _anneal(
     pairs: Array, threshold: float, noise: Array, rng: np.random.Generator
 ) -> tuple[float, int]:
     """The logarithm of the p-value, or NaN, and the number of steps."""
-    signs = np.ones((len(pairs), POPULATION), np.float32)
+    size = len(pairs) + -len(pairs) % _BLOCK  # The samples that fill the last block have no pairs.
+    signs = np.ones((size, POPULATION), np.float32)
     values = np.full(POPULATION, 0.0)
     for i in range(len(pairs)):
         for p in range(POPULATION):
             signs[i, p] = 1.0 if rng.random() < 0.5 else -1.0
-    fields = pairs @ signs
-    spread = 0.0
+    whole, spread = pairs @ signs[: len(pairs)], 0.0
     for i in range(len(pairs)):
         for p in range(POPULATION):
-            values[p] += fields[i, p] * signs[i, p]
-            spread += 2.0 * fields[i, p] ** 2 / POPULATION
+            values[p] += whole[i, p] * signs[i, p]
+            spread += 2.0 * whole[i, p] ** 2 / POPULATION
+    sums, fields = _signed_sums(pairs, size), np.zeros((POPULATION, size), np.float32)
+    for first in range(0, size, _BLOCK):
+        _pass_on(first, sums, signs, fields)
     spread, beta, log_constant, steps = math.sqrt(spread), 0.0, 0.0, 0
     weights = np.empty(POPULATION)
     while np.count_nonzero(values >= threshold) < _TYPICAL * POPULATION:
@@ -89,12 +92,12 @@ def _anneal(
             weights[p] = math.exp(rise * (values[p] - top))
         log_constant += math.log(weights.mean()) + rise * (top - threshold)
         beta, steps = beta + rise, steps + 1
-        _resample(signs, values, weights, rng.random())
-        _sweep(pairs, signs, values, beta, noise, rng, fields)
+        _resample(signs, fields, values, weights, rng.random())
+        _sweep(pairs, sums, signs, fields, values, beta, noise, rng)
     total = squares = 0.0
     sweeps = 0
     while sweeps < _MOST_LAST_SWEEPS and total * total <= _EFFECTIVE_HITS * squares:
-        _sweep(pairs, signs, values, beta, noise, rng, fields)
+        _sweep(pairs, sums, signs, fields, values, beta, noise, rng)
         sweeps += 1
         for value in values:
             if value >= threshold:
@@ -106,7 +109,7 @@ def _anneal(
 
 
 @compiled
-def _resample(signs: Array, values: Array, weights: Array, start: float) -> None:
+def _resample(signs: Array, fields: Array, values: Array, weights: Array, start: float) -> None:
     """Systematically, and in place: clones take the places of the patterns that are dropped."""
     copies = np.empty(POPULATION, np.int64)
     unit, reached, taken = POPULATION / weights.sum(), start, 0
@@ -120,37 +123,77 @@ def _resample(signs: Array, values: Array, weights: Array, start: float) -> None
             while copies[free] > 0:
                 free += 1
             for i in range(len(signs)):
-                signs[i, free] = signs[i, p]
+                signs[i, free], fields[free, i] = signs[i, p], fields[p, i]
             values[free], free = values[p], free + 1
 
 
 @compiled
 def _sweep(
     pairs: Array,
+    sums: Array,
     signs: Array,
+    fields: Array,
     values: Array,
     beta: float,
     noise: Array,
     rng: np.random.Generator,
-    scratch: Array,
 ) -> None:
-    """Offer each sample's sign a flip in all patterns. One product gives Aε for a block of them."""
+    """Offer each sample's sign a flip in all patterns, a block of samples at a time."""
     n, cold = len(pairs), np.float32(4 * beta)
     change, gain = np.empty(POPULATION, np.float32), np.zeros(POPULATION, np.float64)
+    block = np.empty((_BLOCK, POPULATION), np.float32)
     for first in range(0, n, _BLOCK):
+        for p in range(POPULATION):
+            for row in range(_BLOCK):
+                block[row, p] = fields[p, np.uint64(first + row)]
         size = min(_BLOCK, n - first)
-        fields = scratch[:size]
-        np.dot(pairs[first : first + size], signs, fields)
         for row in range(size):
             i, at = first + row, int(rng.random() * _NOISES)
-            own, field, draws = signs[i], fields[row], noise[at : at + POPULATION]
+            own, field, draws = signs[i], block[row], noise[at : at + POPULATION]
             for p in range(len(own)):
                 flips = cold * own[p] * field[p] < draws[p]
                 change[p] = np.float32(-2) * own[p] if flips else np.float32(0)
                 own[p] += change[p]
                 gain[p] += change[p] * field[p]
             for later in range(row + 1, size):
-                pair, field = pairs[i, first + later], fields[later]
+                pair, field = pairs[i, first + later], block[later]
                 for p in range(len(own)):
                     field[p] += pair * change[p]
+        _pass_on(first, sums, signs, fields)
     values += 2 * gain
+
+
+@compiled
+def _signed_sums(pairs: Array, size: int) -> Array:
+    """For each four rows, their 16 sums; bit k of a sum's number is set where row k is added.
+
+    Looking these up takes a quarter of the arithmetic of a matrix product.
+    """
+    sums = np.zeros((size // 4, 16, size), np.float32)
+    for i in range(len(pairs)):
+        for number in range(16):
+            sign, total = np.float32(1 if number >> i % 4 & 1 else -1), sums[i // 4, number]
+            for j in range(len(pairs)):
+                total[j] += sign * pairs[i, j]
+    return sums
+
+
+@compiled
+def _pass_on(first: int, sums: Array, signs: Array, fields: Array) -> None:
+    """Clear a block's own fields, and add its share of Aε to all fields, (patterns, samples).
+
+    At its next turn every block has added to them once, so they are then its rows of Aε.
+    """
+    numbers = np.zeros((4, POPULATION), np.uint32)
+    for row in range(_BLOCK):
+        own, number, bit = signs[first + row], numbers[row // 4], np.uint32(1 << row % 4)
+        for p in range(len(own)):
+            number[p] |= bit if own[p] > 0 else np.uint32(0)
+    four = sums[first // 4 :]
+    for p in range(POPULATION):
+        for row in range(_BLOCK):
+            fields[p, np.uint64(first + row)] = 0
+    for p in range(POPULATION):
+        a, b, c, d = numbers[0, p], numbers[1, p], numbers[2, p], numbers[3, p]
+        for j in range(fields.shape[1]):
+            fields[p, j] += (four[0, a, j] + four[1, b, j]) + (four[2, c, j] + four[3, d, j])
