@@ -78,7 +78,8 @@ def _anneal(
             values[p] += whole[i, p] * signs[i, p]
             spread += 2.0 * whole[i, p] ** 2 / POPULATION
     sums, fields = _signed_sums(pairs, size), np.zeros((POPULATION, size), np.float32)
-    for first in range(0, size, _BLOCK):
+    blocks = range(0, size, _BLOCK)
+    for first in blocks:
         _pass_on(first, sums, signs, fields)
     spread, beta, log_constant, steps = math.sqrt(spread), 0.0, 0.0, 0
     weights = np.empty(POPULATION)
@@ -93,16 +94,18 @@ def _anneal(
         log_constant += math.log(weights.mean()) + rise * (top - threshold)
         beta, steps = beta + rise, steps + 1
         _resample(signs, fields, values, weights, rng.random())
-        _sweep(pairs, sums, signs, fields, values, beta, noise, rng)
+        for first in blocks:
+            _turn(first, pairs, sums, signs, fields, values, beta, noise, rng)
     total = squares = 0.0
-    sweeps = 0
+    sweeps, hits = 0, np.empty(POPULATION)
     while sweeps < _MOST_LAST_SWEEPS and total * total <= _EFFECTIVE_HITS * squares:
-        _sweep(pairs, sums, signs, fields, values, beta, noise, rng)
-        sweeps += 1
-        for value in values:
-            if value >= threshold:
-                weight = math.exp(beta * (threshold - value))
-                total, squares = total + weight, squares + weight * weight
+        hits[:] = 0.0  # Each block leaves a draw from the law, so a sweep gives their mean.
+        for first in blocks:
+            _turn(first, pairs, sums, signs, fields, values, beta, noise, rng)
+            for p in range(POPULATION):
+                if values[p] >= threshold:
+                    hits[p] += math.exp(beta * (threshold - values[p])) / len(blocks)
+        total, squares, sweeps = total + hits.sum(), squares + np.sum(hits * hits), sweeps + 1
     if total * total <= _FEWEST_HITS * squares:
         return math.nan, steps
     return log_constant + math.log(total / (sweeps * POPULATION)), steps
@@ -128,7 +131,8 @@ def _resample(signs: Array, fields: Array, values: Array, weights: Array, start:
 
 
 @compiled
-def _sweep(
+def _turn(
+    first: int,
     pairs: Array,
     sums: Array,
     signs: Array,
@@ -138,29 +142,28 @@ def _sweep(
     noise: Array,
     rng: np.random.Generator,
 ) -> None:
-    """Offer each sample's sign a flip in all patterns, a block of samples at a time."""
-    n, cold = len(pairs), np.float32(4 * beta)
+    """Offer each sign of one block of samples a flip, in all patterns."""
+    size, cold = min(_BLOCK, len(pairs) - first), np.float32(4 * beta)
     change, gain = np.empty(POPULATION, np.float32), np.zeros(POPULATION, np.float64)
     block = np.empty((_BLOCK, POPULATION), np.float32)
-    for first in range(0, n, _BLOCK):
-        for p in range(POPULATION):
-            for row in range(_BLOCK):
-                block[row, p] = fields[p, np.uint64(first + row)]
-        size = min(_BLOCK, n - first)
-        for row in range(size):
-            i, at = first + row, int(rng.random() * _NOISES)
-            own, field, draws = signs[i], block[row], noise[at : at + POPULATION]
+    for p in range(POPULATION):
+        for row in range(_BLOCK):
+            block[row, p] = fields[p, np.uint64(first + row)]
+    for row in range(size):
+        i, at = first + row, int(rng.random() * _NOISES)
+        own, field, draws = signs[i], block[row], noise[at : at + POPULATION]
+        for p in range(len(own)):
+            flips = cold * own[p] * field[p] < draws[p]
+            change[p] = np.float32(-2) * own[p] if flips else np.float32(0)
+            own[p] += change[p]
+            gain[p] += change[p] * field[p]
+        for later in range(row + 1, size):
+            pair, field = pairs[i, first + later], block[later]
             for p in range(len(own)):
-                flips = cold * own[p] * field[p] < draws[p]
-                change[p] = np.float32(-2) * own[p] if flips else np.float32(0)
-                own[p] += change[p]
-                gain[p] += change[p] * field[p]
-            for later in range(row + 1, size):
-                pair, field = pairs[i, first + later], block[later]
-                for p in range(len(own)):
-                    field[p] += pair * change[p]
-        _pass_on(first, sums, signs, fields)
-    values += 2 * gain
+                field[p] += pair * change[p]
+    _pass_on(first, sums, signs, fields)
+    for p in range(POPULATION):
+        values[p] += 2 * gain[p]
 
 
 @compiled
