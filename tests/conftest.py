@@ -24,7 +24,8 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def _one_blas_thread():
     """Tests run side by side, and BLAS threads would only fight over the cores."""
-    with threadpool_limits(1):
+    with threadpool_limits(1), pytest.MonkeyPatch.context() as patch:
+        patch.setenv("OPENBLAS_NUM_THREADS", "1")  # For the processes that tests start.
         yield
 
 
@@ -56,6 +57,12 @@ def hdsign(capsys, tmp_path, monkeypatch):
         return SimpleNamespace(out=out, err=err)
 
     return run
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing takes most of a small run's time."""
+    monkeypatch.setattr("hdsign_dask.pipeline.assembly.page.render", lambda *_: "")
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,6 @@
 """What is read, how often, and in how much memory."""
 
+import os
 import re
 import subprocess
 import sys
@@ -148,7 +149,10 @@ for compute in (True, False, False):
     assert (inside, counts()) == ({1}, before), (inside, counts(), before)
 """
     # In a process of its own, since the tests' own limit would overrule the package's.
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
 
 

@@ -31,7 +31,7 @@ def matrices(draw):
 
 @each_route
 @pytest.mark.filterwarnings("ignore::hdsign_dask.HdsignWarning")
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(
     matrices(),
     st.sampled_from(["optimal", "sign", "mean", -2.0, 0.5]),

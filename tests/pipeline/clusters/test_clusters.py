@@ -44,7 +44,7 @@ needs_slurm = pytest.mark.skipif(
 
 
 @pytest.fixture
-def local(hdsign, tmp_path):
+def local(hdsign, tmp_path, no_report):
     hdsign("run", write_pipeline(tmp_path / "local.yaml", output="local", tests=TESTS))
     return tmp_path / "local"
 

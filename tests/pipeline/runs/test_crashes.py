@@ -57,6 +57,7 @@ def n_runs(tmp_path):
     return len(list((tmp_path / "out/runs").iterdir()))
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_killed_driver_resumes_without_redoing_finished_work(
     hdsign, pipeline, unbroken, tmp_path
 ):

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import hdsign_dask as hd
-from hdsign_dask.pipeline import assembly, config
+from hdsign_dask.pipeline import config
 from hdsign_dask.pipeline.runs import checkpoints, fingerprints
 from tests.helpers import FLU, ROOT, assert_matches, read_json
 from tests.pipeline.support import assert_same_results, snapshot, table, write_pipeline
@@ -31,12 +31,6 @@ def hits_of(store):
 def pipeline(hdsign, tmp_path):
     cohort(0.25)
     return write_pipeline(tmp_path / "p.yaml", input="c.zarr")
-
-
-@pytest.fixture
-def no_report(monkeypatch):
-    """Drawing takes most of a small run's time."""
-    monkeypatch.setattr(assembly.page, "render", lambda *_: "")
 
 
 def test_a_run_then_up_to_date_then_changed_data(hdsign, pipeline):

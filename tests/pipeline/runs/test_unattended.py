@@ -63,6 +63,7 @@ def test_the_templates_run_in_an_empty_environment(tmp_path, template):
     assert (tmp_path / "out" / "latest" / "report.html").exists()
 
 
+@pytest.mark.usefixtures("no_report")
 def test_status_fails_when_the_last_good_run_is_old(hdsign, tmp_path, monkeypatch):
     def no_links(*_arguments, **_options):
         raise PermissionError
