@@ -17,7 +17,7 @@ from hdsign_dask.engine.runtime.resources import Resources, local_limit, parse_m
 from hdsign_dask.errors import InputError, RunError
 from hdsign_dask.io.files.publish import remove, temporary_folder
 from hdsign_dask.pipeline.cluster_config import Batch, Existing, Local, seconds
-from hdsign_dask.pipeline.clusters import batch, workers
+from hdsign_dask.pipeline.clusters import batch, tls, workers
 from hdsign_dask.pipeline.runs.folder import Runs
 
 AnyCluster = Local | Existing | Batch
@@ -45,6 +45,7 @@ def connected(config: AnyCluster, runs: Runs | None = None) -> Iterator[Callable
     Gives a function to call while waiting, which raises if there has been no worker for too long.
     """
     failures: list[RunError] = []
+    tls.isolate_connections()
     with ExitStack() as stack:
         # The scheduler's own limit is a backstop; ours comes first, and can name the cause.
         backstop = f"{seconds(config.startup_timeout) + 60}s"
@@ -55,6 +56,8 @@ def connected(config: AnyCluster, runs: Runs | None = None) -> Iterator[Callable
         else:
             cluster = _start(config, runs, stack, failures.append)
             client = stack.enter_context(Client(stack.enter_context(cluster)))
+            if config.tls:
+                client.register_plugin(tls.OnWorkers())
         watch = _Watch(client, config, failures, runs)
         try:
             while not watch.has_workers():
@@ -133,12 +136,12 @@ def _local(config: Local, stack: ExitStack) -> LocalCluster:
 
 
 def _join(config: Existing) -> Client:
-    tls, security = config.tls, None
-    if tls is not None:
-        key = None if tls.key is None else str(tls.key)
+    files, security = config.tls, None
+    if files is not None:
+        key = None if files.key is None else str(files.key)
         security = Security(
-            tls_ca_file=str(tls.ca_file),
-            tls_client_cert=str(tls.cert),
+            tls_ca_file=str(files.ca_file),
+            tls_client_cert=str(files.cert),
             tls_client_key=key,
             require_encryption=True,
         )

@@ -14,7 +14,7 @@ from distributed import LocalCluster, Security
 
 import hdsign_dask as hd
 from hdsign_dask.pipeline import cluster_config
-from hdsign_dask.pipeline.clusters import connection
+from hdsign_dask.pipeline.clusters import connection, tls
 from hdsign_dask.pipeline.runs.folder import Runs
 from tests.helpers import read_json
 from tests.pipeline.support import (
@@ -109,6 +109,8 @@ def test_a_client_without_a_certificate_is_turned_away(tmp_path, kind):
         for address in (active_client().scheduler.address, *active_client().nthreads()):
             assert address.startswith("tls://")
             assert_turned_away(address)
+        sockets = active_client().run(lambda: ssl.SSLContext.sslsocket_class)
+        assert {ssl.SSLContext.sslsocket_class, *sockets.values()} == {tls.Socket}
 
 
 def test_an_existing_scheduler_with_tls(hdsign, local, tmp_path):
