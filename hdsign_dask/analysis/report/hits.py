@@ -22,9 +22,10 @@ def read_result(run: Path, name: str) -> xr.Dataset | None:
     texts = {
         key: one.astype(object) for key, one in result.variables.items() if one.dtype.kind == "T"
     }
-    return result.assign(texts)[
-        [name for name in MEANINGS if name in result.data_vars]
-    ].drop_encoding()
+    # Zarr gives the arrays in the order in which their reads end, which varies from run to run.
+    labels = sorted(result.coords, key=str)
+    values = [name for name in MEANINGS if name in result.data_vars]
+    return result.assign(texts)[[*labels, *values]].drop_encoding()
 
 
 def deciding_pvalue(result: xr.Dataset) -> str:

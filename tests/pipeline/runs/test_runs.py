@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 
 import hdsign_dask as hd
 from hdsign_dask.pipeline import config
@@ -198,3 +199,24 @@ def test_influenza_from_the_table_to_the_report(hdsign, data, expected):
         words in report
         for words in ("3 missed visit(s)", "Heat map of the strongest sets over Hours", "QQ plot")
     )
+
+
+@pytest.mark.usefixtures("no_report")
+@pytest.mark.parametrize("backwards", [False, True])
+def test_columns_do_not_follow_the_order_in_which_a_store_answers(hdsign, monkeypatch, backwards):
+    values = np.random.default_rng(0).normal(size=(2, 8, 10))
+    labels = {"visit": [1, 2], "site": ("visit", [7, 9]), "dose": ("visit", [5, 10])}
+    x = xr.DataArray(values, labels, ("visit", "sample", "feature"), name="data")
+    x.to_zarr("c.zarr", consolidated=False)
+    members = zarr.Group.members
+
+    def ordered(*arguments, **options):
+        return tuple(sorted(members(*arguments, **options), reverse=backwards))
+
+    monkeypatch.setattr(zarr.Group, "members", ordered)
+    hdsign("test", "c.zarr", "--feature-dim", "feature", "--output", "test.csv")
+    assert list(pd.read_csv("test.csv"))[:4] == ["visit", "dose", "site", "statistic"]
+    source = {"path": "c.zarr", "feature_dim": "feature"}
+    screens = [{"name": "windows", "window": 5}]
+    hdsign("run", write_pipeline(Path("p.yaml"), input=source, tests=None, screens=screens))
+    assert list(table(Path("out"), "windows"))[2:6] == ["dose", "end", "site", "start"]
