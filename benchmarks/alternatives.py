@@ -116,7 +116,7 @@ def screened(path, compares, leading=0, effects=True):
     """Without ``effects``, Huber's regression is left out, which is nearly all that they cost."""
     sets, design = dict(enumerate(screens.positions(5000, 200_000))), comparison.sheet(100)
     without = mock.patch(
-        "hdsign_dask.engine.kinds.scaling.mean_shifts", return_value=np.zeros((1, 3))
+        "hdsign_dask.engine.reducers.summary.mean_shifts", return_value=np.zeros((1, 3))
     )
     with nullcontext() if effects else without:
         x = bare(path)

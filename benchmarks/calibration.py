@@ -9,14 +9,16 @@ import hdsign_dask as hd
 from benchmarks.harness import REFERENCE, has_data, in_parallel, measure, verdict
 from hdsign_dask.stats.one_sample.gram import from_grams
 from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.pvalues.calibration import calibrate, of_pair_matrix
+from hdsign_dask.stats.pvalues.resampler import Pairs
+from hdsign_dask.stats.pvalues.sign_flips import SignFlips
+from hdsign_dask.stats.results import combine
 from tests.helpers import heavy
 from tests.reference import pair_matrix
 
 
 def timed_pvalue(pairs, seed=0):
     options, start = Options.parse(rng=seed), time.perf_counter()
-    pvalue = calibrate(of_pair_matrix(pairs, np.arange(len(pairs)), options), options)[0]
+    pvalue = SignFlips(np.arange(len(pairs)), options).pvalue(Pairs.whole(pairs)).value
     return pvalue, time.perf_counter() - start
 
 
@@ -42,10 +44,9 @@ def pvalues_of(x, seed, **options):
         result = hd.sign_test(x, rng=seed, **options)
         return np.atleast_1d(result.pvalue), np.atleast_1d(result.pvalue_normal)
     parsed = Options.parse(rng=seed, **options)
-    outcome = from_grams(
-        (x @ x.T)[None], np.array(x.shape[1:]), np.arange(len(x)), parsed
-    ).outcomes[0]
-    return outcome["pvalue"], outcome["pvalue_normal"]
+    results = from_grams((x @ x.T)[None], np.array(x.shape[1:]), np.arange(len(x)), parsed)
+    (record,) = combine(results, parsed).records
+    return record["pvalue"], record["pvalue_normal"]
 
 
 def influenza_nulls(seed, runs):

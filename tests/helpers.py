@@ -1,5 +1,6 @@
 """Data, stores and calls that several test modules use."""
 
+import inspect
 import json
 from collections import Counter
 from pathlib import Path
@@ -9,12 +10,13 @@ import pytest
 import zarr
 from zarr.storage import MemoryStore, WrapperStore
 
-from hdsign_dask.analysis.analysis import Request
+from hdsign_dask.analysis.request import Request
 from hdsign_dask.analysis.screen import Rules, prepare_screen
 from hdsign_dask.analysis.sets.feature_sets import FeatureSets
 from hdsign_dask.analysis.sign_test import prepare_test
 from hdsign_dask.engine.planning.planner import make_plan
 from hdsign_dask.engine.runtime.resources import Resources
+from hdsign_dask.stats.options import Options
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = ROOT / "pipelines" / "example"
@@ -36,7 +38,9 @@ def two_groups(n, first=None):
 
 
 def analysis_of(x, sets=None, *, dims=(None, None), adjust="bh", **options):
-    request = Request.of_call(x, {"sample_dim": dims[0], "feature_dim": dims[1], **options})
+    own = options.keys() & inspect.signature(Options.parse).parameters
+    parsed = Options.parse(**{name: options.pop(name) for name in own})
+    request = Request.of(x, parsed, **{"sample_dim": dims[0], "feature_dim": dims[1]} | options)
     if sets is None:
         return prepare_test(request)
     return prepare_screen(request, FeatureSets.of(sets, request.cohort), Rules(adjust, min_size=1))

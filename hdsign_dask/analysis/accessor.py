@@ -55,10 +55,31 @@ class Accessor:
         compute: bool = True,
     ) -> xr.Dataset:
         """See `hdsign_dask.sign_test`."""
-        options = _keywords(locals())
         from hdsign_dask.analysis.sign_test import sign_test
 
-        return sign_test(self._matrix(var), **options)
+        return sign_test(
+            self._matrix(var),
+            mu=mu,
+            compare=compare,
+            reference=reference,
+            covariates=covariates,
+            categorical=categorical,
+            alternative=alternative,
+            leading=leading,
+            weight=weight,
+            scale=scale,
+            feature_weights=feature_weights,
+            calibration=calibration,
+            n_resamples=n_resamples,
+            rng=rng,
+            precision=precision,
+            nan_policy=nan_policy,
+            sample_dim=sample_dim,
+            feature_dim=feature_dim,
+            by=by,
+            memory=memory,
+            compute=compute,
+        )
 
     def screen(
         self,
@@ -94,23 +115,44 @@ class Accessor:
         compute: bool = True,
     ) -> xr.Dataset:
         """See `hdsign_dask.screen`. By position, give ``(sets)`` or ``(var, sets)``."""
-        options = _keywords(locals())
         from hdsign_dask.analysis.screen import screen
 
         given = [*([] if var is None else [var]), *inputs, *([] if sets is None else [sets])]
         if len(given) not in (1, 2):
             raise TypeError("screen takes the sets, and on a Dataset the variable before them")
-        return screen(self._matrix(given[0] if len(given) == 2 else None), given[-1], **options)
+        return screen(
+            self._matrix(given[0] if len(given) == 2 else None),
+            given[-1],
+            adjust=adjust,
+            adjust_over=adjust_over,
+            min_size=min_size,
+            max_size=max_size,
+            ignore_case=ignore_case,
+            match_on=match_on,
+            ignore_version=ignore_version,
+            mu=mu,
+            compare=compare,
+            reference=reference,
+            covariates=covariates,
+            categorical=categorical,
+            alternative=alternative,
+            leading=leading,
+            weight=weight,
+            scale=scale,
+            feature_weights=feature_weights,
+            calibration=calibration,
+            n_resamples=n_resamples,
+            rng=rng,
+            precision=precision,
+            nan_policy=nan_policy,
+            sample_dim=sample_dim,
+            feature_dim=feature_dim,
+            by=by,
+            memory=memory,
+            compute=compute,
+        )
 
     def _matrix(self, var: str | None) -> xr.DataArray:
         from hdsign_dask.io.store.cohort import pick_variable
 
         return pick_variable(self._data, var)
-
-
-def _keywords(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: value
-        for name, value in arguments.items()
-        if name not in ("self", "inputs", "var", "sets")
-    }

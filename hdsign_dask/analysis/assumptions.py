@@ -2,20 +2,18 @@
 
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from hdsign_dask.analysis.cohort import MISSED, Cohort, Namer
 from hdsign_dask.analysis.question.groups import Groups
-from hdsign_dask.engine.routes.findings import Findings
 from hdsign_dask.errors import listing, warn
 from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.checks import Clues
 from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.results import Results
 
 _SMALLEST_TELLING_N = 6  # 2^-(n-1) is above 0.05 below this.
 _ENOUGH_VALUES = 30  # Fewer may all be positive by chance.
@@ -48,106 +46,102 @@ def find_time(cohort: Cohort) -> tuple[Hashable | None, Array | None]:
 
 def check_sizes(options: Options, groups: tuple[Array, ...]) -> None:
     """All that can be said without the data."""
-    if options.design is None:
+    if not options.design.compares:
         _check_samples(np.array([len(rows) for rows in groups]), options)
     else:
         sound = (one for one in map(options.design.on, groups) if not one.flaw)
         _check_groups(np.array([one.smallest_pvalue(options.calibration) for one in sound]))
 
 
-@dataclass(frozen=True)
-class Run:
-    cohort: Cohort
-    groups: Groups
-    options: Options
-    findings: Findings
+def check_results(
+    results: Results,
+    *,
+    cohort: Cohort,
+    groups: Groups,
+    options: Options,
+    mu: float | Array,
+    time: Hashable | None,
+    min_size: int,
+) -> None:
+    """Warn of all that the results show, where ``time`` names the coordinate of a series."""
+    records = results.records[:, 0]
+    if options.nan_policy == "omit_features":
+        _check_losses(records, min_size)
+    tested = records[~np.isnan(records["statistic"])]
+    if len(tested) == 0:
+        return
+    if options.design.compares:
+        _check_groups(tested["smallest_pvalue"])
+    else:
+        _check_samples(tested["n_samples"], options)
+    if np.sum(tested["n_samples"] * tested["n_features"]) >= _ENOUGH_VALUES:
+        clues = Clues(int(np.bitwise_or.reduce(tested["clues"])))
+        _check_counts(clues, paired=MISSED in cohort.x.coords)
+        if not options.design.compares and isinstance(mu, float) and mu == 0:
+            _check_levels(tested, clues)
+    _check_series(tested, time)
+    _check_weights(tested, cohort, groups)
 
-    @cached_property
-    def _made(self) -> Array:
-        return np.asarray(~np.isnan(self.findings.outcomes["statistic"][:, 0]))
 
-    @cached_property
-    def _tested(self) -> Array:
-        """One record for each test."""
-        return np.asarray(self.findings.outcomes[self._made, 0])
-
-    def check(self, mu: float | Array, time: Hashable | None, min_size: int) -> None:
-        if self.options.nan_policy == "omit_features":
-            self._check_losses(min_size)
-        if len(self._tested) == 0:
-            return
-        if self.options.design is None:
-            _check_samples(self._tested["n_samples"], self.options)
-        else:
-            _check_groups(self._tested["smallest_pvalue"])
-        if np.sum(self._tested["n_samples"] * self._tested["n_features"]) >= _ENOUGH_VALUES:
-            clues = Clues(int(np.bitwise_or.reduce(self._tested["clues"])))
-            self._check_counts(clues)
-            if self.options.design is None and isinstance(mu, float) and mu == 0:
-                self._check_levels(clues)
-        self._check_series(time)
-        self._check_weights()
-
-    def _check_losses(self, min_size: int) -> None:
-        outcomes = self.findings.outcomes[:, 0]
-        sizes = outcomes["n_features"] + outcomes["n_constant"]
-        if count := np.count_nonzero(sizes < min_size):
-            warn(
-                f"nan_policy 'omit_features' left {count:,} of {len(sizes):,} tests with fewer "
-                f"than min_size, {min_size}, features. 'omit_values' (--nan-policy omit_values) "
-                "keeps all the features."
-            )
-
-    def _check_counts(self, clues: Clues) -> None:
-        signed = Clues.NEGATIVE in clues and Clues.UNEVEN not in clues
-        paired = MISSED in self.cohort.x.coords
-        if Clues.LARGE in clues and Clues.FRACTION not in clues and (paired or not signed):
-            warn(
-                "The values are whole numbers, so they look like raw counts. Then a difference in "
-                "sequencing depth passes for a shift, and the largest features drown the rest. "
-                "Use normalize_counts (--counts) first."
-            )
-
-    def _check_levels(self, clues: Clues) -> None:
-        tested = self._tested
-        if Clues.BELOW_MU not in clues and (tested["statistic"] > 0).any():
-            sign = "No value is negative"
-        elif np.median(tested["mean_cosine"]) > _ONE_WAY and tested["n_features"].max() > 2:
-            sign = "The samples all point one way"
-        else:
-            return
+def _check_losses(records: Array, min_size: int) -> None:
+    sizes = records["n_features"] + records["n_constant"]
+    if count := np.count_nonzero(sizes < min_size):
         warn(
-            f"{sign} and mu is 0, so these look like raw levels, which differ from 0 trivially. "
-            "You probably want differences from a baseline (paired_differences, or --subject, "
-            "--visit and --baseline), or to compare groups (compare, or --compare)."
+            f"nan_policy 'omit_features' left {count:,} of {len(sizes):,} tests with fewer "
+            f"than min_size, {min_size}, features. 'omit_values' (--nan-policy omit_values) "
+            "keeps all the features."
         )
 
-    def _check_series(self, time: Hashable | None) -> None:
-        alike = self._tested["neighbours"][~np.isnan(self._tested["neighbours"])]
-        if len(alike) and np.median(alike) > _ALIKE:
-            warn(
-                f"Samples resemble their neighbours along {time!r}, so they are not independent, "
-                "and the p-values are too small. Average them over longer spans (average_samples, "
-                "or --average), or keep every few, until neighbours differ like any others."
-            )
 
-    def _check_weights(self) -> None:
-        """Name the samples that are heavy in most tests of some cell and group."""
-        jobs, heavy = self.findings.jobs[self._made], self._tested["heavy"]
-        families = jobs[:, 0] * len(self.groups.rows) + jobs[:, 1]
-        tests, slots = np.nonzero(heavy >= 0)
-        pairs, counts = np.unique(
-            [families[tests], heavy[tests, slots]], axis=1, return_counts=True
+def _check_counts(clues: Clues, paired: bool) -> None:
+    signed = Clues.NEGATIVE in clues and Clues.UNEVEN not in clues
+    if Clues.LARGE in clues and Clues.FRACTION not in clues and (paired or not signed):
+        warn(
+            "The values are whole numbers, so they look like raw counts. Then a difference in "
+            "sequencing depth passes for a shift, and the largest features drown the rest. "
+            "Use normalize_counts (--counts) first."
         )
-        often = pairs[:, 2 * counts > np.bincount(families)[pairs[0]]]
-        rows = {self.groups.rows[one % len(self.groups.rows)][place] for one, place in often.T}
-        if rows:
-            names = Namer(self.cohort).samples(np.array(sorted(rows)))
-            warn(
-                f"A few samples carry most of the weight, because they lie far nearer the centre "
-                f"than the rest: {listing(names)}. That costs power. Check them for duplicated or "
-                "filled-in measurements, or use weight 'sign' or 'adaptive'."
-            )
+
+
+def _check_levels(tested: Array, clues: Clues) -> None:
+    if Clues.BELOW_MU not in clues and (tested["statistic"] > 0).any():
+        sign = "No value is negative"
+    elif np.median(tested["mean_cosine"]) > _ONE_WAY and tested["n_features"].max() > 2:
+        sign = "The samples all point one way"
+    else:
+        return
+    warn(
+        f"{sign} and mu is 0, so these look like raw levels, which differ from 0 trivially. "
+        "You probably want differences from a baseline (paired_differences, or --subject, "
+        "--visit and --baseline), or to compare groups (compare, or --compare)."
+    )
+
+
+def _check_series(tested: Array, time: Hashable | None) -> None:
+    alike = tested["neighbours"][~np.isnan(tested["neighbours"])]
+    if len(alike) and np.median(alike) > _ALIKE:
+        warn(
+            f"Samples resemble their neighbours along {time!r}, so they are not independent, "
+            "and the p-values are too small. Average them over longer spans (average_samples, "
+            "or --average), or keep every few, until neighbours differ like any others."
+        )
+
+
+def _check_weights(tested: Array, cohort: Cohort, groups: Groups) -> None:
+    """Name the samples that are heavy in most tests of some slice and group."""
+    jobs, heavy = tested["job"], tested["heavy"]
+    families = jobs[:, 0] * len(groups.rows) + jobs[:, 1]
+    tests, slots = np.nonzero(heavy >= 0)
+    pairs, counts = np.unique([families[tests], heavy[tests, slots]], axis=1, return_counts=True)
+    often = pairs[:, 2 * counts > np.bincount(families)[pairs[0]]]
+    rows = {groups.rows[family % len(groups.rows)][place] for family, place in often.T}
+    if rows:
+        names = Namer(cohort).samples(np.array(sorted(rows)))
+        warn(
+            f"A few samples carry most of the weight, because they lie far nearer the centre "
+            f"than the rest: {listing(names)}. That costs power. Check them for duplicated or "
+            "filled-in measurements, or use weight 'sign' or 'adaptive'."
+        )
 
 
 def _check_samples(n_samples: Array, options: Options) -> None:

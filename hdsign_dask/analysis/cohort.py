@@ -60,7 +60,7 @@ class Cohort:
         return in_strips(self.x, self.sample_dim)
 
     def missed_visits(self) -> Array | None:
-        """(cells, samples), from the coordinate that `paired_differences` leaves."""
+        """(slices, samples), from the coordinate that `paired_differences` leaves."""
         if MISSED not in self.x.coords:
             return None
         sizes = {dim: self.x.sizes[dim] for dim in (*self.kept_dims, self.sample_dim)}
@@ -117,10 +117,10 @@ class Namer:
         self._sizes = dict(x.sizes)
         self._labels = {dim: x.coords[dim].variable for dim in x.dims if dim in x.coords}
 
-    def __call__(self, cell: int | None, row: int | None, feature: int | None) -> str:
+    def __call__(self, slice_number: int | None, row: int | None, feature: int | None) -> str:
         names = [
             self._name(dim, int(at))
-            for dims, flat in zip(self._roles, (cell, row, feature), strict=True)
+            for dims, flat in zip(self._roles, (slice_number, row, feature), strict=True)
             if flat is not None and dims
             for dim, at in zip(
                 dims, np.unravel_index(flat, [self._sizes[d] for d in dims]), strict=True

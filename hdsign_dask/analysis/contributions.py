@@ -2,24 +2,26 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from hdsign_dask.analysis import results
-from hdsign_dask.analysis.analysis import Request, Unwrap
+from hdsign_dask.analysis import tables
+from hdsign_dask.analysis.analysis import unless_fault
 from hdsign_dask.analysis.cohort import Namer
-from hdsign_dask.analysis.settling import settled
-from hdsign_dask.engine.kinds.catalogue import kind_of
-from hdsign_dask.engine.planning.planner import plan_column_sweeps
-from hdsign_dask.engine.routes.contributions import all_shares
+from hdsign_dask.analysis.materialising import materialised
+from hdsign_dask.analysis.request import Request
+from hdsign_dask.engine.planning.planner import plan_per_feature
+from hdsign_dask.engine.routes.contributions import all_contributions
 from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats.options import (
     NanPolicy,
+    Options,
     Scale,
 )
 from hdsign_dask.stats.weights import WeightLike
@@ -67,38 +69,55 @@ def contributions(
     >>> int(contributions(x).contribution.compute().argmax("feature"))
     7
     """
-    request = Request.of_call(x, locals())
+    options = Options.parse(
+        weight=weight,
+        scale=scale,
+        nan_policy=nan_policy,
+    )
+    request = Request.of(
+        x,
+        options,
+        mu=mu,
+        compare=compare,
+        reference=reference,
+        covariates=covariates,
+        categorical=categorical,
+        feature_weights=feature_weights,
+        sample_dim=sample_dim,
+        feature_dim=feature_dim,
+        by=by,
+    )
     cohort, options = request.cohort, request.options
     if "adaptive" in options.labels:
         raise InputError("Contributions belong to one weight: give the result's best_weight.")
-    if kind_of(options).weigh is None:
+    if options.fits_pairs:
         raise InputError(
             f"Under scale {options.scale!r} a sample has no one radius; use 'diagonal'."
         )
     resources = Resources.find(memory)
     if options.fits_scales and not cohort.source().repeats:
-        request = replace(request, cohort=settled(cohort, resources))
-    plan = plan_column_sweeps(request.problem(), resources)
+        request = replace(request, cohort=materialised(cohort, resources))
+    plan = plan_per_feature(request.problem(), resources)
     with request.naming_faults():
         graph = Graph(lazy=not options.fits_scales)
-        features, samples = all_shares(graph, plan, Unwrap(Namer(cohort)).result)
+        features, samples = all_contributions(graph, plan, partial(unless_fault, Namer(cohort)))
 
     frame = request.frame(_NAMES)
     kept = list(frame.sizes)[: len(cohort.kept_dims)]
     grouped = request.groups.name is not None
-    columns = [options.weights.index(members[0]) for members in options.members]
-    weights: Any = columns if request.weight_dim else columns[0]
+    columns = [members[0] for members in options.member_columns]
+    weights: Any = columns if options.lists_weights else columns[0]
     everything = (slice(None),) * len(kept)
     by_feature = features[(*everything, slice(None), slice(None), weights)]
     shares, shifts = (by_feature[(*everything, slice(None) if grouped else 0, at)] for at in (0, 1))
     own: dict[Hashable, xr.Variable] = {
-        name: results.bare(coord.variable) if name in cohort.x.indexes else coord.variable
+        name: tables.bare(coord.variable) if name in cohort.x.indexes else coord.variable
         for name, coord in cohort.x.coords.items()
         if coord.dims
         and not set(coord.dims) & set(cohort.kept_dims)
         and name not in {*frame.coords, *_NAMES}
     }
-    per_weight = [*kept, *["weight"] * request.weight_dim, cohort.sample_dim]
+    per_weight = [*kept, *["weight"] * options.lists_weights, cohort.sample_dim]
     data = {
         "contribution": ([*frame.sizes, *cohort.feature_dims], shares),
         "radius": ([*kept, cohort.sample_dim], samples[..., 0, :]),

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from hdsign_dask.analysis.analysis import Analysis, Request
+from hdsign_dask.analysis.analysis import Analysis
 from hdsign_dask.analysis.cohort import Namer
-from hdsign_dask.engine.planning.planner import plan_column_sweeps
-from hdsign_dask.engine.planning.problem import Job
+from hdsign_dask.analysis.request import Request
+from hdsign_dask.engine.planning.planner import plan_per_feature
 from hdsign_dask.engine.routes.contributions import Portrait, portraits
 from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import MIN_SAMPLES
+from hdsign_dask.stats.results import Job
 
 
 class Explanation(NamedTuple):
@@ -33,12 +34,13 @@ def explain(
     if not rows:
         return {}
     request, problem = analysis.request, analysis.problem
-    cells, groups, sets, labels = np.unravel_index(rows, analysis.tabulator.shape)
+    shape = request.shape(analysis.frame.sizes.get("set", 1) if problem.subsets else 1)
+    slices, groups, sets, labels = np.unravel_index(rows, shape)
     wanted, subsets = np.unique(sets, return_inverse=True)
-    options = replace(request.options.with_one_radius(), alternative="dense", leading=count)
+    options = replace(request.options, alternative="dense", leading=count)
     chosen = problem.subsets and problem.subsets.take(np.searchsorted(analysis.tested, wanted))
-    plan = plan_column_sweeps(replace(problem, options=options, subsets=chosen), resources)
-    jobs = [Job(*map(int, job)) for job in zip(cells, groups, subsets, strict=True)]
+    plan = plan_per_feature(replace(problem, options=options, subsets=chosen), resources)
+    jobs = [Job(*map(int, job)) for job in zip(slices, groups, subsets, strict=True)]
     graph = Graph()
     with request.naming_faults():
         found = graph.compute(portraits(graph, plan, set(jobs), jobs[0]))
@@ -71,7 +73,7 @@ def _samples(request: Request, rows: Array, portrait: Portrait) -> dict[str, lis
     values, axes = (one[..., :-3:-1] for one in np.linalg.eigh(cosines))
     axes *= np.sqrt(np.maximum(values, 0)) * np.where(axes.sum(axis=0) < 0, -1, 1)
     groups: list[Any] = [""] * len(places)
-    if design is not None:
+    if design.compares:
         _, given, levels = design.tested
         groups = [levels[int(one)] if levels else one for one in given[rows[places]].tolist()]
     return {

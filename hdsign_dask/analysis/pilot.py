@@ -1,19 +1,19 @@
 """A population for planning, from a user's pilot data."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from hdsign_dask.analysis.analysis import Request
+from hdsign_dask.analysis.request import Request
 from hdsign_dask.engine.blocks.cleaning import check_squares
-from hdsign_dask.engine.kinds.grams import gram
 from hdsign_dask.engine.planning.planner import make_plan
-from hdsign_dask.engine.routes.sweeps import Stage
-from hdsign_dask.engine.runtime.graph import Graph
+from hdsign_dask.engine.reducers import gram
+from hdsign_dask.engine.routes.stage import Stage
+from hdsign_dask.engine.runtime.graph import Graph, Ref
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.errors import InputError, listing
 from hdsign_dask.io.labels import Dim, Dims
-from hdsign_dask.stats.options import NanPolicy
+from hdsign_dask.stats.options import NanPolicy, Options
 from hdsign_dask.stats.theory.pilot import MAX_SAMPLES, from_gram
 from hdsign_dask.stats.theory.power import Population
 
@@ -45,7 +45,9 @@ def pilot(
     >>> hd.relative_efficiency(pilot(x), "optimal", "mean") > 2
     True
     """
-    return pilot_of(Request.of_call(x, locals()), memory)
+    options = Options.parse(nan_policy=nan_policy)
+    request = Request.of(x, options, mu=mu, sample_dim=sample_dim, feature_dim=feature_dim)
+    return pilot_of(request, memory)
 
 
 def pilot_of(request: Request, memory: str | int | None) -> Population:
@@ -64,7 +66,8 @@ def pilot_of(request: Request, memory: str | int | None) -> Population:
     if one.route != "wide":
         raise InputError(f"The inner products of {len(rows):,} samples do not fit. Raise memory.")
     with request.naming_faults():
-        (total,) = graph.compute(Stage(graph, problem, one, one.cell_boxes[0]).sweep(gram)).values()
+        sums = Stage(graph, problem, one, one.slice_boxes[0]).sweep(gram.block, None)
+        (total,) = graph.compute(cast(Ref, sums)).values()
         check_squares(total.matrix.diagonal()[None], [0], rows)
     if total.counts.used == 0:
         raise InputError("There are no features left: every one has a missing value.")

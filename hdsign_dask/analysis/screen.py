@@ -2,20 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
 
-from hdsign_dask.analysis import results
-from hdsign_dask.analysis.analysis import Analysis, Request, Tabulator
+from hdsign_dask.analysis import tables
+from hdsign_dask.analysis.analysis import Analysis
 from hdsign_dask.analysis.cohort import Namer
+from hdsign_dask.analysis.request import Request
 from hdsign_dask.analysis.sets.feature_sets import FeatureSets
 from hdsign_dask.analysis.sets.matching import Matching
-from hdsign_dask.engine.routes.findings import Findings
 from hdsign_dask.errors import InputError, one_of, warn
 from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.adjust import (
+    Exceedances,
+    adjust_pvalues,
+    step_down_maximum,
+)
 from hdsign_dask.stats.options import (
     Adjustment,
     Alternative,
@@ -28,12 +34,7 @@ from hdsign_dask.stats.options import (
     Scale,
     whole_number,
 )
-from hdsign_dask.stats.outcome import Status
-from hdsign_dask.stats.pvalues.adjust import (
-    Exceedances,
-    adjust_pvalues,
-    step_down_maximum,
-)
+from hdsign_dask.stats.results import Results, Status
 from hdsign_dask.stats.weights import WeightLike
 
 
@@ -110,7 +111,30 @@ def screen(
     ([True, False, False], ['ok', 'ok', 'too_small'])
     """
     rules = Rules(adjust, adjust_over, min_size, max_size)
-    request = Request.of_call(x, locals())
+    options = Options.parse(
+        weight=weight,
+        scale=scale,
+        calibration=calibration,
+        n_resamples=n_resamples,
+        rng=rng,
+        nan_policy=nan_policy,
+        precision=precision,
+        alternative=alternative,
+        leading=leading,
+    )
+    request = Request.of(
+        x,
+        options,
+        mu=mu,
+        compare=compare,
+        reference=reference,
+        covariates=covariates,
+        categorical=categorical,
+        feature_weights=feature_weights,
+        sample_dim=sample_dim,
+        feature_dim=feature_dim,
+        by=by,
+    )
     feature_sets = FeatureSets.of(
         sets, request.cohort, Matching(ignore_case, match_on, ignore_version)
     )
@@ -147,11 +171,11 @@ class Rules:
 
 
 def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysis:
-    options = replace(request.options, shared_flips=rules.adjust == "maxt")
+    options = replace(request.options, shared_draws=rules.adjust == "maxt")
     rules.check_with(options)
     request = replace(request, options=options).naming_at_most(int(sets.subsets.sizes.max()))
     frame = request.frame(
-        {*results.reserved(options), *sets.coords}, labels=sets.names, more=sets.coords
+        {*tables.reserved(options), *sets.coords}, labels=sets.names, more=sets.coords
     )
     sizes = sets.subsets.sizes
     tested = np.flatnonzero(rules.statuses(sizes) == Status.OK)
@@ -160,7 +184,7 @@ def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysi
             f"No set is tested: their matched sizes run from {sizes.min()} to {sizes.max()}. See "
             "min_size and max_size."
         )
-    others = [str(dim) for dim in frame.sizes if dim != "set"]
+    shape, others = request.shape(len(sizes)), [str(dim) for dim in frame.sizes if dim != "set"]
     apart = f", separately for each {' and '.join(others)}" if others else ""
     family = f"the tested sets{apart}" if rules.adjust_over == "set" else "all tests together"
     attrs = {
@@ -174,9 +198,7 @@ def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysi
     return Analysis(
         request,
         sets.subsets if len(tested) == len(sizes) else sets.subsets.take(tested),
-        _ScreenTabulator(
-            request.options, request.shape(len(sizes)), Namer(request.cohort), sizes, rules
-        ),
+        partial(_tabulate, request.options, shape, Namer(request.cohort), sizes, rules),
         frame,
         {"n_listed": ("set", sets.n_listed), "n_matched": ("set", sets.n_matched)},
         attrs,
@@ -184,32 +206,37 @@ def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysi
     )
 
 
-@dataclass(frozen=True)
-class _ScreenTabulator(Tabulator):
-    sizes: Array
-    rules: Rules
+def _tabulate(
+    options: Options,
+    shape: tuple[int, ...],
+    namer: Namer,
+    sizes: Array,
+    rules: Rules,
+    results: Results | None,
+) -> dict[str, Array]:
+    """Return the variables of the table, with the sets that were left out and the adjustment."""
+    statuses = rules.statuses(sizes)
+    left_out = statuses != Status.OK
+    table, leading = tables.spread(results, np.flatnonzero(~left_out), shape, options, namer)
+    table["status"][:, :, left_out] = statuses[left_out, None]
+    table["n_features"][:, :, left_out] = sizes[left_out, None]
+    drawn = {} if results is None else results.exceedances
+    adjusted = np.full(shape, np.nan)
+    if rules.adjust_over == "all":
+        adjusted = _adjusted(table.ravel(), list(drawn.values()), rules, options).reshape(shape)
+    else:
+        for slice_, group, weight in np.ndindex(*shape[:2], shape[3]):
+            family = np.s_[slice_, group, :, weight]
+            own = [drawn[slice_, group, weight]] if (slice_, group, weight) in drawn else []
+            adjusted[family] = _adjusted(table[family], own, rules, options)
+    return tables.columns(table, options) | leading | {"pvalue_adjusted": adjusted}
 
-    def __call__(self, findings: Findings | None) -> dict[str, Array]:
-        statuses = self.rules.statuses(self.sizes)
-        table, leading = self._spread(findings, np.flatnonzero(statuses == Status.OK))
-        left_out = statuses != Status.OK
-        table["status"][:, :, left_out] = statuses[left_out, None]
-        table["n_features"][:, :, left_out] = self.sizes[left_out, None]
-        found = {} if findings is None else findings.exceedances
-        adjusted = np.full(self.shape, np.nan)
-        if self.rules.adjust_over == "all":
-            adjusted = self._adjust(table.ravel(), list(found.values())).reshape(self.shape)
-        else:
-            for cell, group, weight in np.ndindex(*self.shape[:2], self.shape[3]):
-                own = [found[cell, group, weight]] if (cell, group, weight) in found else []
-                adjusted[cell, group, :, weight] = self._adjust(table[cell, group, :, weight], own)
-        return results.columns(table, self.options) | leading | {"pvalue_adjusted": adjusted}
 
-    def _adjust(self, family: Array, found: list[Exceedances]) -> Array:
-        if self.rules.adjust != "maxt":
-            return adjust_pvalues(family["pvalue"], self.rules.adjust)
-        if not found:
-            return np.full(len(family), np.nan)
-        union = Exceedances.union(found)
-        flips = self.options.n_resamples
-        return step_down_maximum(family["score"], family["pvalue"], union, flips)
+def _adjusted(family: Array, drawn: list[Exceedances], rules: Rules, options: Options) -> Array:
+    """Return the adjusted p-values of the records of one family."""
+    if rules.adjust != "maxt":
+        return adjust_pvalues(family["pvalue"], rules.adjust)
+    if not drawn:
+        return np.full(len(family), np.nan)
+    union = Exceedances.union(drawn)
+    return step_down_maximum(family["score"], family["pvalue"], union, options.n_resamples)

@@ -2,22 +2,30 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from hdsign_dask.analysis.analysis import Analysis, Request, Tabulator
+from hdsign_dask.analysis import tables
+from hdsign_dask.analysis.analysis import Analysis
 from hdsign_dask.analysis.cohort import Namer
-from hdsign_dask.analysis.results import reserved
+from hdsign_dask.analysis.request import Request
+from hdsign_dask.errors import InputError
 from hdsign_dask.io.labels import Dim, Dims
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.models import min_samples
 from hdsign_dask.stats.options import (
     Alternative,
     Calibration,
     NanPolicy,
+    Options,
     Precision,
     RandomState,
     Scale,
 )
+from hdsign_dask.stats.results import Results, Status
 from hdsign_dask.stats.weights import WeightLike
 
 
@@ -135,10 +143,58 @@ def sign_test(
     >>> result.comparison.item(), result.pvalue.item() < 0.01
     ('case (6) against control (6)', True)
     """
-    return prepare_test(Request.of_call(x, locals())).run(memory, compute)
+    options = Options.parse(
+        weight=weight,
+        scale=scale,
+        calibration=calibration,
+        n_resamples=n_resamples,
+        rng=rng,
+        nan_policy=nan_policy,
+        precision=precision,
+        alternative=alternative,
+        leading=leading,
+    )
+    request = Request.of(
+        x,
+        options,
+        mu=mu,
+        compare=compare,
+        reference=reference,
+        covariates=covariates,
+        categorical=categorical,
+        feature_weights=feature_weights,
+        sample_dim=sample_dim,
+        feature_dim=feature_dim,
+        by=by,
+    )
+    return prepare_test(request).run(memory, compute)
 
 
 def prepare_test(request: Request) -> Analysis:
+    """Return the analysis that tests all features at once."""
     request = request.naming_at_most(math.prod(request.cohort.feature_shape))
-    tabulator = Tabulator(request.options, request.shape(1), Namer(request.cohort))
-    return Analysis(request, None, tabulator, request.frame(reserved(request.options)))
+    tabulate = partial(_tabulate, request.options, request.shape(1), Namer(request.cohort))
+    return Analysis(request, None, tabulate, request.frame(tables.reserved(request.options)))
+
+
+def _tabulate(
+    options: Options, shape: tuple[int, ...], namer: Namer, results: Results | None
+) -> dict[str, Array]:
+    """Return the variables of the table, or raise an error if not one test could be made."""
+    table, leading = tables.spread(results, np.zeros(1, int), shape, options, namer)
+    if np.all(table["status"] == Status.NO_FEATURES):
+        cause = "has no spread" if table["n_constant"].any() else "has a missing value"
+        raise InputError(f"There are no features left to test: every one {cause}.")
+    if np.isin(table["status"], (Status.TOO_FEW_SAMPLES, Status.NO_FEATURES)).all():
+        raise InputError(
+            f"The test needs at least {min_samples(options)} samples, and "
+            f"at most {table['n_samples'].max()} are left in any group once "
+            "those with missing values are omitted."
+        )
+    if np.isin(table["status"], (Status.DESIGN_FAILED, Status.NO_FEATURES)).all():
+        raise InputError(
+            "The design fails once the samples with missing values are omitted, which leaves "
+            f"{table['comparison'].flat[0] or 'none'}: a group is lost or has one sample, or "
+            "the covariates leave too little. Try nan_policy 'omit_features'."
+        )
+    return tables.columns(table, options) | leading

@@ -205,8 +205,8 @@ def _write_block(model: Model, data: Any, box: grid.Box) -> None:
     ]
     for tile in itertools.product(*tiles):
         common = grid.overlap(tile, box)
-        block[grid.slices(common, box)] = model.tile(*tile)[grid.slices(common, tile)]
-    data[grid.slices(box)] = block
+        block[grid.index(common, box)] = model.tile(*tile)[grid.index(common, tile)]
+    data[grid.index(box)] = block
 
 
 def _written(*_blocks: None) -> None:

@@ -110,13 +110,29 @@ class Test(Method, Comparison, Scope, Named):
         return self
 
     def check(self) -> None:
-        check_combination(dict(self), Options.of_call(dict(self)))
+        check_combination(
+            self.options(), self.mu, self.compare, self.reference, self.covariates, self.categorical
+        )
+
+    def options(self) -> Options:
+        """Return the options that do not depend on the cohort."""
+        return Options.parse(
+            weight=self.weight,
+            scale=self.scale,
+            calibration=self.calibration,
+            n_resamples=self.n_resamples,
+            rng=self.rng,
+            nan_policy=self.nan_policy,
+            precision=self.precision,
+            alternative=self.alternative,
+            leading=self.leading,
+        )
 
 
 class Screen(Sets, Test):
     def check(self) -> None:
         super().check()
-        self.rules().check_with(Options.of_call(dict(self)))
+        self.rules().check_with(self.options())
         if sum(given is not None for given in (self.sets, self.sets_by, self.window)) != 1:
             raise InputError(
                 "Give exactly one of --sets, --sets-by and --window (sets, sets_by, window)."

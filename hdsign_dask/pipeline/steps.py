@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
-from hdsign_dask.analysis.analysis import Analysis, Request
+from hdsign_dask.analysis.analysis import Analysis
 from hdsign_dask.analysis.preparation import loading
 from hdsign_dask.analysis.preparation.preparing import Preparation
+from hdsign_dask.analysis.request import Request
 from hdsign_dask.analysis.screen import prepare_screen
 from hdsign_dask.analysis.sets.feature_sets import FeatureSets, members_of, read_any_sets
 from hdsign_dask.analysis.sets.matching import Matching
@@ -74,9 +76,20 @@ class Steps:
             analyses[entry.name] = self._analysis(entry, cohort, dims)
         return analyses
 
-    def _analysis(self, entry: Test, x: xr.DataArray, dims: dict[str, object]) -> Analysis:
+    def _analysis(self, entry: Test, x: xr.DataArray, dims: dict[str, Any]) -> Analysis:
         with naming(entry.name):
-            request = Request.of_call(x, dict(entry) | dims | {"mu": self._mu[entry.name]})
+            request = Request.of(
+                x,
+                entry.options(),
+                mu=self._mu[entry.name],
+                compare=entry.compare,
+                reference=entry.reference,
+                covariates=entry.covariates,
+                categorical=entry.categorical,
+                feature_weights=entry.feature_weights,
+                by=entry.by,
+                **dims,
+            )
             if not isinstance(entry, Screen):
                 return prepare_test(request)
             # The sets as they were read are large, and are needed no more.

@@ -5,7 +5,6 @@ from enum import IntFlag, auto
 import numpy as np
 
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.design import Design
 from hdsign_dask.stats.effects import alike, bounded_residuals
 from hdsign_dask.stats.options import Options
 
@@ -71,9 +70,10 @@ def neighbours(values: Array, rows: Array, options: Options) -> Array:
         return found
     own = values if values.ndim == 2 else values.diagonal(axis1=1, axis2=2)
     for tests, omitted in alike(np.isnan(own) | np.isnan(options.times[rows])):
-        places, columns = _full_design(options.design, rows, omitted)
-        order = np.argsort(options.times[rows[places]], kind="stable")
-        places, columns = places[order], columns[order]
+        # The tested columns are fitted too, since a difference between two periods is no fault.
+        matrices = options.design.on(rows, omitted)
+        order = np.argsort(options.times[matrices.positions], kind="stable")
+        places, columns = matrices.places[order], matrices.columns[order]
         if len(places) < columns.shape[1] + _FEWEST_IN_TIME:
             continue
         if values.ndim == 2:
@@ -83,14 +83,6 @@ def neighbours(values: Array, rows: Array, options: Options) -> Array:
         else:
             found[tests] = _of_grams(values[tests][:, places[:, None], places], columns)
     return found
-
-
-def _full_design(design: Design | None, rows: Array, omitted: Array) -> tuple[Array, Array]:
-    """With the tested columns, since a difference between two periods is no fault."""
-    if design is None:
-        return np.flatnonzero(~omitted), np.ones((np.count_nonzero(~omitted), 1))
-    layout = design.on(rows, omitted)
-    return layout.places, np.hstack([layout.basis, layout.tested])
 
 
 def _of_grams(grams: Array, columns: Array) -> Array:

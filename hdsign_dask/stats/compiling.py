@@ -8,13 +8,9 @@ import numba
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def compiled(function: _Function, reorders: bool = False) -> _Function:
-    """Compiled at its first call. It runs without the interpreter's lock.
-
-    If it ``reorders`` the terms of its sums, they can use the processor's vector units.
-    """
-    options: Any = {"nogil": True, "fastmath": {"reassoc"} if reorders else False}
+def compiled(function: _Function) -> _Function:
+    """Return the function so that it is compiled at its first call, and runs without the GIL."""
     try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
+        return cast(_Function, numba.njit(cache=True, nogil=True)(function))
     except RuntimeError:  # Neither the install nor the home folder can hold a cache.
-        return cast(_Function, numba.njit(**options)(function))
+        return cast(_Function, numba.njit(nogil=True)(function))

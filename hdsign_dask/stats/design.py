@@ -47,6 +47,8 @@ class Design:
     """Whether some test of many samples is known to need the pairs of its samples."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)
     """The key of a worker's caches, since each task brings its own copy of the design."""
+    compares: bool = True
+    """False for `ONE_SAMPLE`."""
 
     @cached_property
     def complete(self) -> Array:
@@ -56,16 +58,22 @@ class Design:
     @property
     def widths(self) -> tuple[int, int]:
         """At most how many columns Z and g have."""
+        if not self.compares:
+            return 0, 1
         terms = self.tested, *self.covariates
         k, *others = (1 if term.levels is None else len(term.levels) - 1 for term in terms)
         return 1 + sum(others), max(k, 1)
 
-    def on(self, rows: Array, omitted: Array | None = None) -> "Layout":
+    def on(self, rows: Array, omitted: Array | None = None) -> "DesignMatrices":
         """For the samples at ``rows`` of the cohort, less those that ``omitted`` picks of them."""
-        used = self.complete[rows]
+        used = self.complete[rows] if self.compares else np.ones(len(rows), bool)
         if omitted is not None:
             used[omitted] = False
-        return _layout(self, rows.astype(np.int64, copy=False).tobytes(), used.tobytes())
+        return _matrices(self, rows.astype(np.int64, copy=False).tobytes(), used.tobytes())
+
+
+ONE_SAMPLE = Design(Term("", np.zeros(0)), identity="one sample", compares=False)
+"""The design of the paper's test: Z has no column, not even an intercept, and g is all ones."""
 
 
 class Flaw(Enum):
@@ -79,11 +87,11 @@ class Flaw(Enum):
 
 
 @lru_cache(maxsize=16)
-def _layout(design: Design, rows: bytes, used: bytes) -> "Layout":
-    return Layout(design, np.frombuffer(rows, np.int64), np.frombuffer(used, bool))
+def _matrices(design: Design, rows: bytes, used: bytes) -> "DesignMatrices":
+    return DesignMatrices(design, np.frombuffer(rows, np.int64), np.frombuffer(used, bool))
 
 
-class Layout:
+class DesignMatrices:
     """A design on some samples.
 
     A sample that the covariates fit exactly, such as the only one of its batch, has no residual
@@ -92,15 +100,15 @@ class Layout:
 
     def __init__(self, design: Design, rows: Array, used: Array) -> None:
         self.design, self.rows, self.given = design, rows, np.flatnonzero(used)
-        basis = _basis(design.covariates, rows[self.given])
-        self.places = self.given[np.einsum("iq,iq->i", basis, basis) < 1 - 1e-9]
+        basis = _basis(design, rows[self.given])
+        self.places: Array = self.given[np.einsum("iq,iq->i", basis, basis) < 1 - 1e-9]
         """The samples that count, among the rows."""
         self.positions = rows[self.places]
         if len(self.places) < len(self.given):
-            basis = _basis(design.covariates, self.positions)
+            basis = _basis(design, self.positions)
         self.basis = basis
         """Z, with orthonormal columns."""
-        self.unused = np.setdiff1d(np.arange(len(rows)), self.places, assume_unique=True)
+        self.unused = np.delete(np.arange(len(rows)), self.places)
 
     def __len__(self) -> int:
         return len(self.places)
@@ -108,7 +116,14 @@ class Layout:
     @cached_property
     def tested(self) -> Array:
         """g"""
+        if not self.design.compares:
+            return np.ones((len(self), 1))
         return self.design.tested.columns(self.positions)
+
+    @property
+    def columns(self) -> Array:
+        """Z and g side by side, (n, q + k)."""
+        return np.hstack([self.basis, self.tested])
 
     @cached_property
     def whole_basis(self) -> Array:
@@ -158,6 +173,8 @@ class Layout:
 
     @cached_property
     def flaw(self) -> Flaw | None:
+        if not self.design.compares:
+            return None
         values = self.design.tested.values
         if len(np.unique(values[self.rows[self.given]])) < 2:
             return Flaw.ONE_VALUE
@@ -246,8 +263,10 @@ def rounding_of(fit: Array) -> Array:
     return noise
 
 
-def _basis(covariates: tuple[Term, ...], positions: Array) -> Array:
-    n = len(positions)
+def _basis(design: Design, positions: Array) -> Array:
+    n, covariates = len(positions), design.covariates
+    if not design.compares:
+        return np.zeros((n, 0))
     mean = np.full((n, min(n, 1)), max(n, 1) ** -0.5)
     columns = np.hstack([np.zeros((n, 0)), *(term.columns(positions) for term in covariates)])
     return np.hstack([mean, _span(columns, mean)])

@@ -21,7 +21,7 @@ _LARGEST_DRIFT = 150.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fit:
+class Iteration:
     """The progress of an iterated fit."""
 
     rounds: int = 0
@@ -42,12 +42,12 @@ class Fit:
         return self.change <= TOLERANCE
 
     @property
-    def settled(self) -> bool:
+    def finished(self) -> bool:
         return self.converged or self.rounds >= MAX_ROUNDS or bool(np.isnan(self.change))
 
 
 @dataclass(frozen=True)
-class ByRows(Fit):
+class ByRows(Iteration):
     """D = ``inverse`` @ x²."""
 
     used: Array
@@ -107,7 +107,7 @@ def _extrapolate(history: tuple[tuple[Array, Array], ...]) -> Array:
 
 
 @dataclass(frozen=True)
-class ByColumns(Fit):
+class ByColumns(Iteration):
     """x * ``factors`` is the scaled data; the factor of a feature left out is 0."""
 
     factors: Array

@@ -17,23 +17,17 @@ _CUT = 1.345 / ndtri(0.75)
 _TOLERANCE, _MOST_ROUNDS, _HASTY_ROUNDS = 1e-9, 200, 12
 
 
-def mean_shifts(means: Array, rows: Array, design: Design | None) -> Array:
+def mean_shifts(means: Array, rows: Array, design: Design) -> Array:
     """The shift and the ends of its 95% interval, (tests, 3); NaN for three or more groups.
 
     ``means`` is (tests, rows), with NaN for an omitted sample.
     """
     found = np.full((len(means), 3), np.nan)
     for tests, omitted in alike(np.isnan(means)):
-        if design is None:
-            places = np.flatnonzero(~omitted)
-            columns = np.ones((len(places), 1))
-        else:
-            layout = design.on(rows, omitted)
-            if layout.flaw or layout.tested.shape[1] > 1:
-                continue
-            places, columns = layout.places, np.hstack([layout.basis, layout.tested])
-        if len(places) > columns.shape[1]:
-            found[tests] = _last_coefficient(means[tests][:, places], columns)
+        matrices = design.on(rows, omitted)
+        columns = matrices.columns
+        if not matrices.flaw and matrices.tested.shape[1] == 1 and len(columns) > columns.shape[1]:
+            found[tests] = _last_coefficient(means[tests][:, matrices.places], columns)
     return found
 
 

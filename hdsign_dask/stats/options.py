@@ -1,17 +1,16 @@
 """The options of a test, validated once."""
 
-import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 
 from hdsign_dask.errors import InputError, one_of
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.design import Design
+from hdsign_dask.stats.design import ONE_SAMPLE, Design
 from hdsign_dask.stats.weights import Weight, WeightLike, parse_weight
 
 Scale = Literal["none", "diagonal", "leave_two_out"]
@@ -43,16 +42,15 @@ class Options:
     precision: str
     alternative: str = "dense"
     leading: int = 0
-    shared_flips: bool = False
+    shared_draws: bool = False
     """Whether to keep each test's statistic under the flips that all sets share."""
-    design: Design | None = None
-    """None for a test of one sample."""
+    design: Design = ONE_SAMPLE
+    lists_weights: bool = False
+    """Whether the user gave a list of weights, so that the result has a dim for them."""
     weighted: bool = False
     """Whether the features have weights."""
     times: Array | None = field(default=None, compare=False)
     """Each sample's rank in time, or NaN, if the samples lie along a time coordinate."""
-    follow: "Options | None" = None
-    """Set by `staged`."""
 
     @cached_property
     def weights(self) -> tuple[Weight, ...]:
@@ -62,6 +60,16 @@ class Options:
             if weight not in distinct:
                 distinct.append(weight)
         return tuple(distinct)
+
+    @cached_property
+    def member_columns(self) -> list[list[int]]:
+        """For each of the user's weights, the places of its members among `weights`."""
+        return [[self.weights.index(weight) for weight in members] for members in self.members]
+
+    @property
+    def fits_pairs(self) -> bool:
+        """Whether the scales are fitted anew for each pair of samples."""
+        return self.scale == "leave_two_out"
 
     @property
     def fits_scales(self) -> bool:
@@ -87,61 +95,60 @@ class Options:
     @property
     def resamples(self) -> bool:
         """Whether more is needed than z."""
-        return self.calibration != "normal" or self.shared_flips
+        return self.calibration != "normal" or self.shared_draws
 
     @property
     def may_need_spectrum(self) -> bool:
         return self.calibration in ("auto", "saddlepoint")
 
     @cached_property
-    def others(self) -> tuple[str, ...]:
-        """The alternatives to test beside or for the dense one. Several groups have no one way."""
+    def other_alternatives(self) -> tuple[str, ...]:
+        """The alternatives to test besides the dense one, which is always tested.
+
+        The directional test needs two groups or a trend, so ``any`` leaves it out for more groups.
+        """
         if self.alternative != "any":
             return () if self.alternative == "dense" else (self.alternative,)
-        return ("sparse", "directional")[: 1 + (self.design is None or self.design.widths[1] == 1)]
+        return ("sparse", "directional") if self.design.widths[1] == 1 else ("sparse",)
 
-    def staged(self) -> "Options":
-        """Those of the dense test, which is always made, with those of what must ``follow`` it."""
-        if not (self.others or self.leading):
+    @property
+    def needs_features(self) -> bool:
+        """Whether the per-feature pass must follow the dense test."""
+        return bool(self.other_alternatives or self.leading)
+
+    @cached_property
+    def for_dense_test(self) -> "Options":
+        """The options of the dense test. It is not resampled where its p-value is not shown."""
+        if self.alternative in ("dense", "any"):
             return self
-        follow = replace(self, shared_flips=self.shared_flips and bool(self.others))
-        dense = replace(self, alternative="dense", leading=0, follow=follow.with_one_radius())
-        if not self.others:
-            return dense
-        return replace(
-            dense,
-            labels=tuple(weight.name for weight in self.weights),
-            members=tuple((weight,) for weight in self.weights),
-            calibration=self.calibration if self.alternative == "any" else "normal",
-            shared_flips=False,
-        )
+        return replace(self, calibration="normal", shared_draws=False)
 
-    def with_one_radius(self) -> "Options":
-        """Under scales fitted pair by pair, the ``diagonal`` scales stand in."""
-        return replace(self, scale="diagonal") if self.scale == "leave_two_out" else self
+    @cached_property
+    def for_features(self) -> "Options":
+        """The options of the per-feature pass.
+
+        That pass needs one radius a sample, so ``diagonal`` stands in for ``leave_two_out``.
+        """
+        shared = self.shared_draws and bool(self.other_alternatives)
+        scale = "diagonal" if self.fits_pairs else self.scale
+        return replace(self, shared_draws=shared, scale=scale)
 
     def _check(self) -> "Options":
-        if self.others and self.scale == "leave_two_out":
+        if self.other_alternatives and self.fits_pairs:
             raise InputError(
                 f"alternative {self.alternative!r} cannot go with scale 'leave_two_out', under "
                 "which a sample has no one weight. Use scale 'diagonal'."
             )
-        if self.has_gaps and self.scale == "leave_two_out":
+        if self.has_gaps and self.fits_pairs:
             raise InputError(
                 "nan_policy 'omit_values' cannot go with scale 'leave_two_out'; use 'diagonal'."
             )
-        if "sparse" in self.others and self.calibration == "saddlepoint":
+        if "sparse" in self.other_alternatives and self.calibration == "saddlepoint":
             raise InputError(
                 f"alternative {self.alternative!r} cannot go with calibration 'saddlepoint': the "
                 "largest of many scores has no such formula. Use calibration 'auto'."
             )
         return self
-
-    @classmethod
-    def of_call(cls, arguments: Mapping[str, Any]) -> "Options":
-        """From those of a call's ``arguments`` that `parse` takes."""
-        names = arguments.keys() & inspect.signature(cls.parse).parameters
-        return cls.parse(**{name: arguments[name] for name in names})
 
     @classmethod
     def parse(
@@ -171,6 +178,7 @@ class Options:
             precision=one_of("precision", precision, get_args(Precision)),
             alternative=one_of("alternative", alternative, get_args(Alternative)),
             leading=whole_number("leading", leading, least=0),
+            lists_weights=is_list(weight),
         )._check()
 
 

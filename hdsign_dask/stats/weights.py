@@ -96,3 +96,13 @@ def _call(function: Callable[[Array], Array], radii: Array) -> Array:
         bad = np.argmin(np.isfinite(weights))
         raise InputError(f"The weight function gave {weights[bad]} for the radius {radii[bad]:g}.")
     return weights
+
+
+def effective_samples(squares: Array) -> Array:
+    """Return how many equal samples would be worth as much as these, (...).
+
+    ``squares``, (..., n), is the squared length of each sample's weighted vector.
+    """
+    shares = squares / np.maximum(squares.max(axis=-1, keepdims=True, initial=0.0), 1e-300)
+    count: Array = shares.sum(axis=-1) ** 2 / np.maximum((shares**2).sum(axis=-1), 1e-300)
+    return count

@@ -6,9 +6,9 @@ import pytest
 import statsmodels.api as sm
 
 import hdsign_dask as hd
-from hdsign_dask.stats.design import Design, Term
+from hdsign_dask.stats.design import ONE_SAMPLE, Design, Term
 from hdsign_dask.stats.effects import mean_shifts
-from hdsign_dask.stats.outcome import SHIFTS
+from hdsign_dask.stats.results import SHIFTS
 from tests.helpers import ROUTES, heavy, on_route, stored, two_groups
 
 
@@ -77,7 +77,7 @@ def test_the_interval_covers(n, covariates):
     others = rng.standard_normal((covariates or 0, n)) + group
     design = Design(Term("g", group, ("a", "b")), tuple(Term("z", one) for one in others))
     means = rng.standard_t(3, (3000, n)) + (2 if covariates is None else 2 * group + others.sum(0))
-    _, low, high = mean_shifts(means, np.arange(n), None if covariates is None else design).T
+    _, low, high = mean_shifts(means, np.arange(n), ONE_SAMPLE if covariates is None else design).T
     assert 0.93 <= np.mean((low <= 2) & (high >= 2)) <= 0.97
 
 

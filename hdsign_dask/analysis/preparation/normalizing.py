@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hdsign_dask.analysis.cohort import Cohort, Namer
-from hdsign_dask.analysis.settling import settled
+from hdsign_dask.analysis.materialising import materialised
 from hdsign_dask.engine.routes.folding import fold
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.errors import InputError, listing, warn
@@ -54,7 +54,7 @@ def normalize_counts(
     if len(cohort.feature_dims) > 1:
         raise InputError(f"Counts have one feature dim, not {listing(cohort.feature_dims)}.")
     resources = Resources.find(memory)
-    cohort = cohort if cohort.source().repeats else settled(cohort, resources)
+    cohort = cohort if cohort.source().repeats else materialised(cohort, resources)
     sweep = partial(fold, cohort.source(), resources)
     depths = _depths(cohort, sweep)
     kept, factors = _size_factors(cohort, sweep, depths, min_count)

@@ -1,6 +1,6 @@
 """The design of a comparison: checked against the cohort, and put in words."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,32 +8,32 @@ import numpy as np
 
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.analysis.question.groups import Groups
-from hdsign_dask.analysis.question.terms import terms_of
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.labels import as_text
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.design import SMALL_GROUP, Design, Flaw, Layout, Term
+from hdsign_dask.stats.design import SMALL_GROUP, Design, DesignMatrices, Flaw, Term
 from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.pvalues.calibration import RESAMPLING_LIMIT
+from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT
 
-_WITH_COMPARE = ("reference", "covariates", "categorical")
 _SLOW_TO_PERMUTE = 2000
 
 
-def check_combination(arguments: Mapping[str, Any], options: Options) -> None:
+def check_combination(
+    options: Options, mu: Any, compare: Any, reference: Any, covariates: Any, categorical: Any
+) -> None:
     """Refuse what cannot go with ``compare``, or without it. This needs no cohort."""
-    if arguments.get("compare") is None:
-        given = [name for name in _WITH_COMPARE if not _is_nothing(arguments.get(name))]
+    if compare is None:
+        others = {"reference": reference, "covariates": covariates, "categorical": categorical}
+        given = [name for name, value in others.items() if not _is_nothing(value)]
         given += ["calibration 'permutation'"] * (options.calibration == "permutation")
         if given:
             raise InputError(
                 f"{given[0]} goes with compare (--compare), which names the groups or the trend."
             )
         return
-    mu = arguments.get("mu", 0.0)
     if not (np.isscalar(mu) and mu in (0, "0")):
         raise InputError("compare estimates the centre from the samples, so it takes no mu.")
-    if options.scale == "leave_two_out":
+    if options.fits_pairs:
         raise InputError("compare does not work with scale 'leave_two_out'; use 'diagonal'.")
     if any(callable(weight.rule) for weight in options.weights):
         raise InputError("compare takes a named weight or an exponent, not a weight function.")
@@ -43,28 +43,25 @@ def _is_nothing(value: Any) -> bool:
     return value is None or (isinstance(value, list | tuple) and len(value) == 0)
 
 
-def design_of(
-    arguments: Mapping[str, Any], cohort: Cohort, groups: Groups, options: Options
-) -> Design | None:
-    check_combination(arguments, options)
-    if arguments.get("compare") is None:
-        return None
-    tested, *covariates = terms_of(cohort, *map(arguments.get, ("compare", *_WITH_COMPARE)))
-    design = Design(tested, tuple(covariates))
+def design_of(terms: Sequence[Term], cohort: Cohort, groups: Groups, options: Options) -> Design:
+    """Return the design that tests the first of ``terms`` and adjusts for the others."""
+    design = Design(terms[0], tuple(terms[1:]))
     _check_missing(design, np.sort(np.concatenate(groups.rows)), cohort, options.nan_policy)
-    layouts = [design.on(rows) for rows in groups.rows]
+    each_group = [design.on(rows) for rows in groups.rows]
     places = (
         [""]
         if groups.labels is None
         else [f"In {groups.name} {as_text(one)!r}: " for one in groups.labels]
     )
-    causes = [place + _cause(one) for place, one in zip(places, layouts, strict=True) if one.flaw]
-    if len(causes) == len(layouts):
+    causes = [
+        place + _cause(one) for place, one in zip(places, each_group, strict=True) if one.flaw
+    ]
+    if len(causes) == len(each_group):
         raise InputError(causes[0])
     for cause in causes[:3]:
         warn(f"{cause} Such tests get the status design_failed.")
     permuted = max(
-        len(one) * (not one.flaw and one.permutes(options.calibration)) for one in layouts
+        len(one) * (not one.flaw and one.permutes(options.calibration)) for one in each_group
     )
     if permuted > _SLOW_TO_PERMUTE and options.calibration == "auto":
         warn(
@@ -90,16 +87,16 @@ def _check_missing(design: Design, rows: Array, cohort: Cohort, nan_policy: str)
     warn(f"Left out {some}, such as {first}.")
 
 
-def _cause(layout: Layout) -> str:
-    design, counts = layout.design, layout.counts(layout.given)
-    name, n = design.tested.name, len(layout.given)
-    if layout.flaw is Flaw.ONE_VALUE:
+def _cause(matrices: DesignMatrices) -> str:
+    design, counts = matrices.design, matrices.counts(matrices.given)
+    name, n = design.tested.name, len(matrices.given)
+    if matrices.flaw is Flaw.ONE_VALUE:
         found = f"only one group, {listing(counts)}" if counts else "only one value"
         return f"{name!r} has {found if n else 'no value'}, so there is nothing to compare."
-    if layout.flaw is Flaw.GROUP_OF_ONE:
-        alone = [level for level, size in (counts | layout.counts()).items() if size == 1]
+    if matrices.flaw is Flaw.GROUP_OF_ONE:
+        alone = [level for level, size in (counts | matrices.counts()).items() if size == 1]
         why = " that its covariates do not fit exactly" * (
-            len(layout) < n and 1 not in counts.values()
+            len(matrices) < n and 1 not in counts.values()
         )
         who = (
             f"Group {listing(alone)} of {name!r} has"
@@ -107,12 +104,12 @@ def _cause(layout: Layout) -> str:
             else f"The trend in {name!r} rests on"
         )
         return f"{who} only one sample{why}; a group needs at least two. Leave it out or merge it."
-    if layout.flaw is Flaw.CONFOUNDED:
+    if matrices.flaw is Flaw.CONFOUNDED:
         return (
-            f"{name!r} is confounded with {_confounders(layout)}: the covariates explain it, "
+            f"{name!r} is confounded with {_confounders(matrices)}: the covariates explain it, "
             "wholly or for some group, so its own effect cannot be told apart."
         )
-    columns = layout.basis.shape[1] + n - len(layout) - 1
+    columns = matrices.basis.shape[1] + n - len(matrices) - 1
     widest = max(design.covariates, key=lambda term: len(term.levels or ()), default=None)
     if widest is None:
         return f"Too few samples: {n} cannot tell a shift in {name!r} from their own scatter."
@@ -120,13 +117,13 @@ def _cause(layout: Layout) -> str:
     return f"Too few samples for the covariates: {n} samples, {columns} covariate column(s).{hint}"
 
 
-def _confounders(layout: Layout) -> str:
+def _confounders(matrices: DesignMatrices) -> str:
     """The covariates that do it alone, or else all of them."""
-    design = layout.design
+    design = matrices.design
     alone = [
         term.name
         for term in design.covariates
-        if Design(design.tested, (term,)).on(layout.rows[layout.given]).flaw is Flaw.CONFOUNDED
+        if Design(design.tested, (term,)).on(matrices.rows[matrices.given]).flaw is Flaw.CONFOUNDED
     ]
     return listing(alone or [term.name for term in design.covariates])
 
@@ -134,16 +131,20 @@ def _confounders(layout: Layout) -> str:
 def attributes(design: Design, groups: Groups) -> dict[str, Any]:
     """The design in words, over all samples; each test's own counts are in its ``comparison``."""
     rows = np.sort(np.concatenate(groups.rows))
-    layout, (name, _, levels) = design.on(rows), design.tested
-    covariates = ", ".join(_described(term, rows[layout.given]) for term in design.covariates)
-    lacking, alone = len(rows) - len(layout.given), len(layout.given) - len(layout)
-    words = f"{name}: {layout.words}" if levels else f"A {layout.words} over {len(layout)} samples"
+    matrices, (name, _, levels) = design.on(rows), design.tested
+    covariates = ", ".join(_described(term, rows[matrices.given]) for term in design.covariates)
+    lacking, alone = len(rows) - len(matrices.given), len(matrices.given) - len(matrices)
+    words = (
+        f"{name}: {matrices.words}"
+        if levels
+        else f"A {matrices.words} over {len(matrices)} samples"
+    )
     words += f", adjusted for {covariates}." if covariates else "."
     words += f" {lacking} sample(s) lack a value and are left out." * bool(lacking)
     words += f" {alone} sample(s) that the covariates fit exactly are left out." * bool(alone)
     return {
         "compare": name,
-        **({"reference": next(iter(layout.counts()), levels[0])} if levels else {}),
+        **({"reference": next(iter(matrices.counts()), levels[0])} if levels else {}),
         **({"covariates": covariates} if covariates else {}),
         "design": words,
     }

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hdsign_dask.analysis.results import MEANINGS
+from hdsign_dask.analysis.tables import MEANINGS
 from hdsign_dask.io.labels import as_text
 from hdsign_dask.io.results import as_frame
-from hdsign_dask.stats.outcome import SHIFTS
+from hdsign_dask.stats.results import SHIFTS
 
 _EFFECTS = (*SHIFTS, "r_squared")
 

@@ -15,8 +15,8 @@ from dask.system import CPU_COUNT
 
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.analysis.sets.aliases import Aliases, better_ways, respelled
+from hdsign_dask.engine.blocks.grid import spans
 from hdsign_dask.engine.planning.problem import Subsets
-from hdsign_dask.engine.planning.shuffle import spans
 from hdsign_dask.engine.runtime.heap import give_back
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.stats import Array

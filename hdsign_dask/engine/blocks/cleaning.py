@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdsign_dask.engine.blocks.picking import InPlace, can_loop
 from hdsign_dask.engine.runtime.faults import Fault
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.checks import Clues
+from hdsign_dask.stats.options import Options
 
 TINY = 1e-290
 """A sum of squares below this has lost digits to underflow."""
@@ -84,17 +84,20 @@ def stretch_of(tally: Array) -> Array:
 @dataclass(frozen=True)
 class Part:
     raw: Array
-    """The block of one cell as it was stored, (rows, columns)."""
+    """The block of one slice as it was stored, (rows, columns)."""
     rows: Array
     """The test's rows in ``raw``."""
     columns: range | Array
     mu: float | Array
     """A number, or one for each column of ``raw``."""
-    cell: int
+    slice_number: int
     first_row: int
     """The position in the cohort of the first row of ``raw``."""
     features: Callable[[], Array]
     """Gives the flat feature position of each column of ``raw``."""
+    options: Options
+    slab_entries: int
+    """How many values to cast to float64 at a time."""
     absent: Array | None = None
     """For each row of ``raw``, whether it is left out whatever it holds."""
     weights: Array | None = None
@@ -103,8 +106,9 @@ class Part:
     """How many of the test's rows come before this part; likewise its columns."""
     column_start: int = 0
 
-    def column_slabs(self, entries: int) -> Iterator["Part"]:
+    def column_slabs(self, entries: int | None = None) -> Iterator["Part"]:
         """Cut into parts of about ``entries``, so that the float64 copy stays small."""
+        entries = self.slab_entries if entries is None else entries
         step = _even_step(len(self.columns), entries // max(len(self.rows), 1))
         if step >= len(self.columns):
             yield self
@@ -113,7 +117,8 @@ class Part:
             columns = self.columns[at : at + step]
             yield replace(self, columns=columns, column_start=self.column_start + at)
 
-    def row_slabs(self, entries: int) -> Iterator["Part"]:
+    def row_slabs(self, entries: int | None = None) -> Iterator["Part"]:
+        entries = self.slab_entries if entries is None else entries
         step = _even_step(len(self.rows), entries // len(self.columns))
         for at in range(0, len(self.rows), step):
             yield replace(self, rows=self.rows[at : at + step], row_start=self.row_start + at)
@@ -122,15 +127,6 @@ class Part:
         """The values as stored, not to be written to, if they need no centring or omitting."""
         plain = self.absent is None and not isinstance(self.mu, np.ndarray) and self.mu == 0
         return self._stored() if plain else None
-
-    def in_place(self) -> InPlace | None:
-        """None unless the columns are contiguous and no row is skipped."""
-        top, height = int(self.rows[0]), len(self.rows)
-        if self.absent is not None or self.rows[-1] - top >= height or not can_loop(self.raw.T):
-            return None
-        wanted = np.asarray(self.columns, int)
-        mu = self.mu[wanted] if isinstance(self.mu, np.ndarray) else np.full(len(wanted), self.mu)
-        return InPlace(self.raw.T, wanted, top, mu, height)
 
     def centred(self) -> Clean:
         """The values less ``mu``, not yet checked."""
@@ -144,7 +140,7 @@ class Part:
             x[absent] = 0.0
         return Clean(x, absent)
 
-    def clean(self, nan_policy: str, factors: Array | None = None) -> Clean:
+    def clean(self, factors: Array | None = None) -> Clean:
         """The values less ``mu``, times the ``factors`` of the whole test's columns if given.
 
         Without factors, ``omit_features`` is right only for a part that holds whole columns.
@@ -152,11 +148,11 @@ class Part:
         x, absent, *_ = self.centred()
         if factors is not None:
             factors = factors[self.column_start : self.column_start + x.shape[1]]
-            if nan_policy == "omit_features":
+            if self.options.nan_policy == "omit_features":
                 x[:, factors == 0] = 0.0
             x *= factors
         flat = x.ravel("K")
-        return Clean(x, absent) if np.isfinite(flat @ flat) else self._repair(x, absent, nan_policy)
+        return Clean(x, absent) if np.isfinite(flat @ flat) else self._repair(x, absent)
 
     def own_weights(self) -> Array | None:
         return None if self.weights is None else self.weights[_index(self.columns)]
@@ -174,10 +170,17 @@ class Part:
         """The flat feature position of each column."""
         return self.features()[_index(self.columns)]
 
+    def refuse_extremes(self, x: Array) -> None:
+        """Refuse a column of ``x`` whose squares leave float64, or it would pass for constant."""
+        squares = np.einsum("ij,ij->j", x, x)
+        for column in np.flatnonzero((squares < TINY) | (squares > 1e300)).tolist():
+            if x[:, column].any():
+                raise self.fault("underflow" if squares[column] < 1 else "overflow", None, column)
+
     def fault(self, kind: str, row: int | None, column: int | None) -> Fault:
         position = None if row is None else self.first_row + int(self.rows[row])
         feature = None if column is None else int(self.features()[self.columns[column]])
-        return Fault(kind, self.cell, position, feature)
+        return Fault(kind, self.slice_number, position, feature)
 
     def _stored(self) -> Array:
         first, last = int(self.rows[0]), int(self.rows[-1])
@@ -191,7 +194,8 @@ class Part:
             return self.raw[self.rows, columns]
         return np.asarray(self.raw[np.ix_(self.rows, columns)])
 
-    def _repair(self, x: Array, rows: Array | None, nan_policy: str) -> Clean:
+    def _repair(self, x: Array, rows: Array | None) -> Clean:
+        nan_policy = self.options.nan_policy
         self._refuse("inf", np.isinf(self._stored()))
         missing, columns, gaps = np.isnan(x), None, None
         if nan_policy == "raise":
@@ -214,7 +218,7 @@ class Part:
             raise self.fault(kind, int(row), int(column))
 
 
-def check_squares(squares: Array, cells: Array | list[int], rows: Array) -> None:
+def check_squares(squares: Array, slices: Array | list[int], rows: Array) -> None:
     """Refuse squared radii, (tests, rows), that float64 could not hold."""
     for kind, bad in (
         ("overflow", squares > 1e307),
@@ -222,7 +226,7 @@ def check_squares(squares: Array, cells: Array | list[int], rows: Array) -> None
     ):
         if bad.any():
             test, row = np.argwhere(bad)[0]
-            raise Fault(kind, int(cells[test]), int(rows[row]), None)
+            raise Fault(kind, int(slices[test]), int(rows[row]), None)
 
 
 def _index(span: range | Array) -> slice | Array:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -69,7 +69,7 @@ def volume(box: Box) -> int:
     return math.prod(len(span) for span in box)
 
 
-def slices(box: Box, origin: Box | None = None) -> tuple[slice, ...]:
+def index(box: Box, origin: Box | None = None) -> tuple[slice, ...]:
     """``box`` as an index into the whole array, or into the array that holds ``origin``."""
     starts = [0] * len(box) if origin is None else [span.start for span in origin]
     return tuple(slice(s.start - at, s.stop - at) for s, at in zip(box, starts, strict=True))
@@ -116,3 +116,13 @@ def overlap(first: Box, second: Box) -> Box:
         range(max(a.start, b.start), min(a.stop, b.stop))
         for a, b in zip(first, second, strict=True)
     )
+
+
+def spans(sizes: Array, width: int, count: int) -> Iterator[slice]:
+    """Runs of at most ``count`` items whose sizes add up to at most ``width``, or of one item."""
+    ends, start = np.cumsum(sizes), 0
+    while start < len(sizes):
+        full = int(np.searchsorted(ends, ends[start] - sizes[start] + width, "right"))
+        stop = max(start + 1, min(full, start + count))
+        yield slice(start, stop)
+        start = stop

@@ -20,6 +20,9 @@ Reader = Callable[[Box], Array]
 PART_BYTES = 32_000_000
 """Stores decode many chunks at once, so no single read covers much more than this."""
 
+_ROWS_COPIED = 128
+"""So few rows are turned into columns at a time that they stay in the cache."""
+
 
 @dataclass(frozen=True)
 class FromStore:
@@ -29,10 +32,10 @@ class FromStore:
         edges = self.array.edges
         most = min(grid.volume(box), PART_BYTES // self.array.dtype.itemsize)
         if grid.covered_volume(box, edges) <= most:
-            return self.array[grid.slices(box)]
+            return self.array[grid.index(box)]
         parts = grid.boxes(grid.cut(grid.cover(box, edges), most, np.iinfo(np.int64).max))
         wanted = [grid.overlap(part, box) for part in parts]
-        return _assemble(box, ((part, self.array[grid.slices(part)]) for part in wanted))
+        return _assemble(box, ((part, self.array[grid.index(part)]) for part in wanted))
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,16 @@ def chunks_of(box: Box, edges: grid.Edges) -> dict[tuple[int, ...], Box]:
     return dict(zip(numbers, grid.boxes(grid.cover(box, edges)), strict=True))
 
 
+def copy_columns(block: Array, wanted: Array | None, out: Array) -> None:
+    """Copy the ``wanted`` columns of a block, or all, into ``out``, (slices, columns, rows)."""
+    for values, columns in zip(block, out, strict=True):
+        for top in range(0, len(values), _ROWS_COPIED):
+            some = values[top : top + _ROWS_COPIED]
+            columns[:, top : top + _ROWS_COPIED] = (
+                some if wanted is None else some.take(wanted, 1)
+            ).T
+
+
 def unmasked(array: Array) -> Array:
     """Masked entries are missing values."""
     if np.ma.is_masked(array):
@@ -95,6 +108,6 @@ def _assemble(box: Box, pieces: Iterable[tuple[Box, Array]]) -> Array:
         elif not np.can_cast(values.dtype, whole.dtype):
             whole = whole.astype(np.result_type(whole, values))
         common = grid.overlap(piece, box)
-        whole[grid.slices(common, box)] = values[grid.slices(common, piece)]
+        whole[grid.index(common, box)] = values[grid.index(common, piece)]
     assert whole is not None
     return whole

@@ -49,7 +49,7 @@ class Axes:
         return tuple(box[self.order.index(axis)] for axis in range(len(box)))
 
     def fetch(self, reader: Reader, box: Box) -> Array:
-        """A box as (cells, rows, features)."""
+        """A box as (slices, rows, features)."""
         values = reader(self.native(box)).transpose(self.order)
         return values.reshape(grid.volume(box[: len(self.kept)]), len(box[len(self.kept)]), -1)
 
@@ -74,10 +74,10 @@ class Source(ABC):
         self.feature_edges = [edges[axis] for axis in axes.features]
         self.kept_shape = tuple(int(axis[-1]) for axis in self.kept_edges)
         self.feature_shape = tuple(int(axis[-1]) for axis in self.feature_edges)
-        self.n_cells = math.prod(self.kept_shape)
+        self.n_slices = math.prod(self.kept_shape)
         self.n_features = math.prod(self.feature_shape)
         self.n_rows = int(self.row_edges[0][-1])
-        self.cell_bytes = self.n_rows * self.n_features * self.itemsize
+        self.slice_bytes = self.n_rows * self.n_features * self.itemsize
         self.chunk_bytes = 0 if self.in_memory else math.prod(grid.extents(edges)) * self.itemsize
 
     @staticmethod
@@ -134,7 +134,7 @@ class _Memory(Source):
 
     def reader(self, graph: Graph, boxes: Sequence[Box], *, shared: bool = False) -> Any:
         return FromViews(
-            {box: self._array[grid.slices(box)] for box in map(self.axes.native, boxes)}
+            {box: self._array[grid.index(box)] for box in map(self.axes.native, boxes)}
         )
 
 

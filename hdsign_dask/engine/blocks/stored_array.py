@@ -75,7 +75,7 @@ class StoredArray:
         box = grid.box_around(key, self.shape)
         for chunk in grid.boxes(grid.cover(box, self.edges)):
             try:
-                np.asarray(self.array[grid.slices(chunk)])
+                np.asarray(self.array[grid.index(chunk)])
             except RunError:
                 raise
             except Exception as error:

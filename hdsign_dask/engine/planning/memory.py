@@ -6,14 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdsign_dask.engine.blocks.readers import PART_BYTES
-from hdsign_dask.engine.kinds import features
-from hdsign_dask.engine.kinds.catalogue import kind_of
-from hdsign_dask.engine.kinds.kind import Cost, Costing, Tall
-from hdsign_dask.engine.planning.plan import Route
 from hdsign_dask.engine.planning.problem import Problem
+from hdsign_dask.engine.reducers.catalogue import Route, reducer_of
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.model import Cost
+from hdsign_dask.stats.models import is_wide
 
 USABLE = 0.85
 """The share of the budget that is planned; the rest is left to the allocator and the graph."""
@@ -29,7 +27,7 @@ _FEW_SWEEPS = 3
 
 
 @dataclass(frozen=True)
-class Model:
+class MemoryModel:
     problem: Problem
     resources: Resources
 
@@ -45,18 +43,18 @@ class Model:
     def copies(self) -> int:
         """Partial sums alive at once: one for each thread, and one for each level of a tree.
 
-        In a lane, a task holds the old sums of all its subsets while it makes the new ones.
+        In an accumulator, a task holds the old sums of all its subsets while it makes the new ones.
         """
         source, threads = self.problem.source, self.resources.threads
         block = min(BLOCK_BYTES, self.usable / (8 * threads))
-        in_tree = threads + 1 + math.ceil(math.log2(max(source.cell_bytes / max(block, 1), 1)))
+        in_tree = threads + 1 + math.ceil(math.log2(max(source.slice_bytes / max(block, 1), 1)))
         return in_tree if self.problem.subsets is None else max(in_tree, 2 * threads)
 
     @property
     def smallest_block(self) -> int:
         """Smaller reads would decode each chunk over and over, or make millions of tasks."""
         source = self.problem.source
-        return max(source.chunk_bytes // 4, min(source.cell_bytes // 100_000, BLOCK_BYTES), 1)
+        return max(source.chunk_bytes // 4, min(source.slice_bytes // 100_000, BLOCK_BYTES), 1)
 
     def part_bytes(self, route: Route) -> int:
         """The most that one read covers. A block of chosen columns is made of small ones."""
@@ -77,16 +75,18 @@ class Model:
         return max(room // (source.copies + 3), (room - parts) // source.copies)
 
     def cost(self, route: Route, n: int, sizes: Array) -> Cost:
-        if route == "features":
-            return features.cost(self.problem.on(route).options, int(n), sizes, self.copies)
-        costing: Costing = getattr(self.problem.kind, route).cost
-        options, tall = self.problem.options, self.problem.kind.tall
+        """Return the bytes that a test of n samples needs on a route, for each of these sizes."""
+        options, copies = self.problem.options_on(route), self.copies
         alone = self.problem.source.reads_alone and not self.problem.lazy
-        # A tall pass that neither holds nor shares its reads adds up in lanes alone.
-        in_lanes = route == "tall" and alone and not holds_reads(options, tall)
-        return costing(
-            options, int(n), sizes, 2 * self.resources.threads if in_lanes else self.copies
-        )
+        if route == "tall" and alone and not self.holds_reads(route):
+            copies = 2 * self.resources.threads  # It adds up in accumulators alone, with no tree.
+        return reducer_of(route, options).cost(options, int(n), sizes, copies)
+
+    def holds_reads(self, route: Route) -> bool:
+        """Return whether a pass sweeps so often that it holds its blocks in memory if they fit."""
+        options = self.problem.options
+        many = route == "tall" and reducer_of(route, options).reads(options, 0) > _FEW_SWEEPS
+        return many or options.fits_scales
 
     def gathered(self, n: int, sizes: Array) -> Array:
         """The scratch for testing a subset whole, in memory."""
@@ -95,20 +95,7 @@ class Model:
         if not wide.all():  # The tall form takes a slab of rows at a time.
             slabs = np.minimum(3 * 8.0 * n * sizes, 4 * SLAB_BYTES)
             scratch = np.where(wide, scratch, self.cost("tall", n, sizes).scratch + slabs)
-        if self.problem.options.follow is not None:
+        if self.problem.options.needs_features:
             slabs = np.minimum(4 * 8.0 * n * sizes, 4 * SLAB_BYTES)
             scratch = np.maximum(scratch, self.cost("features", n, sizes).scratch + slabs)
         return scratch
-
-
-def holds_reads(options: Options, tall: Tall | None) -> bool:
-    """Whether a pass, tall or not, sweeps so often that it holds its blocks if they fit."""
-    return options.fits_scales or (tall is not None and tall.reads(options) > _FEW_SWEEPS)
-
-
-def is_wide(n: int, sizes: Array, options: Options) -> Array:
-    """Whether the n × n form is used rather than the p × p one. Shape alone decides, so that
-    chunks and workers cannot change a p-value.
-    """
-    tall = kind_of(options).tall
-    return np.ones(len(sizes), bool) if tall is None else ~tall.suits(options, int(n), sizes)

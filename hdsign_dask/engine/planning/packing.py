@@ -6,27 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdsign_dask.engine.blocks import grid, picking
-from hdsign_dask.engine.kinds.kind import Cost
+from hdsign_dask.engine.blocks import grid
 from hdsign_dask.engine.planning.memory import BLOCK_BYTES
 from hdsign_dask.engine.planning.plan import Pass
-from hdsign_dask.engine.planning.shuffle import spans
 from hdsign_dask.engine.planning.sizing import NO_SUBSETS, DoesNotFit, Load, Sizer
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.model import Cost
 
 _FEWEST_TO_SHUFFLE = 4
 
 
 def pack(sizer: Sizer, load: Load, cost: Cost) -> Iterator[Pass]:
     """Split memory between the threads and what is held. ``cost`` is of the streamed subsets."""
-    model, source, sizes = sizer.model, sizer.source, sizer.problem.sizes[load.gathered]
+    memory, source, sizes = sizer.memory, sizer.source, sizer.problem.sizes[load.gathered]
     columns = sizer.features(load.gathered) if len(sizes) else NO_SUBSETS
     assert columns is not None
     wanted = cost.held.sum() + len(columns) * sizer.column_bytes
     single = max(cost.held.max(initial=0), sizes.max(initial=0) * sizer.column_bytes)
     scratch = cost.scratch.max(initial=0)
     line = sizer.column_bytes if load.route != "tall" else 0
-    least = scratch + model.reading(max(line, model.smallest_block))
+    least = scratch + memory.reading(max(line, memory.smallest_block))
     least = max(least, sizer.gathering(sizes).max(initial=0))
     strip = 0 if source.in_memory else line * math.prod(grid.extents(source.feature_edges))
     if load.route == "tall" and not source.in_memory:  # A whole strip of rows, at most.
@@ -34,21 +33,19 @@ def pack(sizer: Sizer, load: Load, cost: Cost) -> Iterator[Pass]:
             sizer.value_bytes * source.n_features * grid.extents(source.row_edges)[0], BLOCK_BYTES
         )
     block = max(strip, BLOCK_BYTES // (2 if len(load.streamed) else 4))
-    ample = scratch + model.reading(block, load.route)
-    spare = (model.usable - max(single, model.usable / 2)) / sizer.threads
-    room = max((model.usable - wanted) / sizer.threads, min(ample, spare), least)
-    hold = model.usable - sizer.threads * room + 1
+    ample = scratch + memory.reading(block, load.route)
+    spare = (memory.usable - max(single, memory.usable / 2)) / sizer.threads
+    room = max((memory.usable - wanted) / sizer.threads, min(ample, spare), least)
+    hold = memory.usable - sizer.threads * room + 1
     if hold < single:
         raise DoesNotFit
     if wanted <= hold:
         yield sizer.one_pass(load, wanted, scratch, room)
-    elif model.resources.workers >= _FEWEST_TO_SHUFFLE and len(sizes):
+    elif memory.resources.workers >= _FEWEST_TO_SHUFFLE and len(sizes):
         if len(load.streamed):
             yield from pack(sizer, load._replace(gathered=NO_SUBSETS), cost)
         yield from _shuffled(sizer, load, hold, room)
     else:
-        if sizer.problem.is_large:  # These passes are filled to the brim, so Numba needs its room.
-            hold -= min(picking.IMPORT_BYTES, (hold - single) / 4)
         for some, held in list(_bins(sizer, load, cost.held, hold)):
             yield sizer.one_pass(some, held, scratch, room)
 
@@ -62,7 +59,9 @@ def _shuffled(sizer: Sizer, load: Load, hold: float, room: float) -> Iterator[Pa
     subsets, third = sizer.problem.subsets, hold / 3 / sizer.column_bytes
     assert subsets is not None
     ids = load.gathered[subsets.by_first_feature(load.gathered)]
-    for span in spans(subsets.sizes[ids], int(third * sizer.model.resources.workers), len(ids)):
+    for span in grid.spans(
+        subsets.sizes[ids], int(third * sizer.memory.resources.workers), len(ids)
+    ):
         one = sizer.one_pass(Load("wide", load.groups, NO_SUBSETS, ids[span]), hold, 0, room)
         yield replace(one, shard_columns=max(1, int(third / sizer.threads)))
 

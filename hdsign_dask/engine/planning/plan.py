@@ -2,24 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from hdsign_dask.engine.blocks import grid
 from hdsign_dask.engine.blocks.grid import Box
-from hdsign_dask.engine.kinds import features
 from hdsign_dask.engine.planning.problem import Problem
 from hdsign_dask.engine.planning.selection import Selection
+from hdsign_dask.engine.reducers.catalogue import Route, reducer_of
 from hdsign_dask.engine.runtime.resources import Resources, format_bytes
 from hdsign_dask.stats import Array
-
-Route = Literal["wide", "tall", "tiled", "features"]
 
 
 @dataclass(frozen=True)
 class Pass:
-    """Tests that share their reads. The pass is made once for each box of cells."""
+    """Tests that share their reads. The pass is made once for each box of slices."""
 
     route: Route
     groups: tuple[int, ...]
@@ -27,7 +24,7 @@ class Pass:
     """The subsets whose partial sums are added up over blocks."""
     gathered: Array
     """The subsets whose columns are collected and tested in memory; wide route only."""
-    cell_boxes: list[Box]
+    slice_boxes: list[Box]
     selection: Selection
     rows: list[range]
     """Row blocks on the tall route, the sides of tiles on the tiled one, else all rows."""
@@ -37,7 +34,7 @@ class Pass:
     held: int
     """Bytes alive between the tasks of one stage."""
     per_thread: int
-    lanes: int
+    parallel: int
     """The tasks that can run at once, on all workers together."""
     keep: bool = False
     """Whether many sweeps hold the blocks in memory, rather than reading them each time."""
@@ -62,7 +59,7 @@ class Pass:
             moved += column * members * steps
         elif members:
             moved += column * min(members, self.selection.offsets[-1]) * (workers - 1)
-        return int(moved * source.n_cells) * (workers > 1)
+        return int(moved * source.n_slices) * (workers > 1)
 
     def bytes_read(self, problem: Problem) -> int:
         """Decoded bytes, without the rounds of an iterated fit."""
@@ -75,16 +72,13 @@ class Pass:
 
         rows = covered([(span,) for span in self.rows], source.row_edges)
         columns = covered(self.selection.boxes, source.feature_edges)
-        entries, options, kind = rows * columns, problem.options, problem.kind
-        if self.tile_selection is not None and kind.tiled is not None:
+        options = problem.options_on(self.route)
+        reads = reducer_of(self.route, options).reads(options, int(problem.group_sizes.max()))
+        entries = rows * columns * (1 if self.keep else reads)
+        if self.tile_selection is not None:
             tiles = covered(self.tile_selection.boxes, source.feature_edges)
-            entries = source.n_rows * columns * kind.tiled.reads(options)
-            entries += rows * len(self.rows) * tiles
-        elif self.route == "tall" and kind.tall is not None and not self.keep:
-            entries *= kind.tall.reads(options)
-        elif self.route == "features" and options.follow is not None and not self.keep:
-            entries *= features.reads(options.follow, int(problem.group_sizes.max()))
-        return entries * covered(self.cell_boxes, source.kept_edges) * source.itemsize
+            entries = source.n_rows * columns * reads + rows * len(self.rows) * tiles
+        return entries * covered(self.slice_boxes, source.kept_edges) * source.itemsize
 
 
 @dataclass(frozen=True)
@@ -110,11 +104,11 @@ class Plan:
 
     def describe(self) -> dict[str, str]:
         source, read = self.problem.source, self.bytes_read
-        size = source.n_cells * source.cell_bytes
+        size = source.n_slices * source.slice_bytes
         moved = sum(one.bytes_moved(self.problem, self.resources.workers) for one in self.passes)
         more = ", before the rounds of the fit" * self.problem.options.fits_scales
         return {
-            "tests": f"{math.prod(self.problem.shape):,}",
+            "tests": f"{self.problem.n_tests:,}",
             "route": " + ".join(self.routes) or "none",
             "passes": str(len(self.passes)),
             "reads": f"{format_bytes(read)}, {read / size:.3g} times the data{more}",

@@ -6,13 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from hdsign_dask.engine.blocks import grid
-from hdsign_dask.engine.planning.memory import BLOCK_BYTES, USABLE, Model
-from hdsign_dask.engine.planning.plan import Plan, Route
+from hdsign_dask.engine.planning.memory import BLOCK_BYTES, USABLE, MemoryModel
+from hdsign_dask.engine.planning.plan import Plan
 from hdsign_dask.engine.planning.problem import Problem
-from hdsign_dask.engine.planning.routing import Router
+from hdsign_dask.engine.planning.routing import best_plan
 from hdsign_dask.engine.planning.sizing import DoesNotFit, Load, Sizer
+from hdsign_dask.engine.reducers.catalogue import Route
 from hdsign_dask.engine.runtime.resources import Resources, format_bytes
 from hdsign_dask.errors import InputError
+from hdsign_dask.stats.models import model_of
 
 _FEW_READS = 16
 
@@ -34,18 +36,20 @@ def make_plan(
     raise refusal(problem, resources, needed)
 
 
-def plan_column_sweeps(problem: Problem, resources: Resources) -> Plan:
+def plan_per_feature(problem: Problem, resources: Resources) -> Plan:
     """One pass over blocks of whole columns, for work that holds only a few numbers a sample."""
-    source, model = problem.source, Model(problem, resources)
-    for cells in _cell_counts(problem, resources):
-        sizer, subsets = Sizer(model, cells), np.arange(len(problem.sizes))
-        numbers = len(subsets) * (model.copies + 2 * len(problem.options.weights))
-        numbers *= problem.kind.weighing(problem.options, int(problem.group_sizes.max()))
-        held = 8 * cells * source.n_rows * numbers
-        least = model.reading(max(sizer.column_bytes, model.smallest_block))
-        room = (model.usable - held) / resources.threads
+    source, memory = problem.source, MemoryModel(problem, resources)
+    for slices in _slice_counts(problem, resources):
+        sizer, subsets = Sizer(memory, slices), np.arange(len(problem.sizes))
+        numbers = len(subsets) * (memory.copies + 2 * len(problem.options.weights))
+        numbers *= model_of(problem.options).fit_numbers(
+            problem.options, int(problem.group_sizes.max())
+        )
+        held = 8 * slices * source.n_rows * numbers
+        least = memory.reading(max(sizer.column_bytes, memory.smallest_block))
+        room = (memory.usable - held) / resources.threads
         if room >= least:
-            load = Load("wide", tuple(range(len(problem.groups))), subsets)
+            load = Load("features", tuple(range(len(problem.groups))), subsets)
             one = sizer.one_pass(load, held, 0, room)
             return Plan(problem, resources, [replace(one, keep=False)])
     needed = (held + resources.threads * least) / USABLE
@@ -65,13 +69,13 @@ def refusal(problem: Problem, resources: Resources, needed: float) -> InputError
 def _first_fit(
     problem: Problem, resources: Resources, fewer_threads: bool, route: Route | None
 ) -> Plan | None:
-    # Tiles cost many reads, so fewer cells at a time, then fewer threads, are tried before them.
+    # Tiles cost many reads, so fewer slices at a time, then fewer threads, are tried before them.
     threads = _halvings(resources.threads) if fewer_threads else [resources.threads]
-    attempts = [(t, c, False) for t in threads[:3] for c in _cell_counts(problem, resources)]
-    for count, cells, tiles in attempts + [(t, 1, True) for t in threads]:
-        model = Model(problem, replace(resources, threads=count))
+    attempts = [(t, c, False) for t in threads[:3] for c in _slice_counts(problem, resources)]
+    for count, slices, tiles in attempts + [(t, 1, True) for t in threads]:
+        memory = MemoryModel(problem, replace(resources, threads=count))
         try:
-            return Router(Sizer(model, cells), tiles, route).best()
+            return best_plan(Sizer(memory, slices), tiles, route)
         except DoesNotFit:
             continue
     return None
@@ -83,7 +87,7 @@ def _with_fewer_reads(plan: Plan, route: Route | None) -> Plan:
     Then each halving of the threads is taken to be worth it if it quarters the reads.
     """
     problem, resources = plan.problem, plan.resources
-    if plan.bytes_read <= _FEW_READS * problem.source.n_cells * problem.source.cell_bytes:
+    if plan.bytes_read <= _FEW_READS * problem.source.n_slices * problem.source.slice_bytes:
         return plan
     others = (
         _first_fit(problem, replace(resources, threads=threads), False, route)
@@ -97,11 +101,11 @@ def _halvings(count: int) -> list[int]:
     return [count >> shift for shift in range(count.bit_length())]
 
 
-def _cell_counts(problem: Problem, resources: Resources) -> list[int]:
-    """How many cells of the kept axes to take at a time, the best first."""
+def _slice_counts(problem: Problem, resources: Resources) -> list[int]:
+    """How many slices of the kept axes to take at a time, the best first."""
     source = problem.source
-    a_cell = source.n_rows * max(source.n_features * source.itemsize, 8 * min(source.n_rows, 256))
-    share = source.n_cells // (4 * resources.threads * resources.workers)
-    fused = max(1, min(BLOCK_BYTES // a_cell, share))
+    a_slice = source.n_rows * max(source.n_features * source.itemsize, 8 * min(source.n_rows, 256))
+    share = source.n_slices // (4 * resources.threads * resources.workers)
+    fused = max(1, min(BLOCK_BYTES // a_slice, share))
     chunk = 1 if source.in_memory else math.prod(grid.extents(source.kept_edges))
     return [fused, *_halvings(chunk)] if fused > chunk else _halvings(chunk)

@@ -1,25 +1,15 @@
 """What to test: a matrix, its groups of samples, its subsets of features, and the options."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from hdsign_dask.engine.blocks import picking
+from hdsign_dask.engine.blocks import grid
+from hdsign_dask.engine.blocks.grid import Box
 from hdsign_dask.engine.blocks.source import Source
-from hdsign_dask.engine.kinds.catalogue import kind_of
-from hdsign_dask.engine.kinds.kind import Kind
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options
-
-
-class Job(NamedTuple):
-    """One test: a flat position in the kept axes, a group and a subset."""
-
-    cell: int
-    group: int
-    subset: int
 
 
 @dataclass(frozen=True)
@@ -63,7 +53,7 @@ class Problem:
     subsets: Subsets | None = None
     """None for one test of all features."""
     absent: Array | None = None
-    """(cells, rows): true for a row that is left out of a cell under any ``nan_policy``."""
+    """(slices, rows): true for a row that is left out of a slice under any ``nan_policy``."""
     weights: Array | None = None
     """Of the features, in their shape."""
     lazy: bool = False
@@ -78,31 +68,29 @@ class Problem:
         return np.array([len(rows) for rows in self.groups])
 
     @property
-    def is_large(self) -> bool:
-        """As in `picking`."""
-        members = 0 if self.subsets is None else len(self.subsets.members)
-        return members * self.source.n_rows * self.source.n_cells >= picking.LARGE
+    def n_tests(self) -> int:
+        """The number of tests, with one for each weight that the user listed."""
+        return self.source.n_slices * len(self.groups) * len(self.sizes) * len(self.options.labels)
 
-    @property
-    def kind(self) -> Kind:
-        return kind_of(self.options)
+    def options_on(self, route: str) -> Options:
+        """Return the options that the reducer of a route works with."""
+        return self.options.for_features if route == "features" else self.options.for_dense_test
 
-    @property
-    def shape(self) -> tuple[int, int, int, int]:
-        """Cells, groups, subsets and weights."""
-        labels = (self.options.follow or self.options).labels
-        return self.source.n_cells, len(self.groups), len(self.sizes), len(labels)
+    def absent_in(self, slices: Array, rows: range) -> Array | None:
+        return None if self.absent is None else self.absent[slices, rows.start : rows.stop]
 
-    def on(self, route: str) -> "Problem":
-        """The route ``features`` has the options that follow the dense test."""
-        follow = self.options.follow
-        return replace(self, options=follow) if route == "features" and follow else self
+    def weights_at(self, features: Array | Box) -> Array | None:
+        """Return the weights of some features, given by their flat positions or as a box."""
+        return None if self.weights is None else _at(self.weights, features)
 
-    def absent_in(self, cells: Array, rows: range) -> Array | None:
-        return None if self.absent is None else self.absent[cells, rows.start : rows.stop]
+    def mu_at(self, features: Array | Box) -> float | Array:
+        """Return the null location of some features, given likewise."""
+        return _at(self.mu, features) if isinstance(self.mu, np.ndarray) else self.mu
 
-    def weights_at(self, features: Array) -> Array | None:
-        return None if self.weights is None else self.weights.reshape(-1)[features]
 
-    def mu_at(self, features: Array) -> float | Array:
-        return self.mu.reshape(-1)[features] if isinstance(self.mu, np.ndarray) else self.mu
+def _at(values: Array, features: Array | Box) -> Array:
+    return (
+        values[grid.index(features)].ravel()
+        if isinstance(features, tuple)
+        else values.reshape(-1)[features]
+    )

@@ -1,91 +1,86 @@
-"""Give each job its route, for one choice of threads and of cells at a time."""
+"""Give each job its route, for one choice of threads and of slices at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from hdsign_dask.engine.kinds.kind import Cost
-from hdsign_dask.engine.planning.memory import is_wide
 from hdsign_dask.engine.planning.packing import pack
-from hdsign_dask.engine.planning.plan import Pass, Plan, Route
+from hdsign_dask.engine.planning.plan import Pass, Plan
 from hdsign_dask.engine.planning.sizing import NO_SUBSETS, DoesNotFit, Load, Sizer
+from hdsign_dask.engine.reducers.catalogue import Route
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.model import Cost
+from hdsign_dask.stats.models import is_wide
 
 
-@dataclass
-class Router:
-    sizer: Sizer
-    may_tile: bool
-    forced: Route | None
+def best_plan(sizer: Sizer, may_tile: bool, forced: Route | None) -> Plan:
+    """Return the plan that reads least, or raise `DoesNotFit`. A route may be ``forced``."""
+    problem, sizes, n = sizer.problem, sizer.problem.sizes, int(sizer.problem.group_sizes.max())
+    small, wide = np.zeros(len(sizes), bool), is_wide(n, sizes, problem.options)
+    if problem.subsets is not None and forced is None:
+        # Past this size a subset's columns take more room than its partial Gram matrices.
+        small = sizes <= max(2048, 8 * n)
+        # A tall subset is tried both ways below, so it may take more of a thread's room.
+        small &= sizer.gathering(sizes) <= sizer.memory.usable / (sizer.threads * (2 + wide))
+    plans: list[Plan] = []
+    for gathered in [small, small & wide] if (small & ~wide).any() else [small]:
+        try:
+            loads = _loads(sizer, gathered, forced)
+            passes = [one for load in loads for one in _passes(sizer, load, may_tile, forced)]
+        except DoesNotFit:
+            continue
+        plans.append(Plan(problem, sizer.memory.resources, passes))
+        if len(plans[0].passes) == 1:
+            break
+    if not plans:
+        raise DoesNotFit
+    return plans[0] if len(plans) == 1 else min(plans, key=lambda plan: plan.bytes_read)
 
-    def __post_init__(self) -> None:
-        self.model, self.problem = self.sizer.model, self.sizer.problem
 
-    def best(self) -> Plan:
-        sizes, n = self.problem.sizes, int(self.problem.group_sizes.max())
-        small = np.zeros(len(sizes), bool)
-        if self.problem.subsets is not None and self.forced is None:
-            # Past this size a subset's columns take more room than its partial Gram matrices.
-            small = sizes <= max(2048, 8 * n)
-            # A tall subset is tried both ways below, so it may take more of a thread's room.
-            shares = self.sizer.threads * (2 + is_wide(n, sizes, self.problem.options))
-            small &= self.sizer.gathering(sizes) <= self.model.usable / shares
-        tall = small & ~is_wide(n, sizes, self.problem.options)
-        plans: list[Plan] = []
-        for gathered in [small, small & ~tall] if tall.any() else [small]:
-            try:
-                plans.append(Plan(self.problem, self.model.resources, list(self._passes(gathered))))
-            except DoesNotFit:
-                continue
-            if len(plans[0].passes) == 1:
-                break
-        if not plans:
-            raise DoesNotFit
-        return plans[0] if len(plans) == 1 else min(plans, key=lambda plan: plan.bytes_read)
+def _loads(sizer: Sizer, small: Array, forced: Route | None) -> Iterator[Load]:
+    """Yield the groups and subsets of each route. The ``small`` subsets are gathered."""
+    problem = sizer.problem
+    wide = np.array([is_wide(n, problem.sizes, problem.options) for n in problem.group_sizes])
+    if forced is not None:
+        wide[:] = forced == "wide"
+    count, gathered = np.where(small, -1, wide.sum(axis=0)), np.flatnonzero(small)
+    everyone = tuple(range(len(wide)))
+    for number in sorted(set(count[~small].tolist()), reverse=True):
+        subsets = np.flatnonzero(count == number)
+        on_wide = wide[:, subsets[0]]
+        # Small subsets ride on the reads of large ones.
+        along, gathered = (gathered, NO_SUBSETS) if on_wide.all() else (NO_SUBSETS, gathered)
+        yield Load("wide", tuple(np.flatnonzero(on_wide).tolist()), subsets, along)
+        yield Load("tall", tuple(np.flatnonzero(~on_wide).tolist()), subsets)
+    yield Load("wide", everyone, NO_SUBSETS, gathered)
+    if problem.options.needs_features:  # Gathered subsets get that pass while they are in memory.
+        yield Load("features", everyone, np.flatnonzero(~small))
 
-    def _passes(self, small: Array) -> Iterator[Pass]:
-        sizes, options = self.problem.sizes, self.problem.options
-        wide = np.array([is_wide(n, sizes, options) for n in self.problem.group_sizes])
-        if self.forced is not None:
-            wide[:] = self.forced == "wide"
-        count = np.where(small, -1, wide.sum(axis=0))
-        gathered = np.flatnonzero(small)
-        for number in sorted(set(count[~small].tolist()), reverse=True):
-            subsets = np.flatnonzero(count == number)
-            on_wide = wide[:, subsets[0]]
-            # Small subsets ride on the reads of large ones.
-            along = gathered if on_wide.all() else NO_SUBSETS
-            gathered = NO_SUBSETS if on_wide.all() else gathered
-            yield from self._stream("wide", np.flatnonzero(on_wide), subsets, along)
-            yield from self._stream("tall", np.flatnonzero(~on_wide), subsets, NO_SUBSETS)
-        yield from self._stream("wide", np.arange(len(wide)), NO_SUBSETS, gathered)
-        if options.follow is not None:  # Gathered subsets are followed while they are in memory.
-            yield from self._stream(
-                "features", np.arange(len(wide)), np.flatnonzero(~small), NO_SUBSETS
-            )
 
-    def _stream(self, route: Route, groups: Array, subsets: Array, along: Array) -> Iterator[Pass]:
-        """Passes for ``subsets`` by this route, and by tiles for those that do not fit it."""
-        if len(groups) == 0 or len(subsets) + len(along) == 0:
-            return
-        sizer, sizes = self.sizer, self.problem.sizes[subsets]
-        costs = [self.model.cost(route, n, sizes) for n in self.problem.group_sizes[groups]]
-        held = sizer.cells * np.sum([cost.held for cost in costs], axis=0)
-        scratch = np.max([cost.scratch for cost in costs], axis=0)
-        line = sizer.column_bytes if route != "tall" else sizer.value_bytes * sizes
-        reading = self.model.reading(self.model.smallest_block) + 8 * line
-        fits = held + sizer.threads * (scratch + reading) <= self.model.usable
-        fits &= self.forced != "tiled" or route == "features"
-        if fits.any() or len(along):
-            load = Load(route, tuple(groups.tolist()), subsets[fits], along)
-            yield from pack(sizer, load, Cost(held[fits], scratch[fits]))
-        if fits.all():
-            return
-        if len(groups) > 1:
-            for half in np.array_split(groups, 2):
-                yield from self._stream(route, half, subsets[~fits], NO_SUBSETS)
-        elif self.may_tile and route != "features" and self.problem.kind.tiled is not None:
-            yield from (sizer.tiled(int(groups[0]), int(subset)) for subset in subsets[~fits])
-        else:
-            raise DoesNotFit
+def _passes(sizer: Sizer, load: Load, may_tile: bool, forced: Route | None) -> Iterator[Pass]:
+    """Yield the passes of a load by its own route, and by tiles for the subsets that do not fit."""
+    (route, groups, subsets, along), problem, memory = load, sizer.problem, sizer.memory
+    if len(groups) == 0 or len(subsets) + len(along) == 0:
+        return
+    sizes = problem.sizes[subsets]
+    costs = [memory.cost(route, problem.group_sizes[group], sizes) for group in groups]
+    held = sizer.slices * np.sum([cost.held for cost in costs], axis=0)
+    scratch = np.max([cost.scratch for cost in costs], axis=0)
+    line = sizer.column_bytes if route != "tall" else sizer.value_bytes * sizes
+    reading = memory.reading(memory.smallest_block) + 8 * line
+    fits = held + sizer.threads * (scratch + reading) <= memory.usable
+    fits &= forced != "tiled" or route == "features"
+    if fits.any() or len(along):
+        yield from pack(
+            sizer, load._replace(streamed=subsets[fits]), Cost(held[fits], scratch[fits])
+        )
+    if fits.all():
+        return
+    if len(groups) > 1:
+        for half in np.array_split(groups, 2):
+            rest = Load(route, tuple(half.tolist()), subsets[~fits])
+            yield from _passes(sizer, rest, may_tile, forced)
+    elif may_tile and route != "features" and not problem.options.fits_pairs:
+        yield from (sizer.tiled(groups[0], int(subset)) for subset in subsets[~fits])
+    else:
+        raise DoesNotFit

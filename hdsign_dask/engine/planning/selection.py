@@ -47,14 +47,16 @@ def select(problem: Problem, features: Array | None, edges: grid.Edges) -> Selec
     source = problem.source
     fine = [np.union1d(*pair) for pair in zip(edges, source.feature_edges, strict=True)]
     places = np.unravel_index(features, source.feature_shape)
-    cells = tuple(axis.searchsorted(at, "right") - 1 for axis, at in zip(fine, places, strict=True))
+    chunks = tuple(
+        axis.searchsorted(at, "right") - 1 for axis, at in zip(fine, places, strict=True)
+    )
     touched = np.zeros([len(axis) - 1 for axis in fine], bool)
-    touched[cells] = True
+    touched[chunks] = True
     owner, boxes = np.zeros(touched.shape, np.int64), []
     for span in _touched_spans(touched, fine, edges):
         owner[span] = len(boxes)
         boxes.append(tuple(range(a[s.start], a[s.stop]) for a, s in zip(fine, span, strict=True)))
-    owners = owner[cells]
+    owners = owner[chunks]
     order = np.argsort(owners, kind="stable")
     takes: list[Array | None] = []
     for box, own in zip(boxes, np.split(order, np.cumsum(np.bincount(owners))[:-1]), strict=True):
@@ -88,9 +90,9 @@ def _touched_spans(touched: Array, fine: grid.Edges, edges: grid.Edges) -> list[
     """Each box of ``edges`` whole if all its chunks are touched, else its runs of touched ones."""
     spans = []
     for box in grid.boxes([np.searchsorted(a, b) for a, b in zip(fine, edges, strict=True)]):
-        inside = touched[grid.slices(box)]
+        inside = touched[grid.index(box)]
         if inside.all():
-            spans.append(grid.slices(box))
+            spans.append(grid.index(box))
             continue
         for line in np.argwhere(inside.any(axis=-1)):
             lead = [slice(s.start + i, s.start + i + 1) for s, i in zip(box, line, strict=False)]

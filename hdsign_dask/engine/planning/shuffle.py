@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdsign_dask.engine.blocks.grid import spans
 from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.engine.planning.selection import distinct
 from hdsign_dask.engine.runtime.graph import Graph, Ref
@@ -20,7 +21,7 @@ _MOST_WAYS = 10
 
 @dataclass(frozen=True)
 class Shard:
-    """Some subsets, and pieces of shape (cells, columns, rows) with just the columns they need."""
+    """Some subsets, and pieces of shape (slices, columns, rows) with just the columns they need."""
 
     ids: Array
     subsets: Subsets
@@ -60,16 +61,6 @@ class Shard:
             [graph.tree(narrow[run], _join, fan_in=len(used) + 1) for run in runs],
             np.append(cuts[used[[run.start for run in runs]]], len(needed)),
         )
-
-
-def spans(sizes: Array, width: int, count: int) -> Iterator[slice]:
-    """Runs of at most ``count`` items whose sizes add up to at most ``width``, or of one item."""
-    ends, start = np.cumsum(sizes), 0
-    while start < len(sizes):
-        full = int(np.searchsorted(ends, ends[start] - sizes[start] + width, "right"))
-        stop = max(start + 1, min(full, start + count))
-        yield slice(start, stop)
-        start = stop
 
 
 def _narrow(piece: Array, columns: Array) -> Array:

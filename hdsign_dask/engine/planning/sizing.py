@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.engine.blocks import grid
-from hdsign_dask.engine.planning.memory import BLOCK_BYTES, SLAB_BYTES, Model, holds_reads
-from hdsign_dask.engine.planning.plan import Pass, Route
+from hdsign_dask.engine.planning.memory import BLOCK_BYTES, SLAB_BYTES, MemoryModel
+from hdsign_dask.engine.planning.plan import Pass
 from hdsign_dask.engine.planning.selection import Selection, distinct, select
+from hdsign_dask.engine.reducers.catalogue import Route
 from hdsign_dask.stats import Array
 
 NO_SUBSETS = np.zeros(0, np.int64)
@@ -19,7 +20,7 @@ _MOST_BLOCKS = 10_000
 
 
 class DoesNotFit(Exception):
-    """This choice of threads and cells cannot hold the job."""
+    """This choice of threads and slices cannot hold the job."""
 
 
 class Load(NamedTuple):
@@ -32,19 +33,19 @@ class Load(NamedTuple):
 
 
 class Sizer:
-    def __init__(self, model: Model, cells: int) -> None:
-        """For passes that take up to ``cells`` cells of the kept axes at a time."""
-        self.model, self.problem, self.source = model, model.problem, model.problem.source
-        self.threads = model.resources.threads
-        self.lanes = self.threads * model.resources.workers
-        self.cell_edges = grid.cut(self.source.kept_edges, cells, cells)
-        self.cells = math.prod(grid.extents(self.cell_edges))
-        self.value_bytes = self.cells * self.source.itemsize
+    def __init__(self, memory: MemoryModel, slices: int) -> None:
+        """For passes that take up to ``slices`` slices of the kept axes at a time."""
+        self.memory, self.problem, self.source = memory, memory.problem, memory.problem.source
+        self.threads = memory.resources.threads
+        self.parallel = self.threads * memory.resources.workers
+        self.slice_edges = grid.cut(self.source.kept_edges, slices, slices)
+        self.slices = math.prod(grid.extents(self.slice_edges))
+        self.value_bytes = self.slices * self.source.itemsize
         self.column_bytes = self.value_bytes * self.source.n_rows
 
     def gathering(self, sizes: Array) -> Array:
         """The scratch for gathered subsets."""
-        each = [self.model.gathered(n, sizes) for n in set(self.problem.group_sizes.tolist())]
+        each = [self.memory.gathered(n, sizes) for n in set(self.problem.group_sizes.tolist())]
         scratch: Array = np.max(each, axis=0) + 2.0 * self.column_bytes * sizes
         return scratch
 
@@ -59,10 +60,9 @@ class Sizer:
         width = source.n_features if features is None else len(features)
         data = self.column_bytes * width
         spare = int(room - scratch) - data // self.threads
-        keep = holds_reads(self.problem.options, self.problem.kind.tall if tall else None)
-        keep = keep and len(load.streamed) > 0
-        keep = keep and spare >= self.model.reading(min(data // (4 * self.threads), BLOCK_BYTES))
-        most = self.model.largest_block(spare if keep else int(room - scratch), load.route)
+        keep = self.memory.holds_reads(load.route) and len(load.streamed) > 0
+        keep = keep and spare >= self.memory.reading(min(data // (4 * self.threads), BLOCK_BYTES))
+        most = self.memory.largest_block(spare if keep else int(room - scratch), load.route)
         target = self._target(data, most)
         rows = [range(source.n_rows)]
         if tall:
@@ -73,43 +73,43 @@ class Sizer:
         if tall and features is None:
             selection = select(self.problem, None, [axis[[0, -1]] for axis in source.feature_edges])
         else:
-            target = min(target, self.model.part_bytes(load.route)) if tall else target
+            target = min(target, self.memory.part_bytes(load.route)) if tall else target
             selection = self._select(features, height, target, most)
         widest = width if tall else max(map(grid.volume, selection.boxes))
-        reading = self.model.reading(self.value_bytes * height * widest, load.route)
+        reading = self.memory.reading(self.value_bytes * height * widest, load.route)
         batch = int(min(room / 3, BLOCK_BYTES / 2))
         gathering = self.gathering(self.problem.sizes[load.gathered]).max(initial=0)
         return Pass(
             *load,
-            grid.boxes(self.cell_edges),
+            grid.boxes(self.slice_edges),
             selection,
             rows,
             slab_entries=max(1, min(SLAB_BYTES, most // 2) // 8),
             batch_bytes=batch,
             held=int(held) + keep * data,
             per_thread=int(max(scratch + reading, min(room, gathering + 2 * batch))),
-            lanes=self.lanes,
+            parallel=self.parallel,
             keep=keep,
         )
 
     def tiled(self, group: int, subset: int) -> Pass:
         source, subsets = self.source, np.array([subset])
-        cost = self.model.cost(
+        cost = self.memory.cost(
             "tiled", self.problem.group_sizes[group], self.problem.sizes[subsets]
         )
         held, scratch = float(cost.held[0]), float(cost.scratch[0])
-        room = (self.model.usable - held) / self.threads
+        room = (self.memory.usable - held) / self.threads
         # A tile, its next term, and two slabs take half the room; two reads take the rest.
         side = math.isqrt(max(0, int(room / 2 / (4 * 8))))
-        most = self.model.largest_block(int(room / 2)) // 2
-        least = self.model.smallest_block
+        most = self.memory.largest_block(int(room / 2)) // 2
+        least = self.memory.smallest_block
         if (
             side < max(_SMALLEST_TILE, source.n_rows / _MOST_TILES_A_ROW)
             or most < max(side * source.itemsize, least)
-            or room < scratch + self.model.reading(max(self.column_bytes, least))
+            or room < scratch + self.memory.reading(max(self.column_bytes, least))
         ):
             raise DoesNotFit
-        side = min(side, -(-source.n_rows // (math.isqrt(4 * self.lanes) + 1)))
+        side = min(side, -(-source.n_rows // (math.isqrt(4 * self.parallel) + 1)))
         sides = [span for (span,) in grid.boxes(source.cut(source.row_edges, side, side))]
         side = max(map(len, sides))
         tiles = self._select(self.features(subsets), side, min(most, 8 * side * side), most)
@@ -120,7 +120,9 @@ class Sizer:
         """The size of a read: large, but small enough that every thread gets some."""
         # A small block stays in the cache; a large one pays for the n × n sum that it ends in.
         ideal = int(np.clip(32 * self.source.n_rows**2, BLOCK_BYTES // 4, BLOCK_BYTES))
-        return min(max(ideal, data // _MOST_BLOCKS), most, max(data // (2 * self.lanes), 1_000_000))
+        return min(
+            max(ideal, data // _MOST_BLOCKS), most, max(data // (2 * self.parallel), 1_000_000)
+        )
 
     def _select(self, features: Array | None, height: int, target: int, most: int) -> Selection:
         column = self.value_bytes * height

@@ -1,1 +1,1 @@
-"""Lay a plan into a graph, as sweeps over its blocks."""
+"""Lay a plan into a Dask graph, as the sweeps that its reducers ask for."""

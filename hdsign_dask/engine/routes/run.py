@@ -1,51 +1,44 @@
-"""Lay a plan into a graph."""
+"""Lay a whole plan into a graph, one stage after another."""
 
 from contextlib import nullcontext
+from typing import cast
 
-from hdsign_dask.engine.planning.memory import Model
+from hdsign_dask.engine.planning.memory import MemoryModel
 from hdsign_dask.engine.planning.plan import Plan
-from hdsign_dask.engine.routes import following, gather, tall, tiled, wide
-from hdsign_dask.engine.routes.findings import Findings, merge
-from hdsign_dask.engine.routes.sweeps import Stage, done
+from hdsign_dask.engine.reducers.catalogue import reducer_of
+from hdsign_dask.engine.routes import gather
+from hdsign_dask.engine.routes.stage import Stage, done
+from hdsign_dask.engine.routes.tiled import TiledStage
 from hdsign_dask.engine.runtime.graph import Graph, Ref
 from hdsign_dask.engine.runtime.heap import give_back
-
-_ROUTES = {
-    "wide": wide.lay_out,
-    "tall": tall.lay_out,
-    "tiled": tiled.lay_out,
-    "features": following.lay_out,
-}
+from hdsign_dask.stats.results import combine, merge
 
 
 def lay_out(graph: Graph, plan: Plan) -> Ref:
-    """The task that gives the `Findings` of all jobs. An iterated fit computes on the way."""
+    """Return the task that gives the `Results` of all jobs. A fit of scales computes on the way."""
     if len(plan.passes) > 1:
         give_back()
     resources, results = plan.resources, list[Ref]()
     for number, one in enumerate(plan.passes):
-        spare = Model(plan.problem, resources).usable - resources.threads * one.per_thread
+        spare = MemoryModel(plan.problem, resources).usable - resources.threads * one.per_thread
         side_by_side = max(1, spare // max(one.held, 1))
-        for at, cells in enumerate(one.cell_boxes):
+        for at, slices in enumerate(one.slice_boxes):
             # A stage waits for an earlier one where the scheduler could otherwise start too many.
             back = 1 if at == 0 else side_by_side
             waits = len(results) >= back and back <= 2 * resources.threads
             after = graph.add(done, results[-back]) if waits else None
-            stage = Stage(graph, plan.problem.on(one.route), one, cells, number == 0, after)
-            results.append(_findings(stage))
-    findings, follow = graph.tree(results, merge, fan_in=16), plan.problem.options.follow
-    return findings if follow is None else graph.add(Findings.completed, findings, follow)
+            kind = TiledStage if one.route == "tiled" else Stage
+            results.append(_results(kind(graph, plan.problem, one, slices, number == 0, after)))
+    return graph.add(combine, graph.tree(results, merge, fan_in=16), plan.problem.options)
 
 
-def _findings(stage: Stage) -> Ref:
-    graph, plan = stage.graph, stage.plan
-    fits = stage.problem.options.fits_scales
-    # One graph holds its reads by itself; a fit computes a graph for each round.
+def _results(stage: Stage) -> Ref:
+    """Return the task that gives the results of a stage's gathered and streamed subsets."""
+    graph, plan, fits = stage.graph, stage.plan, stage.options.fits_scales
+    # One graph holds its reads by itself, but a fit of scales computes a graph for each round.
     with graph.holding(stage.reads) if plan.keep and fits else nullcontext():
-        parts = gather.lay_out(stage) if len(plan.gathered) else []
+        parts = [graph.keep(part) for part in gather.lay_out(stage)] if len(plan.gathered) else []
         if len(plan.streamed):
-            parts += _ROUTES[plan.route](stage)
-        findings = graph.tree([graph.keep(part) for part in parts], merge, fan_in=16)
-        if fits and len(plan.streamed):
-            return graph.data(graph.compute(findings))
-        return findings
+            parts.append(cast(Ref, reducer_of(plan.route, stage.options).reduce(stage)))
+        results = graph.tree(parts, merge, fan_in=16)
+        return graph.data(graph.compute(results)) if fits and len(plan.streamed) else results

@@ -1,86 +1,72 @@
-"""The tiled route: the radii first, then tiles of the Gram matrix, each reduced and dropped."""
+"""A stage that can also sweep over the tiles of its one test's Gram matrix."""
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 
+from hdsign_dask.engine.blocks.cleaning import Part
 from hdsign_dask.engine.blocks.grid import Box
 from hdsign_dask.engine.blocks.readers import Reader
 from hdsign_dask.engine.blocks.source import Axes
-from hdsign_dask.engine.kinds.catalogue import kind_of
-from hdsign_dask.engine.kinds.kind import Case
-from hdsign_dask.engine.kinds.scaling import Radii
-from hdsign_dask.engine.planning.problem import Job
-from hdsign_dask.engine.routes.block_layout import Site, Sites
-from hdsign_dask.engine.routes.findings import Findings
-from hdsign_dask.engine.routes.sweeps import ByJob, Stage
-from hdsign_dask.engine.runtime.graph import Ref
+from hdsign_dask.engine.reducers.sweeper import States, T
+from hdsign_dask.engine.routes import block_index
+from hdsign_dask.engine.routes.block_index import BlockIndex
+from hdsign_dask.engine.routes.stage import ByJob, Stage, own_states
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.precision import inner_products
+from hdsign_dask.stats.pvalues.resampler import Tile
+from hdsign_dask.stats.results import Job
 
-_Band = list[tuple[Box, Site]]
-"""The blocks of one side of a tile."""
-
-
-def lay_out(stage: Stage) -> list[Ref]:
-    """The task that gives the `Findings` of the stage's one job."""
-    graph, source, form = stage.graph, stage.problem.source, stage.problem.kind.tiled
-    (job,), selection = stage.jobs, stage.plan.tile_selection
-    assert selection is not None
-    assert form is not None
-    first, state = form.sweeps(stage)
-    sites = Sites(stage.problem, stage.plan, stage.cells)
-    bands = [
-        [
-            ((*stage.cell_box, rows, *box), site)
-            for box, site in zip(selection.boxes, sites.of_columns(selection, rows), strict=True)
-        ]
-        for rows in stage.plan.rows
-        if sites.groups_in(rows)
-    ]
-    case = graph.data(Case(job.cell, stage.problem.groups[job.group], stage.problem.options))
-    factors = graph.add(_factors, first, [site.features for _, site in bands[0]])
-    tiles = []
-    for at, other in itertools.combinations_with_replacement(range(len(bands)), 2):
-        sides = [bands[at]] if at == other else [bands[at], bands[other]]
-        reader = source.reader(graph, [box for band in sides for box, _ in band])
-        tiles.append(graph.add(_tile, source.axes, reader, sides, case, state, factors))
-    return [graph.add(Findings.by_job, stage.each(form.finish, first, state, stage.total(tiles)))]
+_Band = list[tuple[Box, BlockIndex]]
+"""The blocks that hold all columns of the rows on one side of a tile."""
 
 
-def _factors(first: dict[Job, Radii], order: list[Callable[[], Array]]) -> Array | None:
-    """The factors in the order of the tiles' columns, whose boxes are not those of the sweeps."""
-    (found,) = first.values()
-    if not found.factors:
-        return None
-    features, factors = (np.hstack(column) for column in zip(*found.factors, strict=True))
-    by_feature = np.argsort(features)
-    wanted = np.concatenate([positions() for positions in order])
-    ordered: Array = factors[..., by_feature[np.searchsorted(features, wanted, sorter=by_feature)]]
-    return ordered
+class TiledStage(Stage):
+    """The sweeper of a pass on the tiled route, which has a single job."""
+
+    def sweep_tiles(
+        self,
+        values: Callable[[Part, *States], Array],
+        kernel: Callable[[Tile, *States], T],
+        *states: *States,
+    ) -> T:
+        graph, problem, plan, source = self.graph, self.problem, self.plan, self.problem.source
+        (job,), selection, bands, tiles = self.jobs, plan.tile_selection, [], []
+        assert selection is not None
+        for rows in plan.rows:
+            if block_index.groups_in(problem, plan, rows):
+                indices = block_index.of_columns(problem, plan, self.slices, selection, rows)
+                boxes = [(*self.slice_box, rows, *box) for box in selection.boxes]
+                bands.append(list(zip(boxes, indices, strict=True)))
+        for at, other in itertools.combinations_with_replacement(range(len(bands)), 2):
+            sides = [bands[at]] if at == other else [bands[at], bands[other]]
+            reader = source.reader(graph, [box for band in sides for box, _ in band])
+            tiles.append(graph.add(_tile, source.axes, reader, sides, job, values, kernel, *states))
+        return cast(T, self.total(tiles))
 
 
 def _tile(
     axes: Axes,
     reader: Reader,
     sides: list[_Band],
-    case: Case,
-    states: dict[Job, Any],
-    factors: Array | None,
+    job: Job,
+    values: Callable[..., Array],
+    kernel: Callable[..., object],
+    *by_job: ByJob | None,
 ) -> ByJob:
-    ((job, state),), form = states.items(), kind_of(case.options).tiled
-    assert form is not None
-    spans = [band[0][1].groups[job.group] for band in sides]
-    left, right = (slice(start, start + len(own)) for start, own in (spans[0], spans[-1]))
-    tile = np.zeros((left.stop - left.start, right.stop - right.start))
-    width = max(tile.shape)
+    """Return the kernel's sums over the tile between two ``sides``, or of one side with itself."""
+    states, first = own_states(job, by_job), sides[0][0][1]
+    spans = [band[0][1].groups[job.group] for band in (sides[0], sides[-1])]
+    rows, columns = (slice(start, start + len(own)) for start, own in spans)
+    tile = np.zeros([len(own) for _, own in spans])
     for blocks in zip(*sides, strict=True):
-        parts = [next(site.parts(axes.fetch(reader, box)))[1] for box, site in blocks]
-        for slabs in zip(*(p.column_slabs(len(p.rows) * width) for p in parts), strict=True):
-            values = [form.values(case, state, slab, factors) for slab in slabs]
-            tile += inner_products(values[0], values[-1], case.options.single)
-            del values
+        parts = [next(index.parts(axes.fetch(reader, box)))[1] for box, index in blocks]
+        each_side = (part.column_slabs(len(part.rows) * max(tile.shape)) for part in parts)
+        for slabs in zip(*each_side, strict=True):
+            prepared = [values(slab, *states) for slab in slabs]
+            tile += inner_products(prepared[0], prepared[-1], first.options.single)
+            del prepared
         del parts, slabs
-    return ByJob({job: form.reduce(case, state, tile, left, right)})
+    return ByJob({job: kernel(Tile(rows, columns, tile), *states)})

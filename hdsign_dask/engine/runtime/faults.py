@@ -17,14 +17,14 @@ _MESSAGES = {
 
 
 class Fault(InputError):
-    """A bad value in a cell of the kept dims, at a sample, a flat feature position, or both."""
+    """A bad value in a slice of the kept dims, at a sample, a flat feature position, or both."""
 
-    def __init__(self, kind: str, cell: int, row: int | None, feature: int | None) -> None:
-        super().__init__(kind, cell, row, feature)
-        self.kind, self.cell, self.row, self.feature = kind, cell, row, feature
+    def __init__(self, kind: str, slice_number: int, row: int | None, feature: int | None) -> None:
+        super().__init__(kind, slice_number, row, feature)
+        self.kind, self.slice_number, self.row, self.feature = kind, slice_number, row, feature
 
     def worded(self, name: Callable[[int, int | None, int | None], str]) -> str:
-        return _MESSAGES[self.kind].format(where=name(self.cell, self.row, self.feature))
+        return _MESSAGES[self.kind].format(where=name(self.slice_number, self.row, self.feature))
 
     def __str__(self) -> str:
-        return self.worded(lambda cell, row, feature: f"cell {cell}, row {row}, column {feature}")
+        return self.worded(lambda at, row, feature: f"slice {at}, row {row}, column {feature}")

@@ -72,7 +72,7 @@ class Existing:
         def read(rows: range, features: range) -> Array:
             before = rows[: max(0, count - rows.start)]
             after = range(max(0, rows.start - count), max(0, rows.stop - count))
-            kept = self.x.data[grid.slices((before, features))].compute(scheduler="synchronous")
+            kept = self.x.data[grid.index((before, features))].compute(scheduler="synchronous")
             return np.concatenate([kept, new.read(after, columns[features.start : features.stop])])
 
         return Arranged(read, dtype, {"sample": samples, "feature": self.coords["feature"]})

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -119,8 +119,25 @@ def import_cohort(
     [1.5, 2.0, 3.0]
     """
     annotations = [annotations] if isinstance(annotations, str) else annotations
-    names = {field.name for field in fields(Reading)}
-    reading = Reading(**{name: value for name, value in locals().items() if name in names})
+    reading = Reading(
+        features_in=features_in,
+        samples=samples,
+        var=var,
+        sample_dim=sample_dim,
+        feature_dim=feature_dim,
+        duplicates=duplicates,
+        drop_unmatched=drop_unmatched,
+        annotations=annotations,
+        header=header,
+        row_labels=row_labels,
+        encoding=encoding,
+        decimal=decimal,
+        dtype=dtype,
+        features=features,
+        id_column=id_column,
+        label_column=label_column,
+        long=long,
+    )
     return convert(source, store, reading, append=append, overwrite=overwrite)
 
 
@@ -183,7 +200,7 @@ def _write(draft: Path, cohort: Arranged, reading: Reading, old: Existing | None
     )
 
     def write(box: grid.Box) -> None:
-        writer.data[grid.slices(box)] = cohort.read(*box)
+        writer.data[grid.index(box)] = cohort.read(*box)
 
     pool = ThreadPoolExecutor(2)
     try:

@@ -46,7 +46,7 @@ def copy_blocks(
     entries = BLOCK_BYTES // spill.dtype.itemsize
     boxes = grid.boxes(grid.cut(edges, entries, 8 * entries))
     for done, box in enumerate(boxes, start=1):
-        spill.write(read(*grid.slices(box)), box[0].start, box[1].start)
+        spill.write(read(*grid.index(box)), box[0].start, box[1].start)
         reading.progress("Reading", done, len(boxes))
 
 

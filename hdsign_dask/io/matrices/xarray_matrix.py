@@ -93,7 +93,7 @@ def read_labelled(source: Location, reading: Reading, scratch: Path, *, is_zarr:
     for number, cell in enumerate(cells):
         for done, box in enumerate(boxes, start=number * len(boxes) + 1):
             with reading_as(source, "an array"):
-                values = np.asarray(x.data[(*cell, *grid.slices(box))].compute(scheduler="threads"))
+                values = np.asarray(x.data[(*cell, *grid.index(box))].compute(scheduler="threads"))
             spill.write(
                 values.reshape(len(values), -1),
                 number * x.sizes[down[-1]] + box[0].start,

@@ -1,1 +1,21 @@
-"""The test of a design with groups, a trend or covariates, in a form for each shape of data."""
+"""The model of a design with groups, a trend or covariates, with a form for each shape of data.
+
+The steps that docstrings name are those of "Comparing samples" in docs/method.md.
+"""
+
+from hdsign_dask.stats.comparison import fitted, gram, moments, tiles
+from hdsign_dask.stats.model import Chain, Model
+
+MODEL = Model(
+    min_samples=4,
+    test_grams=gram.from_grams,
+    gram_cost=gram.cost,
+    moments=Chain(moments.start, moments.sweeps),
+    moments_cost=moments.cost,
+    suits_moments=moments.suits,
+    tiles=Chain(tiles.start, tiles.sweeps),
+    tiles_cost=tiles.cost,
+    fit=Chain(fitted.start, fitted.sweeps),
+    fit_grams=fitted.from_grams,
+    fit_numbers=fitted.numbers,
+)

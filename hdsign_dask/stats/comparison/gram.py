@@ -1,100 +1,114 @@
-"""The comparison from inner products of samples: the n × n form."""
+"""The comparison from the inner products of the samples: the n × n form."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.comparison import permutation, radii
-from hdsign_dask.stats.comparison.finish import PairSums, finish, refused
-from hdsign_dask.stats.comparison.whitening import Whitening
-from hdsign_dask.stats.design import Layout
+from hdsign_dask.stats.comparison import radii
+from hdsign_dask.stats.comparison.statistic import PairSums, finish, refused
+from hdsign_dask.stats.comparison.whitening import Whitening, whitenings
+from hdsign_dask.stats.design import DesignMatrices
 from hdsign_dask.stats.effects import alike
+from hdsign_dask.stats.model import Cost, ProductStep, Samples, Step, draw_bytes
 from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.outcome import Verdicts, in_order
-from hdsign_dask.stats.pvalues import calibration
+from hdsign_dask.stats.pvalues.relabelling import Relabellings
+from hdsign_dask.stats.pvalues.resampler import Pairs
+from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT, SignFlips
+from hdsign_dask.stats.results import PValue, Results, stacked
+
+FEW_BYTES = 7 * 8 * RESAMPLING_LIMIT**2
+"""The memory of a test on another route that omissions leave so small that it ends in this form."""
 
 _PANEL = 2**18
 """Entries of the Gram matrices to work on at a time, so that temporaries stay in cache."""
 
 
+def by_design(
+    grams: Array, rows: Array, options: Options, stretch: Array | float
+) -> Iterator[tuple[list[int], DesignMatrices, Array, Array]]:
+    """Yield small stacks of the tests that have the same samples, and so the same design.
+
+    ``grams`` is (tests, rows, rows), and NaN on a diagonal omits a sample. Each stack comes as the
+    numbers of its tests, their design, and their Gram matrices and stretch on its n samples.
+    """
+    stretch = np.broadcast_to(stretch, grams.shape[:2])
+    for tests, omitted in alike(np.isnan(np.einsum("tii->ti", grams) * stretch)):
+        matrices = options.design.on(rows, omitted)
+        places, step = matrices.places, 1 if matrices.flaw else _PANEL // len(matrices) ** 2 or 1
+        for some in (tests[start : start + step] for start in range(0, len(tests), step)):
+            own = grams if len(some) == len(grams) else grams[some]
+            own = own[:, places[:, None], places] if len(matrices.unused) else own
+            yield some, matrices, own, stretch[some][:, places]
+
+
 def from_grams(
     grams: Array, n_features: Array, rows: Array, options: Options, stretch: Array | float = 1.0
-) -> Verdicts:
-    """Finish a stack of Gram matrices, (tests, rows, rows). NaN on a diagonal omits a sample."""
-    assert options.design is not None
-    stretch = np.broadcast_to(stretch, grams.shape[:2])
-    kinds, found = alike(np.isnan(np.einsum("tii->ti", grams) * stretch)), []
-    for tests, omitted in kinds:
-        layout = options.design.on(rows, omitted)
-        step = 1 if layout.flaw else max(1, _PANEL // len(layout) ** 2)
-        for some in (tests[start : start + step] for start in range(0, len(tests), step)):
-            if layout.flaw:
-                found.append(refused(layout, n_features[some[0]], options))
-                continue
-            own = grams if len(some) == len(grams) else grams[some]
-            if len(layout.unused):
-                own = own[:, layout.places[:, None], layout.places]
-            own_stretch = stretch[some][:, layout.places]
-            found.append(from_layout(layout, own, n_features[some], options, own_stretch))
-    return in_order(found, np.concatenate([tests for tests, _ in kinds]))
+) -> Results:
+    """Return the results of a stack of Gram matrices, (tests, rows, rows).
+
+    ``rows`` are their samples' places in the cohort. NaN on a diagonal omits a sample.
+    """
+    parts, order = [], []
+    for tests, matrices, own, own_stretch in by_design(grams, rows, options, stretch):
+        order += tests
+        if matrices.flaw:
+            parts.append(refused(matrices, n_features[tests[0]], options))
+        else:
+            parts.append(_test(matrices, own, n_features[tests], options, own_stretch))
+    return stacked(parts, np.argsort(order))
 
 
-def from_layout(
-    layout: Layout, grams: Array, n_features: Array, options: Options, stretch: Array | float = 1.0
-) -> Verdicts:
-    """The same for a sound design, and the samples that count in it."""
-    rounds = radii.from_grams(layout.basis, grams, stretch)
-    views = [Whitening.of(layout, rounds, weight) for weight in options.weights]
-    sums, centred = zip(*(centre(view, grams) for view in views), strict=True)
+def _test(
+    matrices: DesignMatrices, grams: Array, n_features: Array, options: Options, stretch: Array
+) -> Results:
+    """Return the results of Gram matrices, (tests, n, n), on the samples of a sound design."""
+    weighted = whitenings(matrices, radii.from_grams(matrices.basis, grams, stretch), options)
+    sums, centred = zip(*(centre(whitening, grams) for whitening in weighted), strict=True)
+    flips = SignFlips(matrices.positions, options)
+    to_flip = lru_cache(lambda weight: pair_matrices(sums[weight], centred[weight]))
 
-    @lru_cache
-    def pairs(weight: int) -> tuple[Array, Array]:
-        return pair_matrices(sums[weight], centred[weight]), sums[weight].effective
+    def pvalue_of(test: int, weight: int, effective: float) -> PValue:
+        if not matrices.permutes(options.calibration):
+            return flips.pvalue(Pairs.whole(to_flip(weight)[test], effective))
+        one, _, totals, squares = sums[weight]
+        labels = Relabellings(
+            matrices, one.scales[test], one.basis[test], one.contrasts[test], options
+        )
+        return labels.pvalue(Pairs(totals[test], squares[test], matrix=centred[weight][test]))
 
-    def judge(test: int, weight: int) -> calibration.Judgement:
-        if layout.permutes(options.calibration):
-            view, matrix = views[weight], centred[weight][test]
-            squared = matrix * matrix
-
-            def scores_of(draws: permutation.Draws) -> Iterator[Array]:
-                where = layout, view.scales[test], view.basis[test], draws, options
-                for c in permutation.contrasts(*where):
-                    yield permutation.scores(permutation.tile_sums(matrix, squared, c, c))
-
-            return permutation.judge(layout, float(sums[weight].z[test]), scores_of, options)
-        matrices, effective = pairs(weight)
-        null = calibration.of_pair_matrix(matrices[test], layout.positions, options)
-        return calibration.judge(null, effective[test], options)
-
-    return finish(layout, sums, n_features, judge, options)
+    return finish(matrices, sums, n_features, pvalue_of, options)
 
 
-def centre(view: Whitening, grams: Array) -> tuple[PairSums, Array]:
-    """With U."""
-    centred = grams * view.scales[:, :, None]
-    centred *= view.scales[:, None, :]
-    centring = view.centring(np.einsum("tii->ti", centred), centred @ view.basis)
-    centring.apply(centred, view.basis, slice(None), slice(None))
-    pairs = view.contrasts @ view.contrasts.mT
+def centre(whitening: Whitening, grams: Array) -> tuple[PairSums, Array]:
+    """Return the sums over the pairs and U, (tests, n, n), from G (steps 2 to 4)."""
+    centred = grams * whitening.scales[:, :, None]
+    centred *= whitening.scales[:, None, :]
+    centring = whitening.centring(np.einsum("tii->ti", centred), centred @ whitening.basis)
+    centring.apply(centred, whitening.basis, slice(None), slice(None))
+    pairs = whitening.contrasts @ whitening.contrasts.mT
     pairs *= centred
     flat = pairs.reshape(len(pairs), -1)
-    return PairSums(view, centring, flat.sum(axis=1), np.vecdot(flat, flat)), centred
+    return PairSums(whitening, centring, flat.sum(axis=1), np.vecdot(flat, flat)), centred
 
 
 def pair_matrices(sums: PairSums, centred: Array) -> Array:
-    """A + E - tD, with a zero diagonal, for one test or a stack. U is overwritten."""
-    view, contrasts = sums.whitening, sums.whitening.contrasts
+    """Return A + E - tD with a zero diagonal, (..., n, n), which is flipped (steps 5 and 6).
+
+    ``centred`` is U, and is overwritten.
+    """
+    whitening, contrasts = sums.whitening, sums.whitening.contrasts
     pairs = contrasts @ contrasts.mT
     pairs *= centred
-    if view.exponent != 1:
+    if whitening.exponent != 1:
         for column in np.moveaxis(contrasts, -1, 0):
             pairs += _moving_weights(sums, centred, column)
     diagonal = np.einsum("...ii->...i", pairs)
     diagonal[:] = 0.0
     level = pairs.sum(axis=(-2, -1), keepdims=True) / contrasts.shape[-1]
-    lost = np.matmul(view.basis * level, view.basis.mT, out=centred)
+    lost = np.matmul(whitening.basis * level, whitening.basis.mT, out=centred)
     lost *= contrasts @ contrasts.mT
     pairs += lost
     diagonal[:] = 0.0
@@ -102,7 +116,7 @@ def pair_matrices(sums: PairSums, centred: Array) -> Array:
 
 
 def _moving_weights(sums: PairSums, centred: Array, column: Array) -> Array:
-    """One column's share of E, as F + Fᵀ with F = (diag(c) U + N (U + diag M) / 2) Nᵀ."""
+    """Return one column's share of E, as F + Fᵀ with F = (diag(c) U + N (U + diag M) / 2) Nᵀ."""
     first, second = sums.whitening.pull
     pull = first @ (second * column[..., None]).mT
     pull *= centred
@@ -113,3 +127,36 @@ def _moving_weights(sums: PairSums, centred: Array, column: Array) -> Array:
     half = left @ pull.mT
     share: Array = np.add(half, half.mT, out=left)
     return share
+
+
+@dataclass(frozen=True)
+class WholeGram(ProductStep):
+    """Gets G from one product, where omissions left another route with few samples."""
+
+    samples: Samples
+
+    @property
+    def probe(self) -> Array:
+        return np.eye(len(self.samples.matrices))
+
+    def advance(self, product: Array) -> Results:
+        matrices, _, stretch, n_features, options, _ = self.samples
+        grams, stretch = (product + product.T)[None] / 2, np.nan_to_num(stretch, nan=1.0)
+        return _test(matrices, grams, np.array([n_features]), options, stretch)
+
+
+def start_large(samples: Samples, then: Callable[[Samples, radii.Radii], Step]) -> Step:
+    """Return the first step of a form for many samples, which goes on to ``then`` after the radii.
+
+    A design with a flaw ends at once, and one with few samples ends in the n × n form.
+    """
+    if samples.matrices.flaw:
+        return refused(samples.matrices, samples.n_features, samples.options)
+    few = len(samples.matrices) <= RESAMPLING_LIMIT
+    return WholeGram(samples) if few else radii.by_products(samples, then)
+
+
+def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
+    """Return the memory of this form: U and the pair matrix of each weight, and what E needs."""
+    matrix = np.full(len(sizes), 8.0 * n * n)
+    return Cost(matrix * copies, (5 + 2 * len(options.weights)) * matrix + draw_bytes(options))

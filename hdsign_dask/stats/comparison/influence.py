@@ -1,4 +1,4 @@
-"""Each sample's whole influence, V = (diag(c) + N) Y, from blocks of rows of Y.
+"""Step 5 for many samples: each one's whole influence, V = (diag(c) + N) Y, from rows of Y.
 
 ΣV is exact. In each row, M without its diagonal stands in for U in N, which is close where there
 are many samples for each covariate.
@@ -8,16 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdsign_dask.stats import Array
-from hdsign_dask.stats.comparison.whitening import Whitening, row_products
+from hdsign_dask.stats import Array, row_products
+from hdsign_dask.stats.comparison.whitening import Whitening
 from hdsign_dask.stats.precision import inner_products
 
 
-def scatters(view: Whitening, y: Array, rows: slice, single: bool = False) -> Array | None:
-    """These rows' share of the (k, q) matrices p × p with which N Y is a product; None if N = 0."""
-    if view.exponent == 1:
+def scatters(whitening: Whitening, y: Array, rows: slice, single: bool = False) -> Array | None:
+    """Return the share of ``y``, (rows, p), in the (k, q, p, p) moments that give N Y.
+
+    It is None under the weight ``mean``, for which N is 0.
+    """
+    if whitening.exponent == 1:
         return None
-    factors = view.contrasts[rows].T[:, None] * view.pull[1][rows].T
+    factors = whitening.contrasts[rows].T[:, None] * whitening.pull[1][rows].T
     matrices = np.empty((*factors.shape[:2], y.shape[1], y.shape[1]))
     for at in np.ndindex(factors.shape[:2]):
         matrices[at] = inner_products(y.T * factors[at], y.T, single)
@@ -25,48 +28,47 @@ def scatters(view: Whitening, y: Array, rows: slice, single: bool = False) -> Ar
 
 
 class Totals(NamedTuple):
-    """What ΣE needs. Blocks of rows add up."""
+    """The sums that give ΣE. Those of blocks of rows add up."""
 
     plain: Array
-    """cᵀY"""
+    """cᵀY, (k, p)."""
     moved: Array
-    """1ᵀN Y"""
+    """1ᵀN Y, (k, p)."""
     own: float
-    """Σ |v_i|² - Σ C_ii M_ii"""
+    """Σ |v_i|² - Σ C_ii M_ii."""
 
     @property
     def moving_weights(self) -> float:
-        """ΣE"""
+        """ΣE."""
         return float(np.vdot(self.moved, 2 * self.plain + self.moved)) - self.own
 
 
 class Pull(NamedTuple):
-    """N, for blocks of rows."""
+    """N, in the form that can be applied to a block of rows."""
 
     matrices: Array
-    """The sum of all `scatters`."""
+    """The sum of all `scatters`, (k, q, p, p)."""
     centring: Array
-    """1ᵀN is 1ᵀ(N with M for U), less this times c."""
+    """1ᵀN is 1ᵀ(N with M in the place of U), less this vector, (n,), times c."""
 
     @staticmethod
-    def of(view: Whitening, matrices: Array | None, own: Array) -> "Pull | None":
-        """``own`` is the d that centres M."""
+    def of(whitening: Whitening, matrices: Array | None, own: Array) -> "Pull | None":
+        """Return N from the sum of the `scatters` and the d that centres M, or None if it is 0."""
         if matrices is None:
             return None
-        first, second = view.pull
-        return Pull(
-            matrices, row_products(second, view.project(own[:, None] * view.project(first)))
-        )
+        first, second = whitening.pull
+        centring = whitening.project(own[:, None] * whitening.project(first))
+        return Pull(matrices, row_products(second, centring))
 
 
-def vectors(view: Whitening, y: Array, rows: slice, pull: Pull | None) -> tuple[Array, Totals]:
-    """These rows of V, with its k parts side by side."""
-    contrasts = view.contrasts[rows]
+def vectors(whitening: Whitening, y: Array, rows: slice, pull: Pull | None) -> tuple[Array, Totals]:
+    """Return the rows of V, (rows, k p), for these rows of Y, and their share of the totals."""
+    contrasts = whitening.contrasts[rows]
     plain = contrasts.T @ y
     whole = contrasts[:, :, None] * y[:, None, :]
     if pull is None:
         return whole.reshape(len(y), plain.size), Totals(plain, np.zeros(plain.shape), 0.0)
-    first, second = (side[rows] for side in view.pull)
+    first, second = (side[rows] for side in whitening.pull)
     moved = np.zeros(whole.shape)
     for column, covariate in np.ndindex(pull.matrices.shape[:2]):
         moved[:, column] += (y * first[:, covariate, None]) @ pull.matrices[column, covariate]

@@ -1,57 +1,94 @@
-"""Each sample's distance from a robust fit on Z, from products with G, the residuals' Gram matrix.
+"""Step 1: each sample's distance from a robust fit on Z, from products with G.
 
-The fit never sees g, so the weights are the same under every labelling.
+G is the Gram matrix of the least-squares residuals on Z. The fit never sees g, so the weights are
+the same under every labelling.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from hdsign_dask.stats import Array
+from hdsign_dask.stats import Array, row_products
+from hdsign_dask.stats.model import ProductStep, Samples, Step
 
 ROUNDS = 10
+
+PRODUCTS = ROUNDS - 1
+"""The first round needs no product, since least squares leaves residuals as they are."""
+
 FLOOR = 0.01
 """No radius is below this share of their mean."""
 
 
 @dataclass(frozen=True)
-class Rounds:
-    """Reweighted least squares, for a test or a stack of them."""
+class Radii:
+    """The radii after some rounds of reweighted least squares, for a test or a stack of them."""
 
     basis: Array
-    """Z, (n, q)."""
+    """Z with orthonormal columns, (n, q)."""
     squares: Array
     """The diagonal of G, (..., n)."""
-    radii: Array
+    values: Array
+    """r, (..., n)."""
     stretch: Array
-    """Of the squared radii, for missing values."""
-    done: int = 0
+    """The factor that makes up for the missing values in each squared radius, (..., n)."""
+    rounds: int = 0
 
     @staticmethod
-    def start(basis: Array, squares: Array, stretch: Array | float) -> "Rounds":
-        return Rounds(basis, squares, np.ones(squares.shape), np.ones(squares.shape) * stretch)
+    def start(basis: Array, squares: Array, stretch: Array | float) -> "Radii":
+        """Return the state before the first round, in which every radius is 1."""
+        return Radii(basis, squares, np.ones(squares.shape), np.ones(squares.shape) * stretch)
 
     @cached_property
     def probe(self) -> Array:
-        """What to multiply by G next: the fit of X is Z probeᵀ X."""
-        weighted = self.basis / self.radii[..., None]
+        """The matrix, (..., n, q), with which the weighted fit of X is Z probeᵀ X."""
+        weighted = self.basis / self.values[..., None]
         probe: Array = weighted @ np.linalg.inv(self.basis.T @ weighted)
         return probe
 
-    def advance(self, product: Array) -> "Rounds":
-        """Take in G @ probe."""
+    def advance(self, product: Array) -> "Radii":
+        """Return the radii after one more round, given G @ probe, (..., n, q)."""
         change = self.basis @ (self.probe.mT @ product) - 2 * product
-        squares = self.squares + np.einsum("...iq,iq->...i", change, self.basis)
-        leverages = np.einsum("...iq,iq->...i", self.probe, self.basis)
+        squares = self.squares + row_products(change, self.basis)
+        leverages = row_products(self.probe, self.basis)
         radii = np.sqrt(np.maximum(squares, 0.0) * self.stretch) / np.maximum(1 - leverages, 1e-12)
         mean = radii.mean(axis=-1, keepdims=True)
         radii = np.maximum(radii, np.where(mean > 0, FLOOR * mean, 1.0))
-        return replace(self, radii=radii, done=self.done + 1)
+        return replace(self, values=radii, rounds=self.rounds + 1)
 
 
-def from_grams(basis: Array, grams: Array, stretch: Array | float = 1.0) -> Rounds:
-    rounds = Rounds.start(basis, np.einsum("...ii->...i", grams), stretch)
-    while rounds.done < ROUNDS:
-        rounds = rounds.advance(grams @ rounds.probe)
-    return rounds
+def from_grams(basis: Array, grams: Array, stretch: Array | float = 1.0) -> Radii:
+    """Return the final radii of a stack of Gram matrices, (tests, n, n)."""
+    radii = Radii.start(basis, np.einsum("...ii->...i", grams), stretch)
+    while radii.rounds < ROUNDS:
+        radii = radii.advance(grams @ radii.probe)
+    return radii
+
+
+@dataclass(frozen=True)
+class Round(ProductStep):
+    """One round of the radii, on a route that never holds G."""
+
+    samples: Samples
+    radii: Radii
+    then: Callable[[Samples, Radii], Step]
+    """Gives the step that follows the last round."""
+
+    @property
+    def probe(self) -> Array:
+        return self.radii.probe
+
+    def advance(self, product: Array) -> Step:
+        radii = self.radii.advance(product)
+        return (
+            replace(self, radii=radii) if radii.rounds < ROUNDS else self.then(self.samples, radii)
+        )
+
+
+def by_products(samples: Samples, then: Callable[[Samples, Radii], Step]) -> Step:
+    """Return the first of the `PRODUCTS` steps that fit the radii, and that lead on to ``then``."""
+    basis, stretch = samples.matrices.basis, np.nan_to_num(samples.stretch, nan=1.0)
+    first = Round(samples, Radii.start(basis, samples.squares, stretch), then)
+    return first.advance(np.zeros(basis.shape))

@@ -5,224 +5,215 @@ and the small terms of tD off its diagonal are left out.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 
-from hdsign_dask.stats import Array
-from hdsign_dask.stats.comparison import gram, influence, permutation
-from hdsign_dask.stats.comparison.finish import PairSums, finish
-from hdsign_dask.stats.comparison.products import Fitting, Task
-from hdsign_dask.stats.comparison.whitening import Centring, Whitening, row_products
-from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.outcome import Verdicts
-from hdsign_dask.stats.pvalues import flips, spectrum
-from hdsign_dask.stats.pvalues.calibration import (
-    Judgement,
-    Null,
-    flip_positions,
-    judge,
-    may_look_again,
+from hdsign_dask.stats import Array, row_products
+from hdsign_dask.stats.comparison import gram, influence, radii
+from hdsign_dask.stats.comparison.components import (
+    COMPONENTS,
+    ComponentStep,
+    Principal,
+    side_by_side,
+    taken_apart,
 )
+from hdsign_dask.stats.comparison.statistic import PairSums, finish
+from hdsign_dask.stats.comparison.whitening import Centring, Whitening, whitenings
+from hdsign_dask.stats.labellings import BATCH
+from hdsign_dask.stats.model import Cost, ProductStep, Samples, Step, TileStep, draw_bytes
+from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.pvalues import spectrum
+from hdsign_dask.stats.pvalues.relabelling import Relabellings
+from hdsign_dask.stats.pvalues.resampler import Pairs, Tile, TileSums, joined
+from hdsign_dask.stats.pvalues.sign_flips import SignFlips
+from hdsign_dask.stats.pvalues.spectrum import Sketch
+from hdsign_dask.stats.results import PValue, Results
 
-COMPONENTS = 32
+
+def start(samples: Samples) -> Step:
+    """Return the step that follows the first read of the columns."""
+    return gram.start_large(samples, _after_radii)
 
 
-def products_needed(options: Options) -> int:
-    """After the radii: one to centre M, one more for its components, and those of a sketch."""
-    return 1 + options.resamples + spectrum.PRODUCTS * options.may_need_spectrum
+def sweeps(options: Options) -> int:
+    """Return the products before the tiles: for the radii, the components and a sketch."""
+    return radii.PRODUCTS + 1 + options.resamples + spectrum.PRODUCTS * options.may_need_spectrum
 
 
-class TileSums(NamedTuple):
-    """One weight's sums over a tile. Tiles add up."""
+def _after_radii(samples: Samples, final: radii.Radii) -> Step:
+    matrices, options = samples.matrices, samples.options
+    flips = options.resamples and not matrices.permutes(options.calibration)
+    then = partial(_after_components, samples, flips)
+    return ComponentStep(whitenings(matrices, final, options), COMPONENTS * flips, then)
 
-    sums: Array
-    """ΣA, Σ A_ij² and Σ (A + E)_ij²."""
-    resampled: dict[str, Array]
-    kept: list[flips.Tile]
-    """Of U, if all pairs may be needed."""
+
+def _after_components(samples: Samples, flips: bool, found: list[Principal]) -> Step:
+    matrices, options, weights = samples.matrices, samples.options, []
+    for whitening, centring, components in found:
+        if flips:
+            resampler, moving = (
+                SignFlips(matrices.positions, options),
+                _moving(whitening, components),
+            )
+            weights.append(TiledWeight(whitening, centring, resampler, moving))
+        elif options.resamples:
+            scales, basis, contrasts = whitening.scales, whitening.basis, whitening.contrasts
+            labels = Relabellings(matrices, scales, basis, contrasts, options)
+            weights.append(TiledWeight(whitening, centring, labels))
+        else:
+            weights.append(TiledWeight(whitening, centring))
+    if flips and options.may_need_spectrum:
+        return SketchStep(samples, weights, [Sketch.start(len(matrices)) for _ in weights])
+    return PairTiles(samples, weights, [])
 
 
 @dataclass(frozen=True)
-class Weighted:
-    """What is known for one weight. It grows by products with W = diag(s) G diag(s)."""
+class MovingWeights:
+    """E of step 5. Off its diagonal it is first firstᵀ - second secondᵀ."""
 
-    task: Task
-    view: Whitening
-    centring: Centring | None = None
-    axes: Array | None = None
-    """Near the leading eigenvectors of M."""
-    components: Array | None = None
-    """F, with M ≈ FFᵀ."""
-    vectors: Array | None = None
-    """V for F in the place of Y."""
-    moving_weights: float = 0.0
-    """ΣE"""
-    sketch: spectrum.Sketch | None = None
+    first: Array
+    """V with the components in the place of Y, (n, k components)."""
+    second: Array
+    """diag(c) times the components, for each tested column c."""
+    total: float
+    """ΣE."""
 
-    @property
-    def _flips(self) -> bool:
-        return self.task.options.resamples and not self._permutes
 
-    @property
-    def _permutes(self) -> bool:
-        return self.task.layout.permutes(self.task.options.calibration)
+def _moving(whitening: Whitening, components: Array) -> MovingWeights:
+    """Return E, with the ``components``, (n, components), in the place of Y."""
+    matrices = influence.scatters(whitening, components, slice(None))
+    own = whitening.centring(row_products(components, components)).own
+    pull = influence.Pull.of(whitening, matrices, own)
+    vectors, totals = influence.vectors(whitening, components, slice(None), pull)
+    return MovingWeights(vectors, _each_times(whitening, components), totals.moving_weights)
 
-    def probe(self) -> Array:
-        view, n = self.view, len(self.task.layout)
-        if self.centring is None:
-            start = np.random.default_rng(2).standard_normal((n, COMPONENTS * self._flips))
-            return np.hstack([view.basis, view.project(start)])
-        if self.sketch is not None:
-            return view.project(_each_times(view.contrasts, self.sketch.probe))
-        return np.zeros((n, 0)) if self.axes is None else self.axes
 
-    def advance(self, product: Array) -> "Weighted":
-        view, q = self.view, self.view.basis.shape[1]
-        if self.centring is None:
-            centring = view.centring(view.rounds.squares * view.scales**2, product[:, :q])
-            axes = view.project(np.linalg.qr(view.project(product[:, q:]))[0])
-            return replace(self, centring=centring, axes=axes if self._flips else None)
-        if self.sketch is not None:
-            return replace(self, sketch=self.sketch.advance(self._times_pairs(product)))
-        return self if self.axes is None else self._with_components(view.project(product))
+@dataclass(frozen=True)
+class TiledWeight:
+    """All that one weight knows before the tiles."""
 
-    def _with_components(self, product: Array) -> "Weighted":
-        """Nyström's approximation, from M @ axes."""
-        assert self.axes is not None
-        values, turn = np.linalg.eigh(self.axes.T @ product)
-        kept, everyone = values > 1e-10 * abs(values[-1]), slice(None)
-        components = product @ (turn[:, kept] / np.sqrt(values[kept]))
-        matrices = influence.scatters(self.view, components, everyone)
-        own = self.view.centring(row_products(components, components)).own
-        pull = influence.Pull.of(self.view, matrices, own)
-        vectors, totals = influence.vectors(self.view, components, everyone, pull)
-        sketched = self.task.options.may_need_spectrum
-        return replace(
-            self,
-            axes=None,
-            components=components,
-            vectors=vectors,
-            moving_weights=totals.moving_weights,
-            sketch=spectrum.Sketch.start(len(vectors)) if sketched else None,
-        )
+    whitening: Whitening
+    centring: Centring
+    resampler: SignFlips | Relabellings | None = None
+    moving: MovingWeights | None = None
+    """It is needed only where signs are flipped."""
 
-    def _sides(self, rows: slice) -> tuple[Array, Array]:
-        """Off its diagonal, E = first firstᵀ - second secondᵀ."""
-        assert self.vectors is not None
-        assert self.components is not None
-        return self.vectors[rows], _each_times(self.view.contrasts[rows], self.components[rows])
+    def probe(self, columns: Array) -> Array:
+        """Return what W must be multiplied by, so that `times_pairs` can give (A + E) @ columns."""
+        return self.whitening.project(_each_times(self.whitening, columns))
 
-    def _times_pairs(self, product: Array) -> Array:
-        """(A + E) @ the sketch's probe, from W @ probe."""
-        assert self.centring is not None
-        assert self.sketch is not None
-        view, probe = self.view, self.sketch.probe
-        centred = view.project(product - self.centring.own[:, None] * self.probe())
-        parts = centred.reshape(len(probe), -1, probe.shape[1])
-        result: Array = np.einsum("ik,ikb->ib", view.contrasts, parts)
-        for sign, side in zip((1, -1), self._sides(slice(None)), strict=True):
-            result += sign * (side @ (side.T @ probe) - row_products(side, side)[:, None] * probe)
+    def times_pairs(self, columns: Array, product: Array) -> Array:
+        """Return (A + E) @ columns, (n, columns), given W @ probe(columns)."""
+        assert self.moving is not None
+        centred = self.whitening.project(product - self.centring.own[:, None] * self.probe(columns))
+        parts = centred.reshape(len(columns), -1, columns.shape[1])
+        result: Array = np.einsum("ik,ikb->ib", self.whitening.contrasts, parts)
+        for sign, side in (1, self.moving.first), (-1, self.moving.second):
+            own = row_products(side, side)[:, None] * columns
+            result += sign * (side @ (side.T @ columns) - own)
         return result
 
-    def reduce(self, tile: Array, left: slice, right: slice) -> TileSums:
-        """A tile above the diagonal stands for its mirror image too."""
-        assert self.centring is not None
-        view, times = self.view, 1 if left == right else 2
-        centred = tile * view.scales[left, None]
-        centred *= view.scales[right]
-        self.centring.apply(centred, view.basis, left, right)
-        keeps = may_look_again(len(self.task.layout), self.task.options)
-        kept = [flips.Tile(left, right, centred.copy())] if keeps else []
-        resampled = self._relabelled(centred, left, right) if self._permutes else {}
-        pairs = centred
-        pairs *= view.contrasts[left] @ view.contrasts[right].T
-        sums = np.array([pairs.sum(), np.vdot(pairs, pairs), 0.0])
-        if self._flips:
-            (first, second), others = self._sides(left), self._sides(right)
-            pairs += np.hstack([first, -second]) @ np.hstack(others).T
-            if left == right:
-                np.fill_diagonal(pairs, 0.0)
-            sums[2], options = np.vdot(pairs, pairs), self.task.options
-            for kind, at in flip_positions(self.task.layout.positions, options).items():
-                drawn = options.seed, options.n_resamples, at[left], at[right]
-                resampled[kind] = flips.tile_totals(pairs, *drawn)
-        return TileSums(times * sums, {kind: times * one for kind, one in resampled.items()}, kept)
+    def tile_sums(self, tile: Tile) -> TileSums:
+        """Return ΣA, Σ A_ij² and Σ (A + E)_ij² over a tile of G, and what the resampler needs."""
+        (rows, columns, _), whitening, resampler = tile, self.whitening, self.resampler
+        values = tile.values * whitening.scales[rows, None]
+        values *= whitening.scales[columns]
+        self.centring.apply(values, whitening.basis, rows, columns)
+        own, drawn, kept = Tile(rows, columns, values), {}, []
+        if isinstance(resampler, Relabellings):
+            drawn = resampler.tile_totals(own)
+        elif resampler is not None and resampler.may_need_matrix:
+            kept = [Tile(rows, columns, values.copy())]
+        values *= whitening.contrasts[rows] @ whitening.contrasts[columns].T
+        sums = np.array([values.sum(), np.vdot(values, values), 0.0])
+        if resampler is not None and self.moving is not None:
+            first, second = self.moving.first, self.moving.second
+            down, across = [first[rows], -second[rows]], [first[columns], second[columns]]
+            values += np.hstack(down) @ np.hstack(across).T
+            if rows == columns:
+                np.fill_diagonal(values, 0.0)
+            sums[2], drawn = np.vdot(values, values), resampler.tile_totals(own)
+        return TileSums.of(tile, sums, drawn, kept)
 
-    def _relabelled(self, centred: Array, left: slice, right: slice) -> dict[str, Array]:
-        layout, options, squared = self.task.layout, self.task.options, centred * centred
-        kinds: list[permutation.Draws] = [permutation.first_draws(layout, options), "shared"]
-        found: dict[str, Array] = {}
-        for draws in kinds[: 1 + options.shared_flips]:
-            drawn = permutation.contrasts(layout, self.view.scales, self.view.basis, draws, options)
-            sums = [permutation.tile_sums(centred, squared, c[:, left], c[:, right]) for c in drawn]
-            found[draws] = np.hstack(sums)
-        return found
+    def pair_sums(self, tiles: TileSums) -> PairSums:
+        """Return ΣA and Σ A_ij², from the sums over all tiles."""
+        return PairSums(self.whitening, self.centring, tiles.sums[0], tiles.sums[1])
 
-    def sums(self, tiles: TileSums) -> PairSums:
-        assert self.centring is not None
-        return PairSums(self.view, self.centring, tiles.sums[0], tiles.sums[1])
+    def pvalue(self, tiles: TileSums, sketch: Sketch | None, effective: float) -> PValue:
+        """Return the resampled p-value, from the sums over all tiles."""
+        assert self.resampler is not None
+        if self.moving is None:
+            return self.resampler.pvalue(Pairs(tiles.sums[0], tiles.sums[1], drawn=tiles.drawn))
 
-    def judge(self, tiles: TileSums) -> Judgement:
-        layout, options = self.task.layout, self.task.options
-        if self._permutes:
-            z, found = float(self.sums(tiles).z[0]), tiles.resampled
-            return permutation.judge(layout, z, lambda d: [permutation.scores(found[d])], options)
-        total = float((tiles.sums[0] + self.moving_weights) * self.view.diagonal_share)
-        squares = float(tiles.sums[2])
-        law = None if self.sketch is None else self.sketch.spectrum(squares)
-        sums = self.sums(tiles)
+        def matrix() -> Array:
+            centred = joined(tiles.kept, len(self.whitening.scales))
+            return gram.pair_matrices(self.pair_sums(tiles), centred)
 
-        def pairs() -> Array:
-            return gram.pair_matrices(sums, flips.joined(tiles.kept, len(layout)))
-
-        null = Null(len(layout), total, squares, None, law, tiles.resampled, pairs)
-        return judge(null, float(sums.effective), options)
+        total = float((tiles.sums[0] + self.moving.total) * self.whitening.diagonal_share)
+        law = None if sketch is None else sketch.spectrum(tiles.sums[2])
+        pairs = Pairs(total, tiles.sums[2], effective, None, law, tiles.drawn, matrix)
+        return self.resampler.pvalue(pairs)
 
 
 @dataclass(frozen=True)
-class Probing:
-    """The state of all weights, as in `products`."""
+class SketchStep(ProductStep):
+    """Multiplies each weight's A + E by the probe of its sketch."""
 
-    task: Task
-    weights: tuple[Weighted, ...]
-
-    @staticmethod
-    def after_radii(fitting: Fitting) -> "Probing":
-        return Probing(fitting.task, tuple(Weighted(fitting.task, v) for v in fitting.views()))
+    samples: Samples
+    weights: list[TiledWeight]
+    sketches: list[Sketch]
 
     @cached_property
-    def _probes(self) -> tuple[Array, Array]:
-        probes = [one.probe() * one.view.scales[:, None] for one in self.weights]
-        return np.hstack(probes), np.cumsum([probe.shape[1] for probe in probes[:-1]], dtype=int)
-
-    @property
     def probe(self) -> Array:
-        return self._probes[0]
+        probes = [w.probe(one.probe) for w, one in zip(self.weights, self.sketches, strict=True)]
+        return side_by_side([one.whitening for one in self.weights], probes)
 
-    def advance(self, product: Array) -> "Probing":
-        parts = zip(self.weights, np.split(product, self._probes[1], axis=1), strict=True)
-        return Probing(self.task, tuple(w.advance(p * w.view.scales[:, None]) for w, p in parts))
-
-    def reduce(self, tile: Array, left: slice, right: slice) -> tuple[TileSums, ...] | None:
-        """Of a tile of G whose sides are spans of all rows, also those that do not count."""
-        places = self.task.layout.places
-        down, across = (slice(*np.searchsorted(places, [s.start, s.stop])) for s in (left, right))
-        if tile.shape != (len(places[down]), len(places[across])):
-            tile = tile[np.ix_(places[down] - left.start, places[across] - right.start)]
-        return tuple(one.reduce(tile, down, across) for one in self.weights) if tile.size else None
-
-    def finish(self, tiles: tuple[TileSums, ...]) -> Verdicts:
-        return finish(
-            self.task.layout,
-            [one.sums(own) for one, own in zip(self.weights, tiles, strict=True)],
-            np.array([self.task.n_features]),
-            lambda _, weight: self.weights[weight].judge(tiles[weight]),
-            self.task.options,
-        )
+    def advance(self, product: Array) -> Step:
+        products = taken_apart([one.whitening for one in self.weights], product)
+        sketches = [
+            sketch.advance(weight.times_pairs(sketch.probe, own))
+            for weight, sketch, own in zip(self.weights, self.sketches, products, strict=True)
+        ]
+        if sketches[0].done < spectrum.PRODUCTS:
+            return replace(self, sketches=sketches)
+        return PairTiles(self.samples, self.weights, sketches)
 
 
-def _each_times(contrasts: Array, columns: Array) -> Array:
-    """diag(c) @ columns for each c, side by side."""
-    return np.hstack([contrast[:, None] * columns for contrast in contrasts.T])
+@dataclass(frozen=True)
+class PairTiles(TileStep):
+    """Adds up the sums over the pairs, and ends the test."""
+
+    samples: Samples
+    weights: list[TiledWeight]
+    sketches: list[Sketch]
+    """One for each weight, or none if the p-value needs no spectrum."""
+
+    def block(self, tile: Tile) -> tuple[TileSums, ...]:
+        return tuple(one.tile_sums(tile) for one in self.weights)
+
+    def advance(self, sums: tuple[TileSums, ...]) -> Results:
+        def pvalue_of(_test: int, weight: int, effective: float) -> PValue:
+            sketch = self.sketches[weight] if self.sketches else None
+            return self.weights[weight].pvalue(sums[weight], sketch, effective)
+
+        pair_sums = list(map(TiledWeight.pair_sums, self.weights, sums))
+        n_features = np.array([self.samples.n_features])
+        return finish(self.samples.matrices, pair_sums, n_features, pvalue_of, self.samples.options)
+
+
+def _each_times(whitening: Whitening, columns: Array) -> Array:
+    """Return diag(c) @ columns for each tested column c, side by side."""
+    return np.hstack([contrast[:, None] * columns for contrast in whitening.contrasts.T])
+
+
+def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
+    """Return the memory of this form beside its tiles, which is mostly that of the probes."""
+    (q, k), weights = options.design.widths, len(options.weights)
+    sketched, components = options.may_need_spectrum, options.resamples * COMPONENTS
+    probe = 8.0 * n * weights * max(q + components, sketched * 2 * spectrum.RANK * k)
+    known = 8.0 * n * (4 * q + weights * (4 * q + 2 * k * components))
+    # A sketch holds four arrays as large as the probe, and an old one lives beside the new.
+    held = (probe + 2 * draw_bytes(options)) * (copies + 8) + known + 16 * (q + 1) * sizes
+    relabelling = 8.0 * n * BATCH * (3 + k) * options.design.permutes
+    return Cost(held, np.full(len(sizes), max(4 * probe, gram.FEW_BYTES, relabelling)))

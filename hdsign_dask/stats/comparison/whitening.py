@@ -1,6 +1,6 @@
-"""One weight's view of the samples: Y = P diag(s) X, M = YYᵀ, and U, which is M centred.
+"""Steps 2 and 3 for one weight: Y = P diag(s) X, M = YYᵀ, and U, which is M centred.
 
-Arrays have a leading axis where a stack of tests is taken at once.
+Arrays have a first axis for the tests where a stack of them is taken at once.
 """
 
 from dataclasses import dataclass
@@ -9,63 +9,63 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdsign_dask.stats import Array
+from hdsign_dask.stats import Array, row_products
 from hdsign_dask.stats.centring import own_terms
-from hdsign_dask.stats.comparison.radii import Rounds
-from hdsign_dask.stats.design import Layout
-from hdsign_dask.stats.weights import Weight
+from hdsign_dask.stats.comparison.radii import Radii
+from hdsign_dask.stats.design import DesignMatrices
+from hdsign_dask.stats.options import Options
 
 
 class Centring(NamedTuple):
-    """Off its diagonal, U = diag(s) G diag(s) + Q Rᵀ + R Qᵀ."""
+    """What turns G into U. Off its diagonal, U = diag(s) G diag(s) + Q Rᵀ + R Qᵀ."""
 
     squares: Array
-    """The diagonal of M."""
+    """The diagonal of M, (..., n)."""
     own: Array
-    """d"""
+    """The d that centres M, (..., n)."""
     rest: Array
-    """R"""
+    """R, (..., n, q)."""
     divisor: Array
-    """ΣA over this is the statistic."""
+    """The denominator of the statistic, whose numerator is ΣA."""
     noise: Array
-    """Up to this Frobenius norm, A is rounding."""
+    """The Frobenius norm up to which A is mere rounding."""
 
-    def apply(self, tile: Array, basis: Array, left: slice, right: slice) -> None:
+    def apply(self, tile: Array, basis: Array, rows: slice, columns: slice) -> None:
         """Turn a tile of diag(s) G diag(s), on the diagonal or clear of it, into that of U."""
-        down = np.concatenate([basis[..., left, :], self.rest[..., left, :]], axis=-1)
-        across = np.concatenate([self.rest[..., right, :], basis[..., right, :]], axis=-1)
+        down = np.concatenate([basis[..., rows, :], self.rest[..., rows, :]], axis=-1)
+        across = np.concatenate([self.rest[..., columns, :], basis[..., columns, :]], axis=-1)
         tile += down @ across.mT
-        if left == right:
+        if rows == columns:
             np.einsum("...ii->...i", tile)[:] = 0.0
 
 
 @dataclass(frozen=True)
 class Whitening:
-    rounds: Rounds
+    """The design, weighted by the samples' precisions under the weight K(r) = r^exponent."""
+
+    radii: Radii
     exponent: float
     scales: Array
-    """s, in a unit that makes the longest y about 1."""
+    """s, (..., n), in a unit that makes the longest row of Y about 1."""
     basis: Array
-    """Q, with P = I - QQᵀ."""
+    """Q, (..., n, q), with P = I - QQᵀ."""
     contrasts: Array
     """c, (..., n, k)."""
     length: Array
-    """|c₀|, for one column."""
+    """|c₀|, where one column is tested."""
 
     @staticmethod
-    def of(layout: Layout, rounds: Rounds, weight: Weight) -> "Whitening":
-        assert not callable(weight.rule)
-        logs = (weight.rule + 1) / 2 * np.log(rounds.radii)
-        scales = np.exp(logs - logs.max(axis=-1, keepdims=True)) / rounds.radii
-        q, columns = layout.basis.shape[1], np.hstack([layout.basis, layout.tested])
-        axes, sizes = np.linalg.qr(scales[..., None] * columns)
-        return Whitening(
-            rounds, weight.rule, scales, axes[..., :q], axes[..., q:], sizes[..., q, q]
-        )
+    def of(matrices: DesignMatrices, radii: Radii, exponent: float) -> "Whitening":
+        """Return the whitening of the design's samples under one weight."""
+        logs = (exponent + 1) / 2 * np.log(radii.values)
+        scales = np.exp(logs - logs.max(axis=-1, keepdims=True)) / radii.values
+        q = matrices.basis.shape[1]
+        axes, sizes = np.linalg.qr(scales[..., None] * matrices.columns)
+        return Whitening(radii, exponent, scales, axes[..., :q], axes[..., q:], sizes[..., q, q])
 
     @cached_property
     def own_contrast(self) -> Array:
-        """The diagonal of C."""
+        """The diagonal of C = ccᵀ, (..., n)."""
         return row_products(self.contrasts, self.contrasts)
 
     @cached_property
@@ -77,47 +77,52 @@ class Whitening:
 
     @cached_property
     def lengths(self) -> Array:
-        """s r"""
-        lengths: Array = self.scales * self.rounds.radii
+        """s r, (..., n), which is about the length of each row of Y."""
+        lengths: Array = self.scales * self.radii.values
         return lengths
 
     @cached_property
     def pull(self) -> tuple[Array, Array]:
-        """Two (..., n, q) matrices with N = ((first secondᵀ) ∘ U) diag(c)."""
-        radii, lengths = self.rounds.radii[..., None], self.lengths[..., None]
-        first = (1 - self.exponent) * self.rounds.probe * radii / lengths
-        return first, self.rounds.basis * self.rounds.stretch[..., None] / radii / lengths
+        """Two matrices, (..., n, q), with which step 5 has N = ((first secondᵀ) ∘ U) diag(c)."""
+        radii, lengths = self.radii.values[..., None], self.lengths[..., None]
+        first = (1 - self.exponent) * self.radii.probe * radii / lengths
+        return first, self.radii.basis * self.radii.stretch[..., None] / radii / lengths
 
     def project(self, columns: Array) -> Array:
-        """P @ columns"""
+        """Return P @ columns, for (..., n, columns)."""
         projected: Array = columns - self.basis @ (self.basis.mT @ columns)
         return projected
 
     def divisor(self, contrast_terms: Array) -> Array:
-        """Told the d that centres C."""
+        """Return the statistic's denominator, given C's centring terms d, (..., n)."""
         if self.contrasts.shape[-1] > 1:
             return row_products(self.scales, self.scales)
         divisor: Array = self.length**2 * (1 - row_products(self.own_contrast, contrast_terms))
         return divisor
 
     def centring(self, squares: Array, product: Array | None = None) -> Centring:
-        """From the diagonal of W = diag(s) G diag(s) and from WQ; or from M's diagonal alone."""
+        """Return the centring of M (step 3).
+
+        With W = diag(s) G diag(s), ``squares``, (..., n), is the diagonal of W, and ``product``,
+        (..., n, q), is WQ. Without a product, ``squares`` is the diagonal of M itself.
+        """
         basis = self.basis
         product = np.zeros(basis.shape) if product is None else product
         squares = squares + 2 * row_products(_rest(basis, product), basis)
         solved = own_terms(basis, np.stack([squares, self.own_contrast], axis=-1))
         rest = _rest(basis, product - solved[..., :1] * basis)
-        sizes = self.rounds.squares * self.scales * self.scales
+        sizes = self.radii.squares * self.scales * self.scales
         noise = 1e-13 * (row_products(sizes, self.own_contrast) + sizes.mean(axis=-1))
         return Centring(squares, solved[..., 0], rest, self.divisor(solved[..., 1]), noise)
 
 
-def row_products(first: Array, second: Array) -> Array:
-    products: Array = np.einsum("...j,...j->...", first, second)
-    return products
+def whitenings(matrices: DesignMatrices, radii: Radii, options: Options) -> list[Whitening]:
+    """Return the whitening of each plain weight. A comparison takes no weight functions."""
+    exponents = (weight.rule for weight in options.weights if not callable(weight.rule))
+    return [Whitening.of(matrices, radii, exponent) for exponent in exponents]
 
 
 def _rest(basis: Array, product: Array) -> Array:
-    """R with PWP = W + QRᵀ + RQᵀ, from WQ."""
+    """Return the R with PWP = W + QRᵀ + RQᵀ, (..., n, q), given Q and WQ."""
     rest: Array = basis @ (basis.mT @ product / 2) - product
     return rest

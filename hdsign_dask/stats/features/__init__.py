@@ -1,1 +1,4 @@
-"""What needs each feature once the samples have their weights: leaders, and other alternatives."""
+"""What needs each feature once the samples have their weights.
+
+That is the leading features, and the alternatives ``sparse`` and ``directional``.
+"""

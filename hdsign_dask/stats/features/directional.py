@@ -7,47 +7,55 @@ from scipy.special import ndtr
 
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.features import sparse
-from hdsign_dask.stats.features.lens import Flips, Lens
-from hdsign_dask.stats.features.sparse import Found
 from hdsign_dask.stats.features.tails import tails
+from hdsign_dask.stats.model import FittedModel
 from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.outcome import Method
-from hdsign_dask.stats.pvalues import calibration
+from hdsign_dask.stats.pvalues.resampler import Pairs
+from hdsign_dask.stats.pvalues.sign_flips import FEW_EFFECTIVE, SignFlips
 from hdsign_dask.stats.pvalues.vectors import pair_products
-from hdsign_dask.stats.pvalues.verdicts import effective_samples
+from hdsign_dask.stats.results import SMALLEST_PVALUE, Method, PValue
+from hdsign_dask.stats.weights import effective_samples
 
 
-def finish(lens: Lens, totals: Array, options: Options) -> Found:
-    """Told each sample's sum over the features."""
-    x, draws = totals[:, None], lens.draws
-    if not isinstance(draws, Flips):
-        return _by_draws(lens, x, options)
-    vectors = lens.vectors(x)
-    terms = vectors[0, :, 0]
+def finish(
+    model: FittedModel, totals: Array, options: Options
+) -> tuple[float, float, float, PValue]:
+    """Return the statistic, z, the normal limit's p-value and the resampled one.
+
+    ``totals``, (rows,), is each sample's sum over the features.
+    """
+    x, resampler = totals[:, None], model.resampler
+    if not isinstance(resampler, SignFlips):
+        _, z, normal, pvalue = _as_one_feature(model, x, options)
+        return z * z, z, normal, pvalue
+    scores = model.scores(x)
+    terms = scores[0, :, 0]
     total = abs(float(terms.sum()))
-    z = total * draws.typical_length / (float(np.linalg.norm(terms)) or 1.0)
-    found = _by_draws(lens, x, replace(options, calibration="normal"))
-    found = found._replace(statistic=z * z, z=z, pvalue_normal=float(2 * ndtr(-z)))
-    many = len(terms) > calibration.RESAMPLING_LIMIT
-    even = effective_samples(terms**2) >= calibration.FEW_EFFECTIVE
+    z = total * resampler.typical_length / (float(np.linalg.norm(terms)) or 1.0)
+    many, even = not resampler.needs_matrix, effective_samples(terms**2) >= FEW_EFFECTIVE
     if options.calibration == "normal":
-        return found
-    if options.calibration == "saddlepoint" or (options.calibration == "auto" and many and even):
-        tail = float(tails(vectors, total * draws.typical_length * (1 - 1e-9), cautious=False)[0])
-        tail = tail if total > 0 else 1.0
-        least = calibration.SMALLEST_PVALUE
-        return found._replace(pvalue=(max(tail, least), Method.SADDLEPOINT, tail < least))
-    if many:
-        return found._replace(pvalue=_by_draws(lens, x, options).pvalue)
-    # (εᵀv)² ≥ total² |P(ε∘c)|² is a quadratic form in ε.
-    rows = terms[:, None] if draws.lost is None else np.column_stack([terms, total * draws.lost])
-    alone = replace(options, shared_flips=False)
-    null = calibration.of_pair_matrix(pair_products(rows), draws.positions, alone)
-    return found._replace(pvalue=calibration.calibrate(null, alone))
+        pvalue = PValue()
+    elif options.calibration == "saddlepoint" or (options.calibration == "auto" and many and even):
+        threshold = total * resampler.typical_length * (1 - 1e-9)
+        tail = float(tails(scores, threshold, cautious=False)[0]) if total > 0 else 1.0
+        pvalue = PValue(max(tail, SMALLEST_PVALUE), Method.SADDLEPOINT, tail < SMALLEST_PVALUE)
+    elif many:
+        pvalue = _as_one_feature(model, x, replace(options, shared_draws=False))[3]
+    else:
+        # (εᵀv)² ≥ total² |P(ε∘c)|² is a quadratic form in ε, like the dense statistic.
+        lost = [] if resampler.lost is None else [total * resampler.lost]
+        pairs = Pairs.whole(pair_products(np.column_stack([terms, *lost])))
+        pvalue = SignFlips(resampler.positions, replace(options, shared_draws=False)).pvalue(pairs)
+    if options.shared_draws:
+        common = _as_one_feature(model, x, replace(options, calibration="normal"))[3]
+        pvalue = pvalue._replace(score=common.score, shared=common.shared)
+    return z * z, z, float(2 * ndtr(-z)), pvalue
 
 
-def _by_draws(lens: Lens, x: Array, options: Options) -> Found:
-    first = sparse.first_sweep(lens, x, options)
-    second = sparse.second_sweep(lens, x, sparse.wanted(lens, first, options), options)
-    found = sparse.finish(lens, first, second, options)
-    return found._replace(statistic=found.z**2)
+def _as_one_feature(
+    model: FittedModel, x: Array, options: Options
+) -> tuple[float, float, float, PValue]:
+    """Return the sparse test of the single column ``x``, (rows, 1)."""
+    first = sparse.first_sweep(model, x, options)
+    second = sparse.second_sweep(model, x, sparse.needs(model, first, options), options)
+    return sparse.finish(model, first, second, options)

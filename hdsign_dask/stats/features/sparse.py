@@ -1,7 +1,7 @@
 """The test for a few large shifts: the largest standardised score of any feature.
 
 It takes two sweeps over the columns. The first gives the observed score and that under the first
-draws, which settle most null tests. The second takes the other draws, or the features' own tails.
+draws, which decide most null tests. The second takes the other draws, or the features' own tails.
 """
 
 import itertools
@@ -13,12 +13,13 @@ import numpy as np
 from scipy.special import chdtrc
 
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.features.lens import Draws, Flips, Lens
 from hdsign_dask.stats.features.tails import tails
+from hdsign_dask.stats.model import FittedModel
 from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.outcome import Method
-from hdsign_dask.stats.pvalues.calibration import RELIABLE_HITS, SMALLEST_PVALUE
 from hdsign_dask.stats.pvalues.flips import enough_hits, sequential_pvalue
+from hdsign_dask.stats.pvalues.resampler import RELIABLE_HITS, Resampler
+from hdsign_dask.stats.pvalues.sign_flips import SignFlips
+from hdsign_dask.stats.results import SMALLEST_PVALUE, Method, PValue
 
 FIRST_BATCHES = 4
 _MOST_SIGNS = 2**18
@@ -26,128 +27,140 @@ _PANEL = 2**19
 """Scores to hold at a time, so that they are still in the cache when the largest is sought."""
 
 
-class Found(NamedTuple):
-    """What an alternative adds to one test."""
-
-    statistic: float
-    z: float
-    pvalue_normal: float
-    pvalue: tuple[float, Method, bool] | None
-    """As in `Judgement`, like the others."""
-    score: float
-    shared: Array | None
-
-
 @dataclass(frozen=True)
-class Peaks:
-    """The largest score under each of some draws. Blocks of columns add up."""
+class Largest:
+    """An array of maxima over the features. Adding those of two blocks takes the larger ones."""
 
     values: Array
 
-    def __add__(self, other: "Peaks") -> "Peaks":
-        return Peaks(np.maximum(self.values, other.values))
+    def __add__(self, other: "Largest") -> "Largest":
+        return Largest(np.maximum(self.values, other.values))
 
 
-class First(NamedTuple):
-    observed: Peaks
-    drawn: Peaks
+class FirstSweep(NamedTuple):
+    """The sums of the first sweep. Those of blocks of columns add up."""
+
+    observed: Largest
+    drawn: Largest
+    """The largest score under each of the first draws."""
     n_features: int
-    k: Peaks
+    """The features that have a score."""
+    k: Largest
+    """The number of tested columns."""
 
 
-class Second(NamedTuple):
-    drawn: Peaks
-    shared: Peaks
+class SecondSweep(NamedTuple):
+    """The sums of the second sweep. Those of blocks of columns add up."""
+
+    drawn: Largest
+    """The largest score under each of the remaining draws."""
+    shared: Largest
+    """The same under the draws that all sets share."""
     tails: float
+    """The sum of the features' own p-values."""
 
 
-class Wanted(NamedTuple):
-    """Of the second sweep."""
+class Needs(NamedTuple):
+    """What the second sweep has to do."""
 
-    level: float
+    threshold: float
     """The observed score, less what counts as a tie."""
     draws: bool
     tails: bool
 
 
-def first_sweep(lens: Lens, x: Array, options: Options) -> First:
-    vectors, draws = lens.vectors(x), lens.draws
-    observed = np.linalg.norm((draws.observed.mT @ vectors)[:, 0], axis=0)
-    count = 0 if options.calibration == "normal" else None if draws.listed else FIRST_BATCHES
-    drawn = _peaks(vectors, draws, itertools.islice(draws.batches(), count))
-    k = Peaks(np.array(max(len(vectors), len(draws.observed))))
-    return First(Peaks(observed.max()), drawn, int(np.count_nonzero(vectors.any(axis=(0, 1)))), k)
+def first_sweep(model: FittedModel, x: Array, options: Options) -> FirstSweep:
+    """Return the share of some whole columns, (rows, features), in the first sweep."""
+    scores, resampler = model.scores(x), model.resampler
+    observed = np.linalg.norm((resampler.observed.mT @ scores)[:, 0], axis=0)
+    count = 0 if options.calibration == "normal" else None if resampler.listed else FIRST_BATCHES
+    drawn = _largest(scores, resampler, itertools.islice(resampler.batches(), count))
+    k = Largest(np.array(max(len(scores), len(resampler.observed))))
+    return FirstSweep(Largest(observed.max()), drawn, int(scores.any(axis=(0, 1)).sum()), k)
 
 
-def wanted(lens: Lens, first: First, options: Options) -> Wanted:
-    draws, observed = lens.draws, float(first.observed.values)
-    tie = 0.0 if draws.unit is None else 2 * (len(lens.places) * first.k.values) ** 0.5 / draws.unit
-    level = observed * (1 - 1e-9) - float(tie)
-    hits = np.count_nonzero(first.drawn.values >= level)
-    if draws.listed or options.calibration == "normal" or hits >= enough_hits(options.n_resamples):
-        return Wanted(level, False, False)
+def needs(model: FittedModel, first: FirstSweep, options: Options) -> Needs:
+    """Return what is left to do after the first sweep."""
+    resampler, observed = model.resampler, float(first.observed.values)
+    tie = 2 * (len(model.places) * first.k.values) ** 0.5 / (resampler.unit or np.inf)
+    threshold = observed * (1 - 1e-9) - float(tie)
+    hits = np.count_nonzero(first.drawn.values >= threshold)
+    decided = resampler.listed or hits >= enough_hits(options.n_resamples)
+    if decided or options.calibration == "normal":
+        return Needs(threshold, draws=False, tails=False)
     # With more hits than these, all the draws are sure to bring enough.
     few = bool(hits / len(first.drawn.values) * options.n_resamples < 4 * RELIABLE_HITS)
-    bounded = few and isinstance(draws, Flips) and options.calibration == "auto"
-    out_of_reach = _normal_pvalue(lens, first) * options.n_resamples < 1 and hits == 0
-    return Wanted(level, not (bounded and out_of_reach), bounded)
+    bounded = few and isinstance(resampler, SignFlips) and options.calibration == "auto"
+    out_of_reach = normal_pvalue(model, first) * options.n_resamples < 1 and hits == 0
+    return Needs(threshold, draws=not (bounded and out_of_reach), tails=bounded)
 
 
-def second_sweep(lens: Lens, x: Array, wanted: Wanted, options: Options) -> Second | None:
-    if not (wanted.draws or wanted.tails or options.shared_flips):
+def second_sweep(
+    model: FittedModel, x: Array, needs: Needs, options: Options
+) -> SecondSweep | None:
+    """Return the share of some whole columns in the second sweep, or None if it has no work."""
+    if not (needs.draws or needs.tails or options.shared_draws):
         return None
-    vectors, draws, total = lens.vectors(x), lens.draws, 0.0
-    rest = itertools.islice(draws.batches(), FIRST_BATCHES, None) if wanted.draws else ()
-    shared = draws.batches(shared=True) if options.shared_flips else ()
-    if wanted.tails and isinstance(draws, Flips):
-        total = float(tails(vectors, wanted.level * draws.typical_length).sum())
-    return Second(_peaks(vectors, draws, rest), _peaks(vectors, draws, shared), total)
+    scores, resampler, total = model.scores(x), model.resampler, 0.0
+    rest = itertools.islice(resampler.batches(), FIRST_BATCHES, None) if needs.draws else ()
+    shared = resampler.batches(shared=True) if options.shared_draws else ()
+    if needs.tails and isinstance(resampler, SignFlips):
+        total = float(tails(scores, needs.threshold * resampler.typical_length).sum())
+    drawn = _largest(scores, resampler, rest)
+    return SecondSweep(drawn, _largest(scores, resampler, shared), total)
 
 
-def finish(lens: Lens, first: First, second: Second | None, options: Options) -> Found:
-    observed, to_z = float(first.observed.values), lens.freedom**0.5
-    level, _, bounded = wanted(lens, first, options)
+def finish(
+    model: FittedModel, first: FirstSweep, second: SecondSweep | None, options: Options
+) -> tuple[float, float, float, PValue]:
+    """Return the statistic, z, the normal limit's p-value and the resampled one."""
+    observed, to_z, resampler = float(first.observed.values), model.freedom**0.5, model.resampler
+    threshold, _, bounded = needs(model, first, options)
     drawn = [first.drawn.values, *([] if second is None else [second.drawn.values])]
-    pvalue: tuple[float, Method, bool] | None = None
-    if options.calibration != "normal" and lens.draws.listed:
-        pvalue = float(np.mean(drawn[0] >= level)), lens.draws.method, False
-    elif options.calibration != "normal":
-        share, hits = sequential_pvalue(drawn, level, options.n_resamples)
-        pvalue = share, lens.draws.method, hits == 0
+    if options.calibration == "normal":
+        pvalue = PValue()
+    elif resampler.listed:
+        pvalue = PValue(float(np.mean(drawn[0] >= threshold)), resampler.method)
+    else:
+        share, hits = sequential_pvalue(drawn, threshold, options.n_resamples)
+        pvalue = PValue(share, resampler.method, hits == 0)
         if bounded and second is not None and hits < RELIABLE_HITS and second.tails < share:
-            pvalue = max(second.tails, SMALLEST_PVALUE), Method.SADDLEPOINT, True
+            pvalue = PValue(max(second.tails, SMALLEST_PVALUE), Method.SADDLEPOINT, True)
     shared = None if second is None else second.shared.values * to_z
-    normal = _normal_pvalue(lens, first)
-    return Found(observed**2, observed * to_z, normal, pvalue, level * to_z, shared)
+    pvalue = pvalue._replace(score=threshold * to_z, shared=shared)
+    return observed**2, observed * to_z, normal_pvalue(model, first), pvalue
 
 
-def _normal_pvalue(lens: Lens, first: First) -> float:
-    """As if the features were independent, and each one's score normal."""
-    own = min(chdtrc(first.k.values, lens.freedom * first.observed.values**2), 1 - 1e-16)
+def normal_pvalue(model: FittedModel, first: FirstSweep) -> float:
+    """Return the p-value as if the features were independent, and each one's score normal."""
+    own = min(chdtrc(first.k.values, model.freedom * first.observed.values**2), 1 - 1e-16)
     return float(-np.expm1(max(first.n_features, 1) * np.log1p(-own)))
 
 
-def _peaks(vectors: Array, draws: Draws, batches: Iterable[Array]) -> Peaks:
-    """Whole numbers keep the rounding errors of other chunks from moving a score past another."""
-    found, values, unit = [np.zeros(0)], None, draws.unit
-    for batch in _joined(batches, vectors.shape[1]):
+def _largest(scores: Array, resampler: Resampler, batches: Iterable[Array]) -> Largest:
+    """Return the largest score under each draw, from the samples' terms, (k or 1, n, features).
+
+    Whole numbers keep the rounding errors of other chunks from moving one score past another.
+    """
+    found, values, unit = [np.zeros(0)], None, resampler.unit
+    for batch in _joined(batches, scores.shape[1]):
         if values is None:
-            values = vectors if unit is None else np.rint(vectors * unit).astype(np.float32)
+            values = scores if unit is None else np.rint(scores * unit).astype(np.float32)
         signs, peaks = batch.astype(values.dtype, copy=False), np.zeros(batch.shape[2])
         step = max(1, _PANEL // batch.shape[2])
         for start in range(0, values.shape[2], step):
-            scores = values[:, :, start : start + step].mT @ signs
-            if len(scores) == 1:
-                largest = np.abs(scores[0], out=scores[0]).max(axis=0)
+            drawn = values[:, :, start : start + step].mT @ signs
+            if len(drawn) == 1:
+                largest = np.abs(drawn[0], out=drawn[0]).max(axis=0)
             else:
-                largest = np.sqrt(np.square(scores, dtype=np.float64).sum(axis=0).max(axis=0))
+                largest = np.sqrt(np.square(drawn, dtype=np.float64).sum(axis=0).max(axis=0))
             np.maximum(peaks, largest, out=peaks)
-        found.append(peaks / draws.lengths(batch) / (unit or 1))
-    return Peaks(np.concatenate(found))
+        found.append(peaks / resampler.lengths(batch) / (unit or 1))
+    return Largest(np.concatenate(found))
 
 
 def _joined(batches: Iterable[Array], n: int) -> Iterator[Array]:
-    """Several at a time, for which the product is faster."""
+    """Yield several batches at a time as one, for which the matrix product is faster."""
     batches, count = iter(batches), min(FIRST_BATCHES, max(1, _MOST_SIGNS // (256 * n)))
     while some := list(itertools.islice(batches, count)):
         yield some[0] if len(some) == 1 else np.concatenate(some, axis=2)

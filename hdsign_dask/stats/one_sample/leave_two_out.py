@@ -12,14 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.diagonal import Fit
-from hdsign_dask.stats.one_sample.finish import PairSums, Samples, finish
+from hdsign_dask.stats.diagonal import Iteration
+from hdsign_dask.stats.one_sample.statistic import PairSums, Weighting, finish
 from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.outcome import Status, Verdicts, without_numbers
-from hdsign_dask.stats.pvalues.calibration import Null, of_pair_matrix
+from hdsign_dask.stats.pvalues.resampler import Pairs
+from hdsign_dask.stats.pvalues.sign_flips import SignFlips
+from hdsign_dask.stats.results import PValue, Results, Status, without_numbers
 from hdsign_dask.stats.weights import weigh
 
-MIN_SAMPLES = 4
+MIN_SAMPLES, MAX_SAMPLES = 4, 300
 
 # A panel of pairs by features whose few temporaries stay in the L2 cache.
 _PANEL_PAIRS, _PANEL_FEATURES = 192, 256
@@ -37,7 +38,7 @@ class Products(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PairFits(Fit):
+class PairFits(Iteration):
     """The fits of all pairs i < j of the rows in ``used``."""
 
     used: Array
@@ -152,7 +153,7 @@ class PairFits(Fit):
 
 def from_products(
     fits: PairFits, products: Products, positions: Array, options: Options
-) -> Verdicts:
+) -> Results:
     """Finish one test from the products over all its columns."""
     n, (first, second) = len(fits.used), fits.pairs
     if n < MIN_SAMPLES:
@@ -178,17 +179,18 @@ def from_products(
         log_units.append(log_unit.max())
     kk = np.array(pair_weights)
     own_radii = np.einsum("pl,pl->l", radii, 1 - others) / (n - 1)
-    samples = Samples(own_radii[None], np.array([n]), np.array([mean_k]), np.array([log_units]))
+    weighting = Weighting(own_radii[None], np.array([n]), np.array([mean_k]), np.array([log_units]))
     sums = PairSums(2 * (kk @ cosines)[None], 2 * (kk**2 @ terms)[None], 2 * cosines.sum()[None])
 
-    def null_of(_: int, weight: int) -> Null:
+    def pvalue_of(_test: int, weight: int, effective: float) -> PValue:
         pairs, away = np.zeros((n, n)), np.flatnonzero(radii[0])
         pairs[first, second] = pairs[second, first] = kk[weight] * cosines
-        return of_pair_matrix(pairs[np.ix_(away, away)], positions[fits.used][away], options)
+        resampler = SignFlips(positions[fits.used][away], options)
+        return resampler.pvalue(Pairs.whole(pairs[np.ix_(away, away)], effective))
 
-    verdicts = finish(samples, sums, np.array([products.n_features]), null_of, options)
-    verdicts.outcomes["heavy"] = np.append(fits.used, -1)[verdicts.outcomes["heavy"]]
-    return verdicts
+    results = finish(weighting, sums, np.array([products.n_features]), pvalue_of, options)
+    results.records["heavy"] = np.append(fits.used, -1)[results.records["heavy"]]
+    return results
 
 
 def _has_spread(x: Array) -> Array:

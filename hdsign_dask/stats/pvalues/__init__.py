@@ -1,1 +1,1 @@
-"""From a pair matrix to its p-value, and adjustments for many tests."""
+"""What chance would give: the resamplers, and the methods by which they reach a p-value."""

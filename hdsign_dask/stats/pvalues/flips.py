@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -51,31 +50,13 @@ def batches(seed: int, count: int, positions: Array) -> Iterator[Array]:
         yield signs(seed, batch, positions)[:, : count - start]
 
 
-def flipped_totals(pairs: Array, seed: int, count: int, positions: Array) -> Iterator[Array]:
-    """εᵀAε for ``count`` flips, a batch at a time."""
-    for flips in batches(seed, count, positions):
-        yield np.einsum("ib,ib->b", pairs @ flips, flips)
-
-
-class Tile(NamedTuple):
-    """Of a symmetric matrix, on or above its diagonal."""
-
-    rows: slice
-    columns: slice
-    values: Array
-
-
-def joined(tiles: Iterable[Tile], n: int) -> Array:
-    whole = np.zeros((n, n))
-    for rows, columns, values in tiles:
-        whole[rows, columns], whole[columns, rows] = values, values.T
-    return whole
-
-
 def tile_totals(tile: Array, seed: int, count: int, left: Array, right: Array) -> Array:
     """`flipped_totals` over a tile of A, whose rows and columns are at ``left`` and ``right``."""
-    sides = zip(batches(seed, count, left), batches(seed, count, right), strict=True)
-    return np.concatenate([np.einsum("ib,ib->b", down, tile @ across) for down, across in sides])
+    totals, others = [], batches(seed, count, right)
+    for down in batches(seed, count, left):
+        across = down if left is right else next(others)
+        totals.append(np.einsum("ib,ib->b", down, tile @ across))
+    return np.concatenate(totals)
 
 
 def excesses(pairs: Array, threshold: float, seed: int, count: int) -> Iterator[Array]:

@@ -1,9 +1,11 @@
-"""The flips of a pair matrix A_ij = v_i·v_j that is known only by sums over its many vectors.
+"""A pair matrix A_ij = v_i·v_j that is known only by sums over its many vectors.
 
 Such sums include the terms i = j, and subtracting these cancels where one vector dwarfs the
-others. So the longest few are kept apart, and the rest are called light.
+others. So the longest few vectors are kept apart as they are, and only the rest, the light ones,
+are added up.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +15,8 @@ from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.precision import inner_products
 from hdsign_dask.stats.pvalues import flips
-from hdsign_dask.stats.pvalues.calibration import Null, flip_positions
+from hdsign_dask.stats.pvalues.resampler import Draws, Pairs
+from hdsign_dask.stats.pvalues.sign_flips import SignFlips
 from hdsign_dask.stats.pvalues.spectrum import Spectrum, with_remainder
 
 # With h rows apart, subtracting the other rows' own terms loses at most about p / h roundings.
@@ -21,7 +24,7 @@ APART = 32
 
 
 def longest(lengths: Array, count: int = APART) -> Array:
-    """The places of the vectors to keep apart, in order."""
+    """Return the increasing places of the ``count`` largest of ``lengths``, (n,)."""
     # Rounding keeps the choice among equal ones from depending on the order of the sums.
     sizes = -np.log(np.abs(lengths) + 1e-300).round(6)
     if count >= len(sizes):
@@ -30,96 +33,109 @@ def longest(lengths: Array, count: int = APART) -> Array:
     return np.sort(near[np.argsort(sizes[near], kind="stable")[:count]])
 
 
-class Light(NamedTuple):
-    """Sums over the light vectors. Blocks add up."""
-
-    first: Array
-    """Σ v_i"""
-    own: Array
-    """Σ |v_i|² and Σ |v_i|⁴"""
-    damped: Array | None
-    """Σ |v_i|² v_i v_iᵀ, for the spectrum."""
-    flipped: dict[str, Array]
-    """Σ ε_i v_i, (flips, p), for each kind of flips."""
-
-    @staticmethod
-    def of(
-        vectors: Array, squares: Array, draws: dict[str, Array], spectrum: bool, options: Options
-    ) -> "Light":
-        """Told the vectors' squared lengths, and their places in each kind of flips."""
-        flipped, damped = {}, None
-        for kind, places in draws.items():
-            drawn = flips.batches(options.seed, options.n_resamples, places)
-            flipped[kind] = np.concatenate([batch.T @ vectors for batch in drawn])
-        if spectrum:
-            damped = outer_sum(vectors * np.sqrt(squares)[:, None], options)
-        own = np.array([squares.sum(), squares @ squares])
-        return Light(np.ones(len(vectors)) @ vectors, own, damped, flipped)
-
-
 def pair_products(rows: Array) -> Array:
-    """Of each row with every other; the diagonal is zero."""
+    """Return the inner products of the ``rows``, (n, p), as (n, n) with a zero diagonal."""
     products: Array = rows @ rows.T
     np.fill_diagonal(products, 0.0)
     return products
 
 
 def outer_sum(rows: Array, options: Options) -> Array:
+    """Return Σ v_i v_iᵀ, (p, p), over the ``rows``, (n, p)."""
     columns = rows.T
     return inner_products(columns, columns, options.single)
 
 
+class LightSums(NamedTuple):
+    """The sums over the light vectors. Those of blocks of rows add up."""
+
+    first: Array
+    """Σ v_i, (p,)."""
+    own: Array
+    """Σ |v_i|² and Σ |v_i|⁴."""
+    damped: Array | None
+    """Σ |v_i|² v_i v_iᵀ, (p, p), if the p-value needs the spectrum."""
+    flipped: dict[Draws, Array]
+    """Σ ε_i v_i, (n_resamples, p), for each of the resampler's streams."""
+
+    @staticmethod
+    def of(
+        vectors: Array, squares: Array, damped: Array | None, resampler: SignFlips, rows: slice
+    ) -> "LightSums":
+        """Return the sums over the ``vectors``, (rows, p), whose squared lengths are ``squares``.
+
+        They are the samples ``rows`` of the resampler. Those that are kept apart must be zero.
+        """
+        flipped, options = {}, resampler.options
+        for name, places in resampler.streams.items():
+            drawn = flips.batches(options.seed, options.n_resamples, places[rows])
+            flipped[name] = np.concatenate([batch.T @ vectors for batch in drawn])
+        own = np.array([squares.sum(), squares @ squares])
+        return LightSums(np.ones(len(vectors)) @ vectors, own, damped, flipped)
+
+
 @dataclass(frozen=True)
-class Form:
-    light: Light
-    vectors: Array
-    """Those kept apart."""
-    pairs: Array
-    """Their own pair matrix."""
+class Vectors:
+    """All n vectors of a test: the light ones by their sums, and the others in full."""
+
+    light: LightSums
+    apart: Array
+    """The vectors that are kept apart, (h, p)."""
+    apart_pairs: Array
+    """Their own pair matrix, (h, h)."""
 
     def total(self) -> float:
-        return float(self._totals(self.light.first[None], np.ones((len(self.pairs), 1)))[0])
+        """Return ΣA."""
+        return float(self._totals(self.light.first[None], np.ones((len(self.apart), 1)))[0])
 
-    def null(self, second: Array, apart: Array, positions: Array, options: Options) -> Null:
-        """``second`` is Σ v_i v_iᵀ of the light vectors; ``apart`` picks from ``positions``."""
+    def pairs(
+        self,
+        second: Array,
+        places: Array,
+        resampler: SignFlips,
+        effective_samples: float,
+        make_matrix: Callable[[], Array],
+    ) -> Pairs:
+        """Return what the resampler needs to know of A.
+
+        ``second`` is Σ v_i v_iᵀ over the light vectors, (p, p), and ``places``, (h,), says which
+        of the resampler's samples are kept apart.
+        """
+        options, drawn = resampler.options, {}
         squares = float(
             np.vdot(second, second)
             - self.light.own[1]
-            + 2 * np.vdot(self.vectors @ second, self.vectors)
-            + np.vdot(self.pairs, self.pairs)
+            + 2 * np.vdot(self.apart @ second, self.apart)
+            + np.vdot(self.apart_pairs, self.apart_pairs)
         )
         if squares <= 1e-13 * self.light.own[1]:  # All rows are orthogonal, but for rounding.
             squares = 0.0
-        flipped = {
-            kind: self._flipped(kind, places[apart], options)
-            for kind, places in flip_positions(positions, options).items()
-        }
-        spectrum = None if self.light.damped is None else self._spectrum(second, squares, options)
-        return Null(len(positions), self.total(), squares, None, spectrum, flipped)
+        for name, at in resampler.streams.items():
+            signs = np.hstack(list(flips.batches(options.seed, options.n_resamples, at[places])))
+            drawn[name] = self._totals(self.light.flipped[name], signs)
+        law = None if self.light.damped is None else self._spectrum(second, squares, options)
+        return Pairs(self.total(), squares, effective_samples, None, law, drawn, make_matrix)
 
-    def _totals(self, light_sums: Array, heavy_flips: Array) -> Array:
+    def _totals(self, light_sums: Array, signs: Array) -> Array:
+        """Return εᵀAε from the light Σ ε_i v_i, (flips, p), and the others' signs, (h, flips)."""
         totals: Array = (
-            np.einsum("bf,bf->b", light_sums, light_sums + 2 * heavy_flips.T @ self.vectors)
+            np.einsum("bf,bf->b", light_sums, light_sums + 2 * signs.T @ self.apart)
             - self.light.own[0]
-            + np.einsum("ib,ib->b", self.pairs @ heavy_flips, heavy_flips)
+            + np.einsum("ib,ib->b", self.apart_pairs @ signs, signs)
         )
         return totals
 
-    def _flipped(self, kind: str, places: Array, options: Options) -> Array:
-        heavy = np.hstack(list(flips.batches(options.seed, options.n_resamples, places)))
-        return self._totals(self.light.flipped[kind], heavy)
-
     def _spectrum(self, second: Array, squares: float, options: Options) -> Spectrum:
-        """Eigenvalues of A on the span of the heavy rows and of the columns of V.
+        """Return the eigenvalues of A on the span of the rows apart and of the columns of V.
 
         Outside that span A is minus the diagonal of VVᵀ: many small terms, taken as normal.
         """
         values, axes = np.linalg.eigh(second)
         kept = values > (1e-5 if options.single else 1e-10) * values[-1]
         values, axes = values[kept], axes[:, kept]
-        across = self.vectors @ axes * np.sqrt(values)
+        across = self.apart @ axes * np.sqrt(values)
         axes /= np.sqrt(values)
         light = -(axes.T @ self.light.damped @ axes)
         light[np.diag_indices_from(light)] += values
-        small = np.block([[self.pairs, across], [across.T, light]])
+        small = np.block([[self.apart_pairs, across], [across.T, light]])
         return with_remainder(np.linalg.eigvalsh(small), squares)

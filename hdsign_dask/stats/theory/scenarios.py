@@ -62,8 +62,8 @@ def rejections(scenario: str, centres: Sequence[Array], runs: int, seed: Sequenc
     for theta in centres:
         along = values @ theta + theta @ theta / 2
         grams = plain + along[:, :, None] + along[:, None, :]
-        outcomes = from_grams(grams, np.full(runs, p), np.arange(N_SAMPLES), options).outcomes
-        counts.append(np.sum(outcomes["pvalue"] < ALPHA, axis=0))
+        records = from_grams(grams, np.full(runs, p), np.arange(N_SAMPLES), options).records
+        counts.append(np.sum(records["pvalue"] < ALPHA, axis=0))
     return np.array(counts)
 
 

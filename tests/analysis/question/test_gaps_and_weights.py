@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import hdsign_dask as hd
-from hdsign_dask.stats.outcome import SHIFTS
+from hdsign_dask.stats.results import SHIFTS
 from tests.helpers import NUMBERS, ROUTES, assert_same, heavy, on_route, stored, two_groups
 
 ALL = (*NUMBERS, *SHIFTS, "r_squared")

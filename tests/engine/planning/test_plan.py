@@ -13,7 +13,6 @@ import pytest
 import zarr
 
 import hdsign_dask as hd
-from hdsign_dask.engine.blocks import picking
 from hdsign_dask.engine.planning.planner import make_plan
 from hdsign_dask.engine.routes.run import lay_out
 from hdsign_dask.engine.runtime.graph import Graph
@@ -180,13 +179,6 @@ def test_a_screen_beyond_the_budget_takes_few_passes():
     assert_same(result, hd.screen(values, sets, calibration="normal"))
     # The sets' columns take 7.2 MB end to end, and about 1.8 MB can be held.
     assert 2 <= max(array.store.reads.values()) <= 4
-
-
-def test_full_passes_leave_room_for_the_compiled_loops(monkeypatch):
-    x, sets = virtual((50_000, 5000), (1400, 1250)), scattered(500, 5000, 160)
-    compiled = plan_of(x, sets)
-    monkeypatch.setattr(picking, "LARGE", np.inf)
-    assert plan_of(x, sets).peak - compiled.peak == pytest.approx(picking.IMPORT_BYTES, rel=0.1)
 
 
 def test_the_graph_grows_with_chunks_and_batches_and_not_with_their_product():

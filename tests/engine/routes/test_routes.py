@@ -138,7 +138,7 @@ def test_every_route_resamples_where_the_saddlepoint_is_rough(route, shift, near
 def test_the_steps_between_sweeps_may_be_shared_out(monkeypatch, many_rows):
     sets = {at: range(at, at + 6) for at in range(5)}
     whole = on_route("tall", many_rows, sets, calibration="normal")
-    monkeypatch.setattr("hdsign_dask.engine.routes.sweeps._ROWS_A_TASK", 100)
+    monkeypatch.setattr("hdsign_dask.engine.routes.stage._ROWS_A_TASK", 100)
     assert_same(on_route("tall", many_rows, sets, calibration="normal"), whole, rtol=0)
 
 

@@ -176,7 +176,7 @@ def test_the_default_holds_its_level_on_correlated_data_and_the_normal_does_not(
         outcomes.append(
             from_grams(
                 (x @ x.T)[None], np.array([20]), np.arange(n), Options.parse(rng=seed)
-            ).outcomes[0, 0]
+            ).records[0, 0]
         )
     outcomes = np.array(outcomes)
     for level in (0.05, 0.001):

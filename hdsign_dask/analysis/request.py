@@ -1,0 +1,120 @@
+"""The user's question, checked against the cohort."""
+
+import math
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hdsign_dask.analysis import assumptions, tables
+from hdsign_dask.analysis.cohort import Cohort, Namer
+from hdsign_dask.analysis.question.alignment import null_location
+from hdsign_dask.analysis.question.comparing import check_combination, design_of
+from hdsign_dask.analysis.question.feature_weights import FeatureWeights
+from hdsign_dask.analysis.question.groups import Groups
+from hdsign_dask.analysis.question.terms import terms_of
+from hdsign_dask.engine.planning.problem import Problem, Subsets
+from hdsign_dask.engine.runtime.faults import Fault
+from hdsign_dask.errors import InputError
+from hdsign_dask.io.labels import Dim, Dims
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.one_sample.leave_two_out import MAX_SAMPLES
+from hdsign_dask.stats.options import Options
+
+
+@dataclass(frozen=True)
+class Request:
+    """The data and the options that a test, a screen and a table of contributions share."""
+
+    cohort: Cohort
+    groups: Groups
+    mu: float | Array
+    options: Options
+    weights: FeatureWeights | None = None
+    time: Hashable | None = None
+    """The coordinate that `Options.times` is from."""
+
+    @staticmethod
+    def of(
+        x: Any,
+        options: Options,
+        *,
+        mu: Any = 0.0,
+        compare: Any = None,
+        reference: Any = None,
+        covariates: Any = None,
+        categorical: Any = None,
+        feature_weights: Any = None,
+        sample_dim: Dim | None = None,
+        feature_dim: Dims | None = None,
+        by: Any = None,
+    ) -> "Request":
+        """Return the request for those arguments of `sign_test` that depend on the cohort ``x``."""
+        cohort = Cohort.of(x, sample_dim, feature_dim)
+        groups = Groups.of(by, cohort)
+        check_combination(options, mu, compare, reference, covariates, categorical)
+        if compare is not None:
+            terms = terms_of(cohort, compare, reference, covariates, categorical)
+            options = replace(options, design=design_of(terms, cohort, groups, options))
+        if options.alternative == "directional" and options.design.widths[1] > 1:
+            raise InputError(
+                f"alternative 'directional' needs two groups or a trend, and compare "
+                f"{options.design.tested.name!r} has {options.design.widths[1] + 1} groups."
+            )
+        if options.fits_pairs and (n := max(map(len, groups.rows))) > MAX_SAMPLES:
+            raise InputError(
+                f"scale 'leave_two_out' fits scales for each pair of samples and takes at most "
+                f"{MAX_SAMPLES} samples; there are {n:,}. Use scale 'diagonal'."
+            )
+        location = null_location(mu, cohort, options.nan_policy)
+        weights = FeatureWeights.of(feature_weights, cohort)
+        time, times = assumptions.find_time(cohort)
+        options = replace(options, weighted=weights is not None, times=times)
+        return Request(cohort, groups, location, options, weights, time)
+
+    def naming_at_most(self, n_features: int) -> "Request":
+        """Return this request with no more ``leading`` features than a test can have."""
+        leading = min(self.options.leading, max(n_features, 1))
+        return replace(self, options=replace(self.options, leading=leading))
+
+    def problem(self, subsets: Subsets | None = None) -> Problem:
+        """Return the same question without labels, as the engine takes it."""
+        source, absent, design = (
+            self.cohort.source(),
+            self.cohort.missed_visits(),
+            self.options.design,
+        )
+        if not design.complete.all():
+            lacking = np.broadcast_to(~design.complete, (source.n_slices, source.n_rows))
+            absent = lacking if absent is None else absent | lacking
+        weights = None if self.weights is None else self.weights.values
+        return Problem(source, self.groups.rows, self.mu, self.options, subsets, absent, weights)
+
+    def shape(self, n_sets: int) -> tuple[int, int, int, int]:
+        """Return the numbers of slices, groups, sets and weights in the table of all tests."""
+        slices = math.prod(self.cohort.x.sizes[dim] for dim in self.cohort.kept_dims)
+        return slices, len(self.groups.rows), n_sets, len(self.options.labels)
+
+    def frame(self, taken: set[str], **sets: Any) -> tables.Frame:
+        """Return the result's dims, with ``set`` if its ``labels`` and ``more`` are given."""
+        frame = tables.Frame.of(self.cohort, self.groups, taken)
+        if sets:
+            frame.add("set", **sets)
+        if self.options.lists_weights:
+            frame.add("weight", self.options.labels)
+        return frame
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the attributes of the result, which record the options."""
+        weights = {"feature_weights": self.weights.name} if self.weights else {}
+        return tables.attributes(self.cohort, self.groups, self.options, self.mu) | weights
+
+    @contextmanager
+    def naming_faults(self) -> Iterator[None]:
+        """Turn a bad value that a task reports by position into an error with its labels."""
+        try:
+            yield
+        except Fault as fault:
+            raise InputError(fault.worded(Namer(self.cohort))) from None

@@ -1,0 +1,201 @@
+"""The per-feature pass: fit the model, and then take numbers for each feature from whole columns.
+
+It gives the leading features and the alternatives ``sparse`` and ``directional``. The same pass
+gives the table of `contributions`, and the picture of the samples in a report.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hdsign_dask.engine.blocks.cleaning import Part, check_squares
+from hdsign_dask.engine.reducers import gram, whole_columns
+from hdsign_dask.engine.reducers.sweeper import Sweeper, Test
+from hdsign_dask.engine.reducers.whole_columns import Prepared, prepare
+from hdsign_dask.engine.runtime.partials import add_all
+from hdsign_dask.stats import Array
+from hdsign_dask.stats.diagonal import ByRows
+from hdsign_dask.stats.features import directional, sparse
+from hdsign_dask.stats.features.leading import Top, went_up
+from hdsign_dask.stats.model import Cost, Fit, FittedModel, Step, draw_bytes
+from hdsign_dask.stats.models import model_of
+from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.pvalues.relabelling import ALWAYS_LISTED
+from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT
+from hdsign_dask.stats.results import Results, alternative_results
+
+_ROUNDING = 1e-12
+
+
+class Fitted(NamedTuple):
+    """One test's fitted models, and what the pass is to collect besides what the options ask."""
+
+    fit: Fit
+    scales: ByRows | None = None
+    keeps_all: bool = False
+    """Whether to keep every feature's contribution and shift."""
+    pictured: Array | None = None
+    """Those of the n samples whose inner products are wanted."""
+
+    @property
+    def models(self) -> tuple[FittedModel, ...]:
+        """One for each plain weight, or none if the test cannot be made."""
+        return self.fit.models if self.scales is None or self.scales.converged else ()
+
+
+class FeatureSums(NamedTuple):
+    """The sums of the first sweep. Those of blocks of columns add up."""
+
+    tops: tuple[Top, ...]
+    """The leading features under each weight."""
+    largest: tuple[sparse.FirstSweep, ...]
+    totals: Array | None
+    """Each sample's sum over the features, and the sum of their sizes, (2, rows)."""
+    contributions: list[Array]
+    """Each feature's contribution and shift, in pieces of (2, weights, columns)."""
+    pictured: Array | None
+    """The inner products of the pictured samples."""
+
+
+def reduce(sweeper: Sweeper, fitted: Fitted | None = None) -> Results:
+    """Return a row for each other alternative of each test, and the leading features."""
+    fitted = fit_models(sweeper) if fitted is None else fitted
+    first, second = sweeper.sweep(scan, fitted), None
+    if _sweeps_twice(sweeper.options):
+        second = sweeper.sweep(_second_sweep, fitted, sweeper.each(_needs, fitted, first))
+    return sweeper.finish(_finish, fitted, first, second)
+
+
+def fit_models(sweeper: Sweeper) -> Fitted:
+    """Return the fitted models of each test."""
+    if _fits_from_gram(sweeper.options, sweeper.most_rows):
+        scales = whole_columns.fit_scales(sweeper)
+        return sweeper.each(_from_gram, sweeper.sweep(gram.block, scales), scales)
+    products = whole_columns.multiply(sweeper, model_of(sweeper.options).fit)
+    return sweeper.each(_from_step, products.step, products.scales)
+
+
+def fit_grams(tests: Sequence[Test], grams: Array, stretch: Array | float = 1.0) -> list[Fit]:
+    """Return the fit of each test, from their Gram matrices, (tests, rows, rows)."""
+    _, rows, options, _ = tests[0]
+    check_squares(grams.diagonal(axis1=1, axis2=2), [test.job.slice for test in tests], rows)
+    return model_of(options).fit_grams(grams, rows, options, stretch)
+
+
+def _fits_from_gram(options: Options, n: int) -> bool:
+    """Return whether a small Gram matrix saves the sweeps that the model's fit would take."""
+    return n <= RESAMPLING_LIMIT and model_of(options).fit.sweeps(options) > 0
+
+
+def _sweeps_twice(options: Options) -> bool:
+    return "sparse" in options.other_alternatives and options.resamples
+
+
+def _from_gram(test: Test, sums: gram.Gram, scales: ByRows | None) -> Fitted:
+    return Fitted(fit_grams([test], sums.matrix[None], sums.counts.stretch)[0], scales)
+
+
+def _from_step(_test: Test, step: Step, scales: ByRows | None) -> Fitted:
+    assert isinstance(step, Fit)
+    return Fitted(step, scales)
+
+
+def _slabs(part: Part) -> Iterator[Part]:
+    return part.column_slabs(part.slab_entries // part.options.design.widths[1])
+
+
+def scan(part: Part, fitted: Fitted) -> FeatureSums | None:
+    """Return the part's share of the first sweep, or None if the test cannot be made."""
+    options, models = part.options, fitted.models
+
+    def of(slab: Part) -> FeatureSums:
+        prepared = prepare(slab, fitted.scales)
+        x, tops, largest, totals, pictured = prepared.clean.x, [], [], None, None
+        for model in models if options.leading else ():
+            shares, shifts = model.contributions(x)
+            tops.append(Top.of(options.leading, shares, slab.positions(), went_up(shifts)))
+        if "sparse" in options.other_alternatives:
+            largest = [sparse.first_sweep(model, x, options) for model in models]
+        if "directional" in options.other_alternatives:
+            weights = slab.own_weights()  # The values have their square roots already.
+            rest = np.ones(x.shape[1]) if weights is None else np.sqrt(weights)
+            totals = np.array([x @ rest, np.abs(x) @ rest])
+        if fitted.pictured is not None:
+            rows = models[0].residuals(x)[fitted.pictured]
+            pictured = rows @ rows.T
+        kept = [_contributions(prepared, models)] if fitted.keeps_all else []
+        return FeatureSums(tuple(tops), tuple(largest), totals, kept, pictured)
+
+    return add_all(map(of, _slabs(part))) if models else None
+
+
+def _contributions(prepared: Prepared, models: Sequence[FittedModel]) -> Array:
+    """Return the contributions, and the shifts in the data's unit, (2, weights, columns)."""
+    clean, _, factors = prepared
+    table = np.empty((2, len(models), clean.x.shape[1]))
+    for weight, model in enumerate(models):
+        table[0, weight], shifts = model.contributions(clean.x)
+        table[1, weight] = shifts[0] if len(shifts) == 1 else np.nan
+    if factors is not None:
+        table[1] /= np.where(factors > 0, factors, np.nan)
+    if clean.omitted_columns is not None:
+        table[1][:, clean.omitted_columns] = np.nan
+    return table
+
+
+def _needs(test: Test, fitted: Fitted, first: FeatureSums | None) -> list[sparse.Needs]:
+    each = zip(fitted.models, first.largest if first else (), strict=True)
+    return [sparse.needs(model, largest, test.options) for model, largest in each]
+
+
+def _second_sweep(
+    part: Part, fitted: Fitted, needs: list[sparse.Needs]
+) -> tuple[sparse.SecondSweep | None, ...] | None:
+    def of(slab: Part) -> tuple[sparse.SecondSweep | None, ...]:
+        x, each = prepare(slab, fitted.scales).clean.x, zip(fitted.models, needs, strict=True)
+        return tuple(sparse.second_sweep(model, x, own, part.options) for model, own in each)
+
+    has_work = part.options.shared_draws or any(own.draws or own.tails for own in needs)
+    return add_all(map(of, _slabs(part))) if has_work else None
+
+
+def _finish(
+    test: Test,
+    fitted: Fitted,
+    first: FeatureSums | None,
+    second: tuple[sparse.SecondSweep | None, ...] | None,
+) -> Results:
+    options, models, rows = test.options, fitted.models, []
+    leading = np.zeros((len(options.weights), options.leading), np.int64)
+    if first is not None and options.leading:
+        leading[:] = [top.codes() for top in first.tops]
+    if first is not None and first.largest:
+        each = zip(models, first.largest, second or [None] * len(models), strict=True)
+        rows.append([sparse.finish(*sums, options) for sums in each])
+    if first is not None and first.totals is not None:
+        # Samples that were centred have sums that are mere rounding.
+        totals = first.totals[0] * (np.abs(first.totals[0]) > _ROUNDING * first.totals[1])
+        rows.append([directional.finish(model, totals, options) for model in models])
+    results = alternative_results(rows, models[0].smallest_pvalue if rows else 0.0, options)
+    if options.leading:
+        results.leading[test.job] = leading
+    return results
+
+
+def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
+    """Return the memory of this pass: the sums of the fit, and the scores under the draws."""
+    weights, others = len(options.weights), options.other_alternatives
+    drawn = ("sparse" in others) * max(ALWAYS_LISTED, 2 * options.n_resamples)
+    sums = 8 * n * (2 + model_of(options).fit_numbers(options, n))
+    sums += 8 * weights * (drawn + 3 * np.minimum(options.leading, sizes))
+    batch = 8 * 256 * n * (3 + options.design.widths[1] if options.design.compares else 1)
+    scratch = 4 * sums + (batch + 2**23) * bool(others) + draw_bytes(options)
+    return Cost(sums * (copies + 2 * weights), scratch)
+
+
+def reads(options: Options, n: int) -> int:
+    """Return the sweeps of this pass for n samples, besides the rounds of a fit of scales."""
+    chain = model_of(options).fit
+    fitting = 1 if _fits_from_gram(options, n) else whole_columns.reads(chain, options)
+    return fitting + 1 + _sweeps_twice(options)

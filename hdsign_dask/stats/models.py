@@ -1,0 +1,28 @@
+"""The models, and which of them serves a design."""
+
+import numpy as np
+
+from hdsign_dask.stats import Array, comparison, one_sample
+from hdsign_dask.stats.model import Model
+from hdsign_dask.stats.one_sample import leave_two_out
+from hdsign_dask.stats.options import Options
+
+
+def model_of(options: Options) -> Model:
+    """Return the model for the design of ``options``."""
+    return comparison.MODEL if options.design.compares else one_sample.MODEL
+
+
+def min_samples(options: Options) -> int:
+    """Return the fewest samples that a test with these options needs."""
+    return leave_two_out.MIN_SAMPLES if options.fits_pairs else model_of(options).min_samples
+
+
+def is_wide(n: int, sizes: Array, options: Options) -> Array:
+    """Return whether each subset of these ``sizes`` takes the n × n form and not the p × p one.
+
+    Shape alone decides, so that chunks and workers cannot change a p-value.
+    """
+    if options.fits_pairs:
+        return np.ones(len(sizes), bool)
+    return ~model_of(options).suits_moments(options, int(n), sizes)
