@@ -29,19 +29,19 @@ def warn(message: str) -> None:
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """Quote the first few items and count the rest."""
+    """Return the first few items in quotes, with a count of the rest."""
     names = [repr(str(item)) for item in items]
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest if names else "none"
 
 
 def as_spoken(label: str) -> str:
-    """Without case, spaces and leading zeros."""
+    """Return a label without its case, its spaces and the leading zeros of its numbers."""
     return re.sub(r"(?<![\d.])0+(?=\d)", "", "".join(label.casefold().split()))
 
 
 def unknown(kind: str, given: object, known: Iterable[object]) -> InputError:
-    """The error for a name that is not among the ``known`` ones, with the nearest of them.
+    """Return the error for a name that is not among the ``known`` ones, with the nearest of them.
 
     One with other numbers, such as another visit, is never suggested.
     """

@@ -27,7 +27,7 @@ _TIME = re.compile(r"(.*[_ .])?(time|date|year|month|week|day|season|datetime|ti
 
 
 def find_time(cohort: Cohort) -> tuple[Hashable | None, Array | None]:
-    """The coordinate along which the samples are a series, and their ranks in it."""
+    """Return the coordinate along which the samples are a series, and their ranks in it."""
     x, dim = cohort.x, cohort.sample_dim
     for name in (dim, *(name for name, one in x.coords.items() if one.dims == (dim,))):
         coord = x[name]
@@ -45,7 +45,9 @@ def find_time(cohort: Cohort) -> tuple[Hashable | None, Array | None]:
 
 
 def check_sizes(options: Options, groups: tuple[Array, ...]) -> None:
-    """All that can be said without the data."""
+    """Warn if the numbers of samples allow no p-value of 0.05, which can be said
+    without the data.
+    """
     if not options.design.compares:
         _check_samples(np.array([len(rows) for rows in groups]), options)
     else:
@@ -155,7 +157,7 @@ def _check_samples(n_samples: Array, options: Options) -> None:
 
 
 def _check_groups(smallest: Array) -> None:
-    """Told the smallest p-value that each comparison can have."""
+    """Warn if the ``smallest`` p-value that some comparison can have is above 0.05."""
     short = smallest[smallest > 0.05 + 1e-12]
     if len(short):
         where = "" if len(short) == len(smallest) else " in some tests"

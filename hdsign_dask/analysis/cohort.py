@@ -1,4 +1,4 @@
-"""A user's array as a labelled cohort, with the role of each dim settled."""
+"""A user's array as a labelled cohort, in which each dim has its role."""
 
 import os
 import uuid
@@ -24,7 +24,9 @@ from hdsign_dask.stats.options import MIN_SAMPLES
 
 MISSED = "missed_visit"
 VARYING = "hdsign_varying_"
-"""With a coordinate that pairing or averaging dropped: the attribute naming where it varies."""
+"""The prefix of an attribute that says where a coordinate varied, if pairing or averaging dropped
+it.
+"""
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,9 @@ class Cohort:
         return in_strips(self.x, self.sample_dim)
 
     def missed_visits(self) -> Array | None:
-        """(slices, samples), from the coordinate that `paired_differences` leaves."""
+        """Return which samples missed each visit, (slices, samples), as `paired_differences` noted
+        it.
+        """
         if MISSED not in self.x.coords:
             return None
         sizes = {dim: self.x.sizes[dim] for dim in (*self.kept_dims, self.sample_dim)}
@@ -70,13 +74,13 @@ class Cohort:
         return missed.reshape(-1, sizes[self.sample_dim]) if missed.any() else None
 
     def labels(self, dim: Dim) -> pd.Index | None:
-        """The labels along ``dim``, or None if it has none."""
+        """Return the labels along ``dim``, or None if it has none."""
         if dim in self.x.indexes:
             return self.x.indexes[dim]
         return pd.Index(plain(self.x[dim].values)) if dim in self.x.coords else None
 
     def coordinate(self, name: Any, dims: Sequence[Dim], role: str) -> Array:
-        """The values of a coordinate that lies along ``dims``, in their shape."""
+        """Return the values of a coordinate that lies along ``dims``, in their shape."""
         known = coords_along(self.x, dims)
         name = name if name in known else coordinate_name(str(name))
         if name not in known:
@@ -109,7 +113,7 @@ class Cohort:
 
 
 class Namer:
-    """Words a place in the data, and looks up only the labels that it needs."""
+    """Describes a place in the data by its labels, and looks up only the labels that it needs."""
 
     def __init__(self, cohort: Cohort) -> None:
         x = cohort.x
@@ -157,7 +161,7 @@ class Namer:
 
 
 def in_strips(x: xr.DataArray, dim: Dim) -> xr.DataArray:
-    """Backed by Dask. An array that was not gets chunks with all of ``dim``."""
+    """Return ``x`` backed by Dask. An array that was not gets chunks that hold all of ``dim``."""
     if x.chunks is not None:
         return x
     chunks = {name: -1 if name == dim else "8MB" for name in x.dims}

@@ -46,7 +46,7 @@ def contributions(
     by: Any = None,
     memory: str | int | None = None,
 ) -> xr.Dataset:
-    """Each feature's share of the statistic, and each sample's radius and weight.
+    """Return each feature's share of the statistic, and each sample's radius and weight.
 
     With v_i = K(r_i) u_i, feature f contributes ((Σ_i v_if)² - Σ_i v_if²) / (n(n-1)). The shares
     add up to the ``statistic`` of `sign_test`, whose options these are. They are negative for

@@ -21,15 +21,15 @@ from hdsign_dask.stats.results import Job
 
 class Explanation(NamedTuple):
     features: list[tuple[str, float, bool]]
-    """Labels, contributions and whether they went up, the largest contribution first."""
+    """Each leading feature's label, contribution and whether it went up, the largest first."""
     samples: dict[str, list[Any]] | None
-    """For the first row: of some of its samples the `name`, `group`, `radius` and two `axes`."""
+    """The `name`, `group`, `radius` and two `axes` of some samples, for the first row alone."""
 
 
 def explain(
     analysis: Analysis, result: xr.Dataset, rows: Sequence[int], count: int, resources: Resources
 ) -> dict[int, Explanation]:
-    """For those of the result's flat ``rows`` that have a statistic."""
+    """Return an explanation of each of the result's flat ``rows`` that has a statistic."""
     rows = [row for row in rows if not np.isnan(result["statistic"].values.flat[row])]
     if not rows:
         return {}
@@ -66,7 +66,7 @@ def explain(
 
 
 def _samples(request: Request, rows: Array, portrait: Portrait) -> dict[str, list[Any]] | None:
-    """The axes are the first two principal ones of the signs, about the null's centre."""
+    """Return the samples to picture, on the first two principal axes of their signs."""
     if portrait.cosines is None or len(portrait.cosines[0]) < MIN_SAMPLES:
         return None
     (places, cosines), design = portrait.cosines, request.options.design

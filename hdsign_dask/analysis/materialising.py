@@ -19,7 +19,9 @@ from hdsign_dask.engine.runtime.resources import Resources, active_client
 
 
 def materialised(cohort: Cohort, resources: Resources) -> Cohort:
-    """On the workers, in memory if it is small, or else in a temporary store that lives with it."""
+    """Return the cohort computed: on the workers, in memory if it is small, or in a temporary
+    store.
+    """
     array = cohort.x.data
     if active_client() is not None:
         data = array.persist()

@@ -20,7 +20,7 @@ _RUNS_A_TASK = 50
 
 
 def efficiency_table() -> xr.Dataset:
-    """Table 1: ``computed`` and ``published``, by population and pair of weights."""
+    """Return Table 1, ``computed`` and ``published``, by population and pair of weights."""
     populations, printed = zip(*paper_tables.TABLE_1, strict=True)
     computed = [
         [relative_efficiency(one, *pair) for pair in paper_tables.EFFICIENCY_PAIRS]
@@ -41,9 +41,9 @@ def power_tables(
     chosen: Sequence[str] = SCENARIOS,
     n_features: Sequence[int] = (200, 400, 800),
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    """Table 2, and the dense power curves, in per cent: ``simulated`` and ``predicted``.
+    """Return Table 2 and the dense power curves, ``simulated`` and ``predicted``, in per cent.
 
-    A cell's draws depend on ``rng`` and on that cell alone.
+    The draws of an entry depend on ``rng`` and on that entry alone.
     """
     whole_number("runs", runs, least=1)
     whole_number("rng", rng, least=0)

@@ -55,7 +55,7 @@ def _unasked(options: Options) -> dict[str, bool]:
 
 
 def reserved(options: Options) -> set[str]:
-    """The names that a dim of the data cannot keep."""
+    """Return the names that a dim of the data cannot keep."""
     return {
         "set",
         "weight",
@@ -67,7 +67,7 @@ def reserved(options: Options) -> set[str]:
 
 
 def variables(options: Options, screen: bool) -> dict[str, np.dtype[Any]]:
-    """The per-test variables of a result, in order, with their types."""
+    """Return the per-test variables of a result, in order, with their types."""
     absent = {
         "pvalue_adjusted": not screen,
         "best_weight": "adaptive" not in options.labels,
@@ -102,7 +102,7 @@ def spread(
 
 
 def columns(table: Array, options: Options) -> dict[str, Array]:
-    """Arrays of the table's shape, with words for its codes."""
+    """Return each variable as an array of the table's shape, with words in the place of codes."""
     words = [method.name.lower() for method in Method]
     methods = np.array([words, [f"{word} (upper bound)" for word in words]], object)
     best = [
@@ -122,7 +122,7 @@ def columns(table: Array, options: Options) -> dict[str, Array]:
 
 
 def _leading_labels(codes: Array, namer: Namer) -> dict[str, Array]:
-    """From `Top.codes` along the last axis."""
+    """Return the labels of the leading features, from `Top.codes` along the last axis."""
     labels = np.full(codes.shape, "", object)
     labels[codes != 0] = namer.features(np.abs(codes[codes != 0]) - 1)
     found = {}
@@ -142,7 +142,9 @@ class Frame:
 
     @staticmethod
     def of(cohort: Cohort, groups: Groups, taken: set[str]) -> "Frame":
-        """Kept dims and groups. One that has the name of a result gets an underscore after it."""
+        """Return the frame of the kept dims and groups. A name that is ``taken`` gets an
+        underscore.
+        """
 
         def free(name: Hashable) -> Hashable:
             return f"{name}_" if name in taken else name
@@ -161,7 +163,10 @@ class Frame:
             self.coords[name] = xr.Variable([dim], plain(np.asarray(values)))
 
     def dataset(self, data: Mapping[str, Any], attrs: Mapping[str, Any]) -> xr.Dataset:
-        """``data`` holds arrays in the frame's shape, or (dim, values)."""
+        """Return the labelled result.
+
+        ``data`` holds arrays in the frame's shape, or (dim, values).
+        """
         described = {
             name: (
                 *(values if isinstance(values, tuple) else (tuple(self.sizes), values)),
@@ -174,7 +179,7 @@ class Frame:
 
 
 def bare(variable: xr.Variable, dims: Any = None) -> xr.Variable:
-    """Without the encoding of its store, which would cut labels and repack values on writing."""
+    """Return a variable without its store's encoding, which would cut labels and repack values."""
     data = variable.data if variable.chunks is not None else plain(variable.values)
     return xr.Variable(variable.dims if dims is None else dims, data, variable.attrs)
 
@@ -182,7 +187,7 @@ def bare(variable: xr.Variable, dims: Any = None) -> xr.Variable:
 def attributes(
     cohort: Cohort, groups: Groups, options: Options, mu: float | Array
 ) -> dict[str, Any]:
-    """The options, as the plain text and numbers that every format can hold."""
+    """Return the options, as the plain text and numbers that every format can hold."""
     centre = {"mu": mu if isinstance(mu, float) else "one value a feature"}
     return {
         "hdsign_version": __version__,

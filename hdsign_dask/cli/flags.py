@@ -13,7 +13,7 @@ from hdsign_dask.pipeline.schema import Section
 
 
 def flag(panel: str, text: str, *names: str, **more: Any) -> Any:
-    """For a flag that is in no group."""
+    """Return the definition of a flag that is in no group of options."""
     return typer.Option(*names, help=text, rich_help_panel=panel, **more)
 
 
@@ -72,7 +72,9 @@ def _parameter(group: type[Section], key: str) -> inspect.Parameter:
 
 
 def _taken(group: type[Section], given: dict[str, Any]) -> Section:
-    """Not validated: Typer has checked the types, and the steps word all else."""
+    """Return the group that the flags give, unvalidated: Typer checks types, and the steps the
+    rest.
+    """
     values = {}
     for key in group.model_fields:
         value, parse = given.pop(key), flag_of(group, key).parse

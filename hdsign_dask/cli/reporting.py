@@ -27,7 +27,10 @@ Reporter = Callable[[Analysis, xr.Dataset, str | int | None], None]
 def reporter(
     report: Path | None, overwrite: bool, pairing: Pairing, source: str, *inputs: Any
 ) -> Iterator[Reporter]:
-    """Check the path before any work, and keep the warnings. Only an earlier report is replaced."""
+    """Check the report's path before any work, keep the warnings, and yield what writes the report.
+
+    Only an earlier report is replaced without ``overwrite``.
+    """
     if report is None:
         yield lambda *_: None
         return

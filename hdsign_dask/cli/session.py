@@ -25,7 +25,7 @@ from hdsign_dask.stats.options import whole_number
 
 @contextmanager
 def computing(compute: Computing, step: str) -> Iterator[Progress]:
-    """Workers as the flags ask for them, and a progress bar; gives the bar's ``report``."""
+    """Start the workers that the flags ask for, and yield the function that draws the progress."""
     if compute.workers is not None and compute.scheduler is not None:
         raise InputError("Give either --workers or --scheduler, not both.")
     if compute.memory is not None:
@@ -56,7 +56,7 @@ def computing(compute: Computing, step: str) -> Iterator[Progress]:
 def prepared(
     source: str, compute: Computing, files: options.Files, pairing: options.Pairing, *given: Section
 ) -> Iterator[Analysis]:
-    """A command is a pipeline of one analysis without a name, whose options are ``given``."""
+    """Yield a command's analysis. A command is a pipeline of one analysis without a name."""
     if len(pairing.model_fields_set) not in (0, 3):
         raise InputError("A paired design needs all three of --subject, --visit and --baseline.")
     keys = {key: value for group in given for key, value in group}
@@ -81,7 +81,7 @@ def prepared(
 
 
 def deliverer(output: Path | None, overwrite: bool, *inputs: Any) -> Callable[[xr.Dataset], None]:
-    """Check the output before any work, and give the function that writes it."""
+    """Check the output's path before any work, and return the function that writes the result."""
     if output is None:
         return lambda _result: None
     path = results.check_output(output, overwrite, inputs)
@@ -94,6 +94,6 @@ def deliverer(output: Path | None, overwrite: bool, *inputs: Any) -> Callable[[x
 
 
 def labels_of(result: xr.Dataset) -> list[str]:
-    """The columns that tell one test from another."""
+    """Return the columns that tell one test from another."""
     scalars = [name for name, coord in result.coords.items() if not coord.dims]
     return list(map(str, [*scalars, *result["status"].dims]))

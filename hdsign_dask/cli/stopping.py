@@ -12,12 +12,12 @@ from typing import Any, NoReturn
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _GRACE = 2.0
-"""Seconds to unwind, which cancels workers' jobs and frees locks."""
+"""The seconds that a stopped process gets to cancel its workers' jobs and to free its locks."""
 
 
 @contextmanager
 def ending_promptly() -> Iterator[None]:
-    """Threads in the midst of a task cannot be stopped, so the process ends without them."""
+    """End the process on a signal without waiting for its threads, which cannot be stopped."""
     caught: list[int] = []
 
     def unwind(number: int, _frame: Any) -> None:

@@ -29,7 +29,7 @@ def note(text: str) -> None:
 
 
 def printable(text: str, keep: str = "") -> str:
-    """Labels come from files, and must not reach the terminal as control codes."""
+    """Return the text with its control codes escaped, since labels come from users' files."""
     return "".join(c if c.isprintable() or c in keep else repr(c)[1:-1] for c in text)
 
 
@@ -38,7 +38,9 @@ def print_json(value: Any) -> None:
 
 
 def print_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = None) -> None:
-    """Aligned plain text that is never wrapped or cut to the terminal, so that no digit is lost."""
+    """Print aligned plain text that is never wrapped or cut to the terminal, so no
+    digit is lost.
+    """
     columns = list(columns or rows[0])
     cells = [
         [printable(name) for name in columns],
@@ -61,7 +63,7 @@ def _cell(value: Any) -> str:
 
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
-    """Gives ``report(step, done, total)``, which draws only on a terminal."""
+    """Yield ``report(step, done, total)``, which draws a bar only on a terminal."""
     if not sys.stderr.isatty():
         yield lambda _step, _done, _total: None
         return

@@ -12,11 +12,13 @@ _DEFAULT_FILLS = {
     **{f"i{size}": 1 - 2 ** (8 * size - 1) + (size == 8) for size in (2, 4, 8)},
     **{f"u{size}": 2 ** (8 * size) - 1 - (size == 8) for size in (2, 4, 8)},
 }
-"""NetCDF's, for what was never written. Bytes have none."""
+"""The values that NetCDF leaves where nothing was written. Bytes have none."""
 
 
 def decoded(raw: xr.Dataset) -> xr.Dataset:
-    """Without indexes. Only coordinates can be dates."""
+    """Return the dataset with its CF attributes applied and no indexes. Only coordinates can be
+    dates.
+    """
     variables, attrs, names = xr.conventions.decode_cf_variables(
         raw.variables, raw.attrs, decode_times=False, decode_timedelta=False
     )
@@ -30,7 +32,7 @@ def decoded(raw: xr.Dataset) -> xr.Dataset:
 
 
 def _dated(variable: xr.Variable) -> xr.Variable:
-    """NumPy's dates; or text, in another calendar; or the numbers, in a unit that is no date."""
+    """Return times as NumPy's dates, as text in another calendar, or else as the stored numbers."""
     units = variable.attrs.get("units")
     if not (isinstance(units, str) and "since" in units):
         return variable
@@ -51,7 +53,7 @@ def _dated(variable: xr.Variable) -> xr.Variable:
 
 
 def add_default_fill(variable: xr.Variable) -> None:
-    """To a variable of a NetCDF file that is not yet decoded."""
+    """Mark NetCDF's default fill value as missing, in a variable that is not yet decoded."""
     fill = _DEFAULT_FILLS.get(variable.dtype.str[1:])
     if fill is not None and "_FillValue" not in variable.attrs:
         codes = [*np.ravel(variable.attrs.get("missing_value", [])), fill]
@@ -59,7 +61,10 @@ def add_default_fill(variable: xr.Variable) -> None:
 
 
 def within_valid_range(x: xr.DataArray) -> xr.DataArray:
-    """Other values are missing. The limits are of the packed values if they have their type."""
+    """Return ``x`` with the values outside its valid range made missing.
+
+    The limits apply to the packed values if they have the type of those.
+    """
     low, high = np.resize(x.attrs.get("valid_range", np.array([None, None])), 2)
     limits: list[Any] = [x.attrs.get("valid_min", low), x.attrs.get("valid_max", high)]
     stored = np.dtype(x.encoding.get("dtype", x.dtype))

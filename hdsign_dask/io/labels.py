@@ -25,37 +25,45 @@ _DATE = re.compile(
 
 
 def plain(values: Array) -> Array:
-    """Text as Python strings, which every writer takes whole."""
+    """Return the values with any text as Python strings, which every writer takes whole."""
     if values.dtype.kind == "S":
         values = np.char.decode(values, "utf-8")
     return values.astype(object) if values.dtype.kind in "UT" else values
 
 
 def as_text(label: object) -> str:
-    """12.0 is 12: one missing value in a sheet makes a column of whole numbers a float."""
+    """Return a label as text, with 12.0 as 12: a gap in a sheet turns whole numbers into floats."""
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, "auto"))
     return f"{label:.15g}" if isinstance(label, float) else str(label)
 
 
 def coords_along(x: xr.DataArray, dims: Sequence[Dim]) -> dict[Hashable, xr.DataArray]:
-    """The coordinates that vary along some of ``dims``, and along no other."""
+    """Return the coordinates that vary along some of ``dims``, and along no other."""
     return {name: one for name, one in x.coords.items() if one.dims and set(one.dims) <= set(dims)}
 
 
 def without_version(ids: "pd.Series[Any]") -> "pd.Series[Any]":
-    """ENSG00000141510.17 is ENSG00000141510. GENCODE marks a copy on Y after the version."""
+    """Return the IDs without their versions, so that ENSG00000141510.17 is ENSG00000141510.
+
+    GENCODE marks a copy on the Y chromosome after the version, and that mark goes too.
+    """
     return ids.str.replace(r"(?<=\w)\.\d+(_PAR_Y)?$", "", regex=True)
 
 
 def coordinate_name(column: str) -> str:
-    """A column's name as a store can hold it: without spaces or slashes, and not one of ours."""
+    """Return a column's name as a store can hold it: without spaces or slashes, and not one of
+    ours.
+    """
     name = re.sub(r"[\s/\\]+", "_", column.strip()).lstrip("._") or "column"
     return f"{name}_" if name in ("sample", "feature", "data", "zarr.json") else name
 
 
 def warn_of_dates(labels: Sequence[Any] | Array, where: object) -> None:
-    """Spreadsheets turn MARCH1 into 1-Mar. Which gene it was cannot be told, so only warn."""
+    """Warn of labels that a spreadsheet turned into dates, as it turns MARCH1 into 1-Mar.
+
+    Which gene it was cannot be told, so the label is not mended.
+    """
     short = (text for text in labels if isinstance(text, str) and ("-" in text or " " in text))
     dates = list(dict.fromkeys(filter(_DATE.fullmatch, short)))
     if dates and not all(isinstance(text, str) and _DATE.fullmatch(text) for text in labels):
@@ -98,7 +106,7 @@ def find_dims(
 
 
 def _dim(x: xr.DataArray, role: str, name: Any) -> Dim:
-    """A dim by its name, by its number, or as ``dim_1``."""
+    """Return the dim that is meant by a name, by an axis number, or by a name such as ``dim_1``."""
     if name in x.dims:
         return x.dims[x.dims.index(name)]
     number = str(name).removeprefix("dim_")

@@ -17,7 +17,9 @@ from hdsign_dask.io.text.lines import Lines, parse_text
 
 
 def read_mu(given: Any, reading: Reading) -> Any:
-    """A number, a Series for a labelled table, or an array for bare values."""
+    """Return ``mu`` as a number, as a Series for a labelled table, or as an array
+    for bare values.
+    """
     try:
         return float(given)
     except (TypeError, ValueError):

@@ -18,7 +18,7 @@ _DEFINED = {
     r"[EG](WEIGHT|ORDER)": "weights or orders",
     r"(?i)(.*[._ -])?detection[._ -]?p[._ -]?val(ue)?([._ -].*)?": "detection p-values",
 }
-"""By HTSeq, STAR, Cluster and Illumina."""
+"""The labels that HTSeq, STAR, Cluster and Illumina give to rows and columns that are not data."""
 
 _SUMMARY = re.compile(
     r"((grand|row|column) ?)?(total|sum|mean|average|avg|median|sd|std|stdev|variance)s?"
@@ -29,7 +29,7 @@ _AT_AN_END = 10
 
 
 def measured(labels: Array, source: object, wanted: Collection[Any] = ()) -> Array:
-    """The places of the labels but those that a known format defines as something else.
+    """Return the places of the labels, less those that a known format defines as something else.
 
     Those that are ``wanted``, as by a cohort that has them already, stay.
     """
@@ -48,7 +48,9 @@ def measured(labels: Array, source: object, wanted: Collection[Any] = ()) -> Arr
 
 
 def name_odd_ones(labels: Array, source: object, role: str, alike: bool = False) -> None:
-    """Those at an end that are named like a summary, or unlike the rest if these are ``alike``."""
+    """Warn of labels at an end that are named like a summary, or unlike the rest if those are
+    ``alike``.
+    """
     ends = list(dict.fromkeys(map(str, [*labels[:_AT_AN_END], *labels[-_AT_AN_END:]])))
     odd = [label for label in ends if _SUMMARY.fullmatch(label)]
     if alike and len(labels) >= 6:

@@ -12,7 +12,7 @@ Decimal = Literal[".", ","]
 Dtype = Literal["float32", "float64"]
 
 Progress = Callable[[str, float, float], None]
-"""Told the name of a step, how much of it is done, and its total."""
+"""Takes the name of a step, how much of it is done, and its total."""
 
 
 def no_progress(_step: str, _done: float, _total: float) -> None:
@@ -60,7 +60,7 @@ class Reading:
 
 
 def require_orientation(reading: Reading, name: object) -> None:
-    """Ask before the file is read, where nothing that is in it could tell."""
+    """Ask for the orientation before the file is read, if nothing that is in it could tell."""
     if reading.features_in is None and reading.samples is None and not len(reading.known_features):
         raise orientation_question(name)
 

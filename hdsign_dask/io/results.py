@@ -19,7 +19,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def as_frame(result: xr.Dataset) -> pd.DataFrame:
-    """A row for each test, its labels first."""
+    """Return a table with a row for each test, and its labels in the first columns."""
     dims = result["status"].dims
     frame = (
         result.to_dataframe(dims).reset_index()
@@ -36,7 +36,7 @@ def as_frame(result: xr.Dataset) -> pd.DataFrame:
 
 
 def as_records(result: xr.Dataset) -> list[dict[str, Any]]:
-    """An object for each test, as JSON can hold it."""
+    """Return an object for each test, as JSON can hold it."""
     return [
         {str(k): jsonable(v) for k, v in row.items()}
         for row in _with_attributes(as_frame(result)).to_dict("records")
@@ -50,7 +50,10 @@ def jsonable(value: object) -> str | float | None:
 
 
 def _with_attributes(frame: pd.DataFrame) -> pd.DataFrame:
-    """Formats without attributes record in columns what was adjusted for, and over."""
+    """Return the table with columns that say what was adjusted for, and over which family.
+
+    Formats without attributes have no other place for that.
+    """
     if "covariates" in frame.attrs:
         frame = frame.assign(adjusted_for=frame.attrs["covariates"])
     if "adjust" not in frame.attrs:
@@ -63,7 +66,9 @@ def _with_attributes(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def write_table(frame: pd.DataFrame, path: Path, delimiter: str = ",") -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    """Write a text table, with an apostrophe before text that a spreadsheet would run
+    as a formula.
+    """
 
     def as_text(value: Any) -> Any:
         risky = isinstance(value, str) and (
@@ -78,7 +83,10 @@ def write_table(frame: pd.DataFrame, path: Path, delimiter: str = ",") -> None:
 
 
 def _has_return(texts: dict[str, Any]) -> bool:
-    """Python quotes a carriage return only when lines end in one; bare, it would start a row."""
+    """Return whether any text holds a carriage return, which would start a row unless it is quoted.
+
+    Python quotes one only when the lines end in one.
+    """
     return any("\r" in str(value) for column in texts.values() for value in column.unique())
 
 
@@ -121,7 +129,10 @@ WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
 
 
 def check_output(output: Location, overwrite: bool, inputs: Iterable[Location | None] = ()) -> Path:
-    """Refuse before any work. Only an earlier result file is replaced without ``overwrite``."""
+    """Return the output's path, or refuse it.
+
+    Only a result file is replaced without ``overwrite``.
+    """
     suffix = Path(output).suffix.lower()
     if suffix not in WRITERS:
         raise InputError(f"Cannot tell the format of {output}. End its name in {listing(WRITERS)}.")

@@ -26,7 +26,7 @@ SET_HEADERS = (
     ),
     re.compile(rf"#? ?(group|region|category|source|name){_ENDING}", re.I),
 )
-"""The plainer names first; likewise for the members."""
+"""The patterns of a header for the column of sets, with the plainer names first."""
 
 _MEMBER_HEADERS = (
     re.compile(
@@ -83,7 +83,9 @@ def read_sets(
 def read_compact_sets(
     path: Location, encoding: str | None = None, columns: _Columns = (None, None)
 ) -> Any:
-    """With members as Arrow arrays. Millions of Python strings would outweigh a worker's budget."""
+    """Return the sets with their members as Arrow arrays, which are far smaller than Python
+    strings.
+    """
     sets = parse_text(path, partial(_parse, columns), encoding=encoding, whole=True)
     if isinstance(sets, Regions) and sets:
         return sets
@@ -147,7 +149,7 @@ _BY_ENDING = {
 
 
 def _named(row: Row, patterns: tuple[re.Pattern[str], ...]) -> list[list[int]]:
-    """The columns that each pattern names, if it names any."""
+    """Return the columns that each pattern names, if it names any."""
     found = ([at for at, cell in enumerate(row.cells) if one.fullmatch(cell)] for one in patterns)
     return [columns for columns in found if columns]
 
@@ -180,7 +182,7 @@ def _from_table(rows: Iterator[Row], head: list[Row], given: _Columns, lines: Li
 
 
 def _columns(head: list[Row], given: _Columns, lines: Lines) -> tuple[Row | None, list[int]]:
-    """The header, if there is one, and the columns of the set and of the member."""
+    """Return the header, if there is one, and the columns of the set and of the member."""
     kinds = SET_HEADERS, _MEMBER_HEADERS
     numbers = [int(name) - 1 if name and name.isdecimal() else None for name in given]
     for row in head[:3]:
@@ -208,7 +210,7 @@ def _columns(head: list[Row], given: _Columns, lines: Lines) -> tuple[Row | None
 def _check_choice(
     header: Row, below: list[Row], choices: list[list[list[int]]], lines: Lines
 ) -> None:
-    """Two plain names for the set must cut the rows alike, as its name and its ID do."""
+    """Refuse two columns with plain names for the set, unless they group the rows alike."""
     (sets, *_), (members, *_) = choices
     whole = [row.cells for row in below if len(row.cells) > max(sets)]
     together = len({tuple(cells[at] for at in sets) for cells in whole})

@@ -156,7 +156,7 @@ class Model:
         return np.where(self.is_shifted(features), self.shift, 0.0)
 
     def ages(self, rows: range) -> Array:
-        """For rows that start a tile."""
+        """Return the ages of the samples in ``rows``, which must start a tile."""
         starts = range(rows.start, rows.stop, _TILE[0])
         draws = [np.random.default_rng([self.rng, 2, at]).normal(45, 8, _TILE[0]) for at in starts]
         ages: Array = np.concatenate(draws)[: len(rows)].round(1) + 10 * (np.array(rows) % 2)

@@ -32,7 +32,7 @@ def check_spellings(name: object, labels: Iterable[Any]) -> None:
 
 
 def near_miss(labels: Iterable[Any], columns: dict[str, Any]) -> str:
-    """Words on a column that would name the labels, but for their spelling."""
+    """Return a hint about a column that would name the labels but for its spelling, or no text."""
     texts = list(map(str, labels))[:1000]
     for what, loosen in _LOOSER.items():
         wanted = set(map(loosen, texts))

@@ -75,7 +75,9 @@ def _summary(
 
 
 def _without_secrets(config: dict[str, Any]) -> dict[str, Any]:
-    """Run folders are passed around, and storage options and URLs can hold credentials."""
+    """Return the config without credentials in storage options or URLs, since
+    run folders travel.
+    """
     source = config["input"]
     if source["storage_options"]:
         source["storage_options"] = dict.fromkeys(source["storage_options"], "(not recorded)")

@@ -11,7 +11,9 @@ _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 def seconds(text: str) -> int:
-    """From ``90s``, ``10m``, ``2h``, ``12:00:00`` or ``2-12:00:00``."""
+    """Return the seconds in a text such as ``90s``, ``10m``, ``2h``, ``12:00:00`` or
+    ``2-12:00:00``.
+    """
     if short := re.fullmatch(r"(\d+) ?([smhd])", text):
         total = int(short[1]) * _UNITS[short[2]]
     elif clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", text):
@@ -31,7 +33,9 @@ def _duration(value: Any) -> str:
 
 
 def _word(text: str) -> str:
-    """These go into a job's directives, where nothing can be quoted."""
+    """Return a text that is safe in a job's directives, where nothing can be quoted,
+    or refuse it.
+    """
     if not re.fullmatch(r"\w[\w.,:@/+=-]*", text, re.ASCII):
         raise ValueError(f"{text!r} may have only letters, digits and . , : @ / + = - _")
     return text

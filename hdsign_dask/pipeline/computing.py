@@ -59,7 +59,7 @@ def compute(pipeline: Pipeline, runs: Runs, work: Path, journal: Journal) -> Non
 
 
 def _keeping_warnings(journal: Journal, record: Path) -> bool:
-    """Whether an earlier attempt finished a step; if so, its warnings still hold."""
+    """Return whether an earlier attempt finished a step, and if so take over its warnings."""
     if record.exists():
         for text in json.loads(record.read_bytes())["warnings"]:
             journal.warn(text)
@@ -81,7 +81,9 @@ def _workers_see(work: Path, pipeline: Pipeline, journal: Journal) -> bool:
 
 
 def _as_before(resources: Resources, record: Path) -> Resources:
-    """Those of the interrupted attempt if they still fit: its checkpoints follow its plan."""
+    """Return the interrupted attempt's resources if they still fit, since checkpoints follow a
+    plan.
+    """
     if record.exists():
         before = Resources(**json.loads(record.read_bytes()))
         if before.memory <= resources.memory and before.threads >= resources.threads:

@@ -40,12 +40,14 @@ from hdsign_dask.stats.options import Options
 
 
 def _is_mark(character: str) -> bool:
-    """Many scripts write their vowels as marks, and join letters by signs without width."""
+    """Return whether a character is a mark or a joiner, with which many scripts
+    write their words.
+    """
     return unicodedata.category(character).startswith("M") or character in "\u200c\u200d"
 
 
 def _name(text: str) -> str:
-    """Names become file names and job names."""
+    """Return a name that can serve as a file name and as a job name, or refuse it."""
     text = unicodedata.normalize("NFC", text)
     letters = text[:1] + "".join(c for c in text[1:] if not _is_mark(c))
     if not re.fullmatch(r"\w[\w .+-]*", letters) or len(text) > 100 or len(text.encode()) > 230:
@@ -194,7 +196,7 @@ class Pipeline(Budget, Named):
 
 
 def locate(pipeline: str | Path) -> Path:
-    """The file of a pipeline. ``demo`` is the one that comes with the package."""
+    """Return the file of a pipeline. ``demo`` is the one that comes with the package."""
     if str(pipeline) != "demo" or Path(pipeline).is_file():
         return Path(pipeline).expanduser().absolute()
     installed = Path(__file__).with_name("demo.yaml")

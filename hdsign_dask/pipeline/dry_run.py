@@ -12,7 +12,7 @@ _REPORT = {"report": "two or more further reads of the features of the leading r
 
 
 def dry_run(pipeline: Pipeline) -> tuple[list[dict[str, str]], str | None]:
-    """Each analysis's plan, and the job script of a worker.
+    """Return each analysis's plan, and the job script of a worker.
 
     A table is imported into a temporary folder, since only reading it tells its shape.
     """

@@ -21,18 +21,20 @@ from hdsign_dask.stats.options import (
 
 class Flag(NamedTuple):
     names: tuple[str, ...]
-    """By default the option's own name."""
+    """The names of the flag. By default it has the option's own name."""
     choices: tuple[str, ...]
     parse: Callable[[Any], Any] | None
-    """For an option that is typed in another form than it has in YAML."""
+    """Reads the flag's text, for an option that is typed in another form than it has in YAML."""
     repeats: bool
 
 
 def option(
     default: Any, text: str, *names: str, of: Any = None, parse: Any = None, each: Any = None
 ) -> Any:
-    """``of`` is a `Literal` of choices. ``parse`` reads the text of the flag, and ``each`` the
-    texts of a flag that may be repeated.
+    """Return the field of an option, with its help ``text`` and the ``names`` of its flag.
+
+    ``of`` is a `Literal` of choices. ``parse`` reads the text of the flag, and ``each`` the texts
+    of a flag that may be repeated.
     """
     choices = get_args(of)
     words = [choice if choice[0].isalpha() else repr(choice) for choice in choices]

@@ -26,7 +26,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 def run(
     pipeline: Pipeline, force: bool, progress: Progress, show: Callable[[str], None]
 ) -> tuple[Path, dict[str, Any], bool]:
-    """The folder of the current run, its manifest, and whether it was made just now."""
+    """Return the folder of the current run, its manifest, and whether it was made just now."""
     runs = Runs(pipeline.output.path)
     try:
         with locked(runs.lock, f"The output {runs.folder}") as still_locked:

@@ -28,7 +28,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _as_typed(cls, given: Any) -> Any:
-        """Where text belongs, 010 is not 10."""
+        """Return the values with their typed text wherever text belongs, so that 010 is not 10."""
         if not isinstance(given, dict):
             return given
         kinds = {key: list(_leaves(field.annotation)) for key, field in cls.model_fields.items()}
@@ -83,7 +83,7 @@ def as_list(value: Any) -> Any:
 
 
 def label(value: Any) -> Any:
-    """YAML reads 2026-01-31 as a date and true as a boolean; a label is text."""
+    """Return a label as text, though YAML reads 2026-01-31 as a date and true as a boolean."""
     if isinstance(value, list):
         return list(map(label, value))
     return str(value) if isinstance(value, datetime.date | bool) else value

@@ -42,7 +42,7 @@ class Steps:
     def prepare(
         self, work: Path, progress: Progress, memory: str | None = None, values: bool = True
     ) -> dict[str, Analysis]:
-        """Every analysis, checked against the cohort before any of them runs.
+        """Return every analysis, checked against the cohort before any of them runs.
 
         Without ``values`` a simulation gets only its labels, which is all that a plan needs.
         """

@@ -34,7 +34,7 @@ class _Constructor(SafeConstructor):
 
 
 def _check_size(text: str, path: Path) -> None:
-    """Of what the aliases would unfold into, without building it."""
+    """Refuse a file whose aliases would unfold into something huge, without building that."""
     sizes: dict[str, int] = {}
     opened, total = list[tuple[str | None, int]](), 0
     for event in YAML(typ="safe", pure=True).parse(text):
@@ -82,7 +82,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def validate(kind: Any, content: Any, path: Path, **context: Any) -> Any:
-    """``content`` as a ``kind``; paths in it are relative to the folder of ``path``."""
+    """Return ``content`` as a ``kind``. Paths in it are relative to the folder of ``path``."""
     try:
         return TypeAdapter(kind).validate_python(content, context={"base": path.parent, **context})
     except ValidationError as error:

@@ -12,7 +12,9 @@ _TIE = 1e-10
 
 
 def adjust_pvalues(pvalues: Array, method: str) -> Array:
-    """Adjust one family by ``bh``, ``by``, ``holm`` or ``none``. NaN is not a member of it."""
+    """Return the p-values, (tests,), adjusted by ``bh``, ``by``, ``holm`` or ``none``. NaN is left
+    out.
+    """
     adjusted = np.array(pvalues, dtype=float)
     tested = np.flatnonzero(~np.isnan(adjusted))
     if method == "none" or len(tested) == 0:
@@ -43,7 +45,9 @@ class Exceedances(NamedTuple):
 
     @staticmethod
     def of(scores: Array, flipped: Array) -> "Exceedances":
-        """From observed scores, (sets,), and flipped ones, (sets, flips)."""
+        """Return the intervals of observed ``scores``, (sets,), and ``flipped`` ones, (sets,
+        flips).
+        """
         order = np.argsort(scores)[: np.count_nonzero(~np.isnan(scores))]
         scores, flipped = scores[order], flipped[order] + _TIE
         record = (flipped == np.maximum.accumulate(flipped, axis=0)) & (flipped >= scores[:, None])
@@ -52,7 +56,9 @@ class Exceedances(NamedTuple):
 
     @staticmethod
     def union(parts: Sequence["Exceedances"]) -> "Exceedances":
-        """Merge into intervals that are disjoint within each flip."""
+        """Return the intervals of all ``parts``, merged so that they are disjoint
+        within each flip.
+        """
         if len(parts) == 1:
             return parts[0]
         return Exceedances._disjoint(*map(np.concatenate, zip(*parts, strict=True)))
@@ -68,7 +74,9 @@ class Exceedances(NamedTuple):
 
 
 def step_down_maximum(scores: Array, pvalues: Array, found: Exceedances, flips: int) -> Array:
-    """Westfall and Young's adjusted p-values for one family, never below the raw ones."""
+    """Return Westfall and Young's adjusted p-values, (sets,), which are never below
+    the raw ones.
+    """
     adjusted = np.full(len(scores), np.nan)
     order = np.argsort(-scores)[: np.count_nonzero(~np.isnan(scores))]
     begun = np.searchsorted(np.sort(found.low), scores[order], side="right")

@@ -11,7 +11,11 @@ _RIDGE = 1e-13
 
 
 def own_terms(basis: Array, diagonals: Array) -> Array:
-    """Solve (P∘P) d = ``diagonals``, (..., n, columns), where P projects off the ``basis``."""
+    """Return the d, (..., n, columns), that solves (P∘P) d = ``diagonals`` (step 3 of a
+    comparison).
+
+    P projects off the orthonormal ``basis``, (..., n, q).
+    """
     n, q = basis.shape[-2:]
     if n > max(_DENSE_LIMIT, 20 * q):
         solutions = np.empty(diagonals.shape)
@@ -28,7 +32,10 @@ def own_terms(basis: Array, diagonals: Array) -> Array:
 
 
 def _by_iteration(basis: Array, diagonal: Array) -> Array:
-    """P∘P is diag(1 - 2h) plus a matrix of rank q², and so near to diagonal that this is quick."""
+    """Return the d, (n,), for one ``diagonal``, by conjugate gradients.
+
+    P∘P is diag(1 - 2h) plus a matrix of rank q², and so near to diagonal that this is quick.
+    """
     from scipy.sparse.linalg import LinearOperator, cg  # Slow to import.
 
     n, leverages = len(basis), np.einsum("iq,iq->i", basis, basis)

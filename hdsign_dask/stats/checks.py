@@ -9,11 +9,12 @@ from hdsign_dask.stats.effects import alike, bounded_residuals
 from hdsign_dask.stats.options import Options
 
 MOST_HEAVY = 8
+"""The most samples that `heavy_samples` names for one test."""
 _FEWEST_IN_TIME = 8
 
 
 class Clues(IntFlag):
-    """What some values of a test were like. Blocks add up."""
+    """What some values of a test were like. The clues of blocks add up to their union."""
 
     BELOW_MU = auto()
     FRACTION = auto()
@@ -26,7 +27,7 @@ class Clues(IntFlag):
 
     @staticmethod
     def of(stored: Array) -> "Clues":
-        """From a few values as they were stored."""
+        """Return the clues that a few values give, as they were stored."""
         sizes = np.abs(stored[np.isfinite(stored)].astype(np.float64))
         if np.any((sizes != sizes.round()) | (sizes > 2**31)):  # Huge floats are all whole.
             return Clues.FRACTION
@@ -37,8 +38,10 @@ class Clues(IntFlag):
 
 
 def heavy_samples(radii: Array, n_features: Array, options: Options) -> Array:
-    """(tests, `MOST_HEAVY`): the places of a few samples that lie so near the centre that they
-    carry most of a test's weight, and then -1. ``radii`` is 0 for a sample without weight.
+    """Return the few samples that lie so near the centre that they carry most of a test's weight.
+
+    ``radii``, (tests, rows), is 0 for a sample without weight, and ``n_features`` is (tests,). The
+    result, (tests, `MOST_HEAVY`), has the samples' rows and then -1.
     """
     found = np.full((len(radii), MOST_HEAVY), -1)
     plain = [members[0].rule for members in options.members if len(members) == 1]
@@ -60,10 +63,10 @@ def heavy_samples(radii: Array, n_features: Array, options: Options) -> Array:
 
 
 def neighbours(values: Array, rows: Array, options: Options) -> Array:
-    """How much the samples resemble their neighbours in time, as a z for each test; or NaN.
+    """Return a z for how much each test's samples resemble their neighbours in time, or NaN.
 
     ``values`` are Gram matrices, (tests, rows, rows), or one number a sample, (tests, rows). NaN on
-    a diagonal or as a number omits a sample.
+    a diagonal or as a number omits a sample. ``rows`` are the samples' places in the cohort.
     """
     found = np.full(len(values), np.nan)
     if options.times is None:
@@ -86,7 +89,11 @@ def neighbours(values: Array, rows: Array, options: Options) -> Array:
 
 
 def _of_grams(grams: Array, columns: Array) -> Array:
-    """Of the signs less their fit. The pairs that are not neighbours give the scatter."""
+    """Return that z from the cosines between the signs, once their fit on ``columns`` is taken out.
+
+    ``grams`` is (tests, n, n) and ``columns`` is (n, q), both in the order of time. The pairs that
+    are not neighbours give the scatter.
+    """
     lengths = np.sqrt(grams.diagonal(axis1=1, axis2=2))
     scales = 1 / np.maximum(lengths, 0.1 * np.median(lengths, axis=1, keepdims=True) + 1e-300)
     basis = np.linalg.qr(scales[:, :, None] * columns)[0]

@@ -15,39 +15,46 @@ FEWEST_WITHOUT_ZERO = 50
 
 
 class Depths(NamedTuple):
-    """Blocks add up."""
+    """Each sample's total count and its number of values, (samples,). Those of blocks add up."""
 
     totals: Array
     seen: Array
 
     @staticmethod
     def of(x: Array) -> "Depths":
+        """Return the depths of some whole columns, (samples, features)."""
         return Depths(np.nansum(x, axis=1), np.count_nonzero(~np.isnan(x), axis=1))
 
     @property
     def relative(self) -> Array:
-        """NaN for a sample whose values are all missing."""
+        """Each sample's mean count over the mean of all, or NaN if all its values are missing."""
         depths: Array = self.totals / np.where(self.seen > 0, self.seen, np.nan)
         return depths / float(np.nanmean(depths))
 
 
 class Histograms(NamedTuple):
-    """Blocks add up."""
+    """The sums of the second sweep. Those of blocks add up."""
 
     kept: list[Array]
+    """Whether each feature passes the filter, in pieces."""
     n_whole: int
-    """Of the kept features, those without a zero."""
+    """How many of the kept features have no zero."""
     counts: Array
-    """(of those and of the others, samples, bins)"""
+    """The log ratios in each bin, (2, samples, bins), of the features without a zero and the
+    others.
+    """
 
 
 @dataclass(frozen=True)
 class Ratios:
+    """Takes the ratios of counts to their features' geometric means, given the samples' depths."""
+
     depths: Array
     min_count: float
     bins: int
 
     def histograms(self, x: Array) -> Histograms:
+        """Return the histograms of the log ratios of some whole columns, (samples, features)."""
         kept, whole, _, places = self._of(x)
         size = len(x) * (self.bins + 1)
         places += np.arange(0, size, self.bins + 1)[:, None] + size * ~whole
@@ -55,13 +62,17 @@ class Ratios:
         return Histograms([kept], int(whole.sum()), counts.reshape(2, len(x), -1)[..., :-1])
 
     def between(self, ends: Array, only_whole: bool, x: Array) -> list[tuple[Array, Array]]:
-        """The samples and the logarithms of the ratios in the bins from one end to the other."""
+        """Return the sample and the log ratio of each value in the bins between ``ends``, (samples,
+        2).
+        """
         _, whole, logs, places = self._of(x)
         inside = (places >= ends[:, :1]) & (places <= ends[:, 1:]) & (whole | (not only_whole))
         return [(np.nonzero(inside)[0].astype(np.int32), logs[inside])]
 
     def _of(self, x: Array) -> tuple[Array, ...]:
-        """Which features are kept; of those, which have no zero, the log ratios, and their bins."""
+        """Return which features are kept, which of those have no zero, their log
+        ratios and bins.
+        """
         seen = ~np.isnan(x)
         means = np.nan_to_num(1 / self.depths) @ np.where(seen, x, 0.0) / seen.sum(axis=0)
         kept = means >= self.min_count * (1 - 1e-12)
@@ -78,7 +89,10 @@ class Ratios:
 
 
 def middle_bins(counts: Array) -> tuple[Array, Array]:
-    """Of each sample's two middle ratios: their bins, and their ranks within those bins."""
+    """Return the bins of each sample's two middle ratios, and their ranks within those bins.
+
+    ``counts`` is (samples, bins), and both results are (samples, 2).
+    """
     reached = np.cumsum(counts, axis=1)
     ranks = (reached[:, -1:] - np.array([1, 0])) // 2
     ends = np.column_stack([np.sum(reached <= rank[:, None], axis=1) for rank in ranks.T])
@@ -87,7 +101,7 @@ def middle_bins(counts: Array) -> tuple[Array, Array]:
 
 
 def medians(parts: list[tuple[Array, Array]], ranks: Array) -> Array:
-    """NaN for a sample without ratios."""
+    """Return each sample's median ratio, or NaN if it has none, from what `Ratios.between` gave."""
     samples, logs = map(np.concatenate, zip(*parts, strict=True))
     sizes = np.bincount(samples, minlength=len(ranks))
     places = np.where(sizes[:, None] > 0, (np.cumsum(sizes) - sizes)[:, None] + ranks, -1)

@@ -25,11 +25,14 @@ class Term(NamedTuple):
 
     name: str
     values: Array
-    """NaN where it is missing."""
+    """The value of each sample of the cohort, or NaN where it is missing."""
     levels: tuple[str, ...] | None = None
 
     def columns(self, positions: Array) -> Array:
-        """Centred, and without the first of the levels that are present."""
+        """Return the centred columns, (n, columns), for the samples at ``positions``.
+
+        A category has a column for each level that is present but the first.
+        """
         values = self.values[positions, None]
         if self.levels is not None:
             values = (values == np.unique(values)[1:]).astype(float)
@@ -40,8 +43,10 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
+    """Who is compared with whom, and what is adjusted for, over all samples of the cohort."""
+
     tested: Term = field(compare=False)
-    """Its first level is the reference."""
+    """The groups or the trend. The first level is the reference."""
     covariates: tuple[Term, ...] = field(default=(), compare=False)
     permutes: bool = field(default=False, compare=False)
     """Whether some test of many samples is known to need the pairs of its samples."""
@@ -52,12 +57,12 @@ class Design:
 
     @cached_property
     def complete(self) -> Array:
-        """Which samples have every value."""
+        """Whether each sample of the cohort has a value of every term."""
         return np.asarray(~np.isnan([t.values for t in (self.tested, *self.covariates)]).any(0))
 
     @property
     def widths(self) -> tuple[int, int]:
-        """At most how many columns Z and g have."""
+        """The most columns that Z and g can have: q and k."""
         if not self.compares:
             return 0, 1
         terms = self.tested, *self.covariates
@@ -65,7 +70,9 @@ class Design:
         return 1 + sum(others), max(k, 1)
 
     def on(self, rows: Array, omitted: Array | None = None) -> "DesignMatrices":
-        """For the samples at ``rows`` of the cohort, less those that ``omitted`` picks of them."""
+        """Return the matrices for the samples at ``rows`` of the cohort, less
+        the ``omitted`` ones.
+        """
         used = self.complete[rows] if self.compares else np.ones(len(rows), bool)
         if omitted is not None:
             used[omitted] = False
@@ -92,30 +99,32 @@ def _matrices(design: Design, rows: bytes, used: bytes) -> "DesignMatrices":
 
 
 class DesignMatrices:
-    """A design on some samples.
+    """The matrices Z and g of a design, on the n samples of one test that count.
 
-    A sample that the covariates fit exactly, such as the only one of its batch, has no residual
-    and is left out.
+    A sample that the covariates fit exactly, such as the only one of its batch, has no residual and
+    is left out.
     """
 
     def __init__(self, design: Design, rows: Array, used: Array) -> None:
         self.design, self.rows, self.given = design, rows, np.flatnonzero(used)
         basis = _basis(design, rows[self.given])
         self.places: Array = self.given[np.einsum("iq,iq->i", basis, basis) < 1 - 1e-9]
-        """The samples that count, among the rows."""
+        """The n samples that count, as positions among the rows."""
         self.positions = rows[self.places]
+        """Their places in the cohort."""
         if len(self.places) < len(self.given):
             basis = _basis(design, self.positions)
         self.basis = basis
-        """Z, with orthonormal columns."""
+        """Z with orthonormal columns, (n, q)."""
         self.unused = np.delete(np.arange(len(rows)), self.places)
+        """The rows that do not count."""
 
     def __len__(self) -> int:
         return len(self.places)
 
     @cached_property
     def tested(self) -> Array:
-        """g"""
+        """The tested columns g, (n, k)."""
         if not self.design.compares:
             return np.ones((len(self), 1))
         return self.design.tested.columns(self.positions)
@@ -135,10 +144,11 @@ class DesignMatrices:
         return whole
 
     def remove_fit(self, x: Array, gaps: Array | None = None) -> Array:
-        """Turn whole columns into their residuals on Z, in place, and give the coefficients.
+        """Turn whole columns, (rows, p), into their residuals on Z, and return the coefficients,
+        (q, p).
 
-        A residual that is mere rounding becomes 0, since it would follow the design. So does
-        that of each of the ``gaps``, where ``x`` must be 0.
+        A residual that is mere rounding becomes 0, since it would follow the design. So does that
+        of each of the ``gaps``, (rows, p), where ``x`` must be 0.
         """
         x[self.unused] = 0.0
         fit: Array = self.whole_basis.T @ x
@@ -157,7 +167,7 @@ class DesignMatrices:
         return fit
 
     def counts(self, places: Array | None = None) -> dict[str, int]:
-        """The size of each group that is present, the reference first."""
+        """Return the size of each group that is present, the reference first."""
         _, values, levels = self.design.tested
         codes = values[self.rows[self.places if places is None else places]].astype(int)
         sizes = zip(levels or (), np.bincount(codes).tolist() if levels else (), strict=False)
@@ -165,6 +175,7 @@ class DesignMatrices:
 
     @cached_property
     def words(self) -> str:
+        """The comparison in words, such as "b (6) against a (8)"."""
         name, _, levels = self.design.tested
         if levels is None:
             return f"trend in {name}"
@@ -173,6 +184,7 @@ class DesignMatrices:
 
     @cached_property
     def flaw(self) -> Flaw | None:
+        """Why these samples cannot answer the question, or None if they can."""
         if not self.design.compares:
             return None
         values = self.design.tested.values
@@ -200,21 +212,29 @@ class DesignMatrices:
         return _span(self.tested, self.basis)
 
     def _off_the_mode(self, places: Array) -> int:
+        """Return how many of these samples differ from the commonest value of the tested term."""
         values = self.design.tested.values[self.rows[places]]
         return len(values) - int(np.unique(values, return_counts=True)[1].max(initial=0))
 
     def permutes(self, calibration: str) -> bool:
+        """Return whether the p-value comes from relabelling, and not from sign flips."""
         return calibration == "permutation" or (calibration == "auto" and self._is_small)
 
     @cached_property
     def _is_small(self) -> bool:
-        """A trend counts as two groups: its commonest value and the rest, or its two halves."""
+        """Whether a group is too small for sign flips.
+
+        A trend counts as two groups: its commonest value and the rest, or its two halves.
+        """
         sizes = self.counts().values() or (self._off_the_mode(self.places), len(self) // 2)
         return min(sizes) < SMALL_GROUP
 
     @cached_property
     def labellings(self) -> Labellings:
-        """Within the levels of categorical covariates; of g's residuals if any is a number."""
+        """The labellings within the levels of the categorical covariates.
+
+        If a covariate is a number, the residuals of g on Z are dealt in the place of g.
+        """
         codes = [t.values[self.positions] for t in self.design.covariates if t.levels is not None]
         strata = np.unique([np.zeros(len(self)), *codes], axis=1, return_inverse=True)[1].ravel()
         numbers = (t.columns(self.positions) for t in self.design.covariates if t.levels is None)
@@ -223,7 +243,9 @@ class DesignMatrices:
         return Labellings(values, strata, self.design.tested.levels is not None and not adjusted)
 
     def smallest_pvalue(self, calibration: str) -> float:
-        """The share of the labellings that equal the observed one; 0 for the normal limit."""
+        """Return the share of the labellings that equal the observed one; 0 for
+        the normal limit.
+        """
         share = 0.0 if calibration == "normal" else self._plain_share
         return max(share, self.labellings.equal_share) if self.permutes(calibration) else share
 
@@ -234,7 +256,9 @@ class DesignMatrices:
 
 
 def subtract_fit(x: Array, basis: Array, fit: Array) -> None:
-    """x -= basis @ fit, along the layout of x in memory, in panels that stay in cache."""
+    """Subtract basis @ fit from x, (rows, p), in panels that follow its layout and
+    stay in cache.
+    """
     if x.strides[0] < x.strides[1]:
         x, basis, fit = x.T, fit.T, basis.T
     step = max(8, 2**15 // x.shape[1])
@@ -243,13 +267,15 @@ def subtract_fit(x: Array, basis: Array, fit: Array) -> None:
 
 
 def gap_products(basis: Array, gaps: Array) -> Array:
-    """For each column, (q, q): ZᵀZ over its gaps. Blocks of rows add up."""
+    """Return ZᵀZ over each column's ``gaps``, (p, q, q). Those of blocks of rows add up."""
     missing = gaps.T.astype(np.float64)
     return np.stack([missing @ (basis * column[:, None]) for column in basis.T], axis=1)
 
 
 def fit_around_gaps(plain: Array, lost: Array) -> Array:
-    """The coefficients of each column on its own rows, from Zᵀx and the `gap_products`."""
+    """Return each column's coefficients on its own rows, (q, p), from ZᵀX
+    and the `gap_products`.
+    """
     fit, some = plain.copy(), np.flatnonzero(lost.any(axis=(1, 2)))
     sizes, axes = np.linalg.eigh(np.eye(len(plain)) - lost[some])
     along = np.einsum("fqa,qf->fa", axes, plain[:, some]) / np.where(sizes > 1e-10, sizes, np.inf)
@@ -258,12 +284,15 @@ def fit_around_gaps(plain: Array, lost: Array) -> Array:
 
 
 def rounding_of(fit: Array) -> Array:
-    """For each column, the size up to which a residual from its ``fit`` is rounding."""
+    """Return the size, (p,), up to which a residual from each column's ``fit``, (q, p), is
+    rounding.
+    """
     noise: Array = _ROUNDING * np.abs(fit).sum(axis=0)
     return noise
 
 
 def _basis(design: Design, positions: Array) -> Array:
+    """Return an orthonormal basis, (n, q), of the intercept and the covariates."""
     n, covariates = len(positions), design.covariates
     if not design.compares:
         return np.zeros((n, 0))
@@ -273,7 +302,7 @@ def _basis(design: Design, positions: Array) -> Array:
 
 
 def _span(columns: Array, basis: Array) -> Array:
-    """An orthonormal basis of what ``columns`` add to ``basis``."""
+    """Return an orthonormal basis of what ``columns``, (n, columns), add to ``basis``, (n, q)."""
     columns = columns[:, columns.any(axis=0)]
     columns = columns / np.abs(columns).max(axis=0, initial=0.0)
     columns /= np.linalg.norm(columns, axis=0)

@@ -28,10 +28,13 @@ class Iteration:
     change: float = np.inf
     """The largest relative change in the last round; NaN if the fit broke down."""
     drift: float = 0.0
-    """The changes so far, added up."""
+    """The sum of the changes so far."""
 
     def moved(self, change: float, **state: Any) -> Self:
-        """After one more round. A failed fit keeps its last sound state, which is not reported."""
+        """Return the fit after one more round.
+
+        A failed one keeps its last sound state, unreported.
+        """
         drift = self.drift + change * (self.rounds > 0)
         if not drift < _LARGEST_DRIFT:
             return replace(self, change=np.nan)
@@ -43,21 +46,24 @@ class Iteration:
 
     @property
     def finished(self) -> bool:
+        """Whether the fit has converged, has broken down, or has used all its rounds."""
         return self.converged or self.rounds >= MAX_ROUNDS or bool(np.isnan(self.change))
 
 
 @dataclass(frozen=True)
 class ByRows(Iteration):
-    """D = ``inverse`` @ x²."""
+    """The state of the fit as a number for each sample, from which D = ``inverse`` @ x²."""
 
     used: Array
     """The rows that are not omitted."""
     inverse: Array
+    """A multiple of 1 / r², (rows,), which is 0 for an omitted row."""
     history: tuple[tuple[Array, Array], ...] = ()
     """The last few logarithms of ``inverse``, each with the step that a round made from it."""
 
     @staticmethod
     def start(missing: Array) -> "ByRows":
+        """Return the fit before its first round, given which rows are ``missing``."""
         return ByRows(np.flatnonzero(~missing), (~missing).astype(float))
 
     @property
@@ -65,19 +71,23 @@ class ByRows(Iteration):
         return np.delete(np.arange(len(self.inverse)), self.used)
 
     def precisions(self, x: Array) -> Array:
-        """1 / D for some whole columns; 0 for those that are constant."""
+        """Return 1 / D for some whole columns, (rows, features), and 0 for those
+        that are constant.
+        """
         return _inverse(self.inverse @ (x * x), _varies(x, self.used))
 
     def block(self, x: Array, scratch: Array | None = None) -> tuple[Array, int]:
-        """Some whole columns' share of the squared radii, and how many of them vary.
+        """Return some whole columns' share of the squared radii, (rows,), and how many of them
+        vary.
 
-        ``scratch`` may be ``x`` itself.
+        ``scratch`` takes the squares, and may be ``x`` itself.
         """
         varies = _varies(x, self.used)
         squares = np.multiply(x, x, out=scratch)
         return squares @ _inverse(self.inverse @ squares, varies), int(np.count_nonzero(varies))
 
     def advance(self, total: tuple[Array, int]) -> "ByRows":
+        """Return the fit after one more round, given the sum of `block` over all columns."""
         squares, _ = total
         away = (self.inverse > 0) & (squares > 0)
         if not away.any():
@@ -98,7 +108,9 @@ class ByRows(Iteration):
 
 
 def _extrapolate(history: tuple[tuple[Array, Array], ...]) -> Array:
-    """Anderson's mixing: the blend of the last points whose steps cancel best, plus its step."""
+    """Return the next point by Anderson's mixing: the blend whose steps cancel best,
+    plus its step.
+    """
     points, steps = (np.array(column).T for column in zip(*history, strict=True))
     blend = np.linalg.lstsq(np.diff(steps), steps[:, -1], rcond=1e-8)[0]
     jump = steps[:, -1] - np.diff(points + steps) @ blend
@@ -108,22 +120,27 @@ def _extrapolate(history: tuple[tuple[Array, Array], ...]) -> Array:
 
 @dataclass(frozen=True)
 class ByColumns(Iteration):
-    """x * ``factors`` is the scaled data; the factor of a feature left out is 0."""
+    """The state of the fit as a number for each feature, with which x * ``factors`` is scaled."""
 
     factors: Array
+    """1 / √D, (p,), which is 0 for a feature that is left out."""
 
     @staticmethod
     def start(column_squares: Array, kept: Array) -> "ByColumns":
+        """Return the fit before its first round, from each column's sum of squares, (p,)."""
         return ByColumns(np.sqrt(_inverse(column_squares, kept)))
 
     def block(self, scaled: Array) -> tuple[Array, float, int]:
-        """Some scaled rows' share of Σ_i x_if² / r_i², of Σ log r_i² and of the rows off mu."""
+        """Return the share of some scaled rows in Σ_i x_if² / r_i², Σ log r_i² and the
+        rows off mu.
+        """
         squares = scaled * scaled
         radii = squares.sum(axis=1)
         away = radii > 0
         return _inverse(radii, away) @ squares, float(np.log(radii[away]).sum()), int(away.sum())
 
     def advance(self, total: tuple[Array, float, int]) -> "ByColumns":
+        """Return the fit after one more round, given the sum of `block` over all rows."""
         shares, log_sum, n_away = total
         kept = self.factors > 0
         if not kept.any() or n_away == 0:
@@ -141,6 +158,7 @@ def _inverse(values: Array, where: Array) -> Array:
 
 
 def _varies(x: Array, used: Array) -> Array:
+    """Return whether each column of (rows, features) has two values among the ``used`` rows."""
     if len(used) == 0:
         return np.zeros(x.shape[1], bool)
     varies: Array = x[used[0]] != x[used[-1]]

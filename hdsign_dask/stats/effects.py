@@ -18,9 +18,10 @@ _TOLERANCE, _MOST_ROUNDS, _HASTY_ROUNDS = 1e-9, 200, 12
 
 
 def mean_shifts(means: Array, rows: Array, design: Design) -> Array:
-    """The shift and the ends of its 95% interval, (tests, 3); NaN for three or more groups.
+    """Return each test's shift and the ends of its 95% interval, (tests, 3).
 
-    ``means`` is (tests, rows), with NaN for an omitted sample.
+    ``means``, (tests, rows), is each sample's mean over the features, and NaN for an omitted
+    sample. The shift is NaN for three or more groups.
     """
     found = np.full((len(means), 3), np.nan)
     for tests, omitted in alike(np.isnan(means)):
@@ -32,7 +33,9 @@ def mean_shifts(means: Array, rows: Array, design: Design) -> Array:
 
 
 def alike(omitted: Array) -> list[tuple[list[int], Array]]:
-    """The tests of a stack that omit the same samples, with those samples."""
+    """Return the tests that omit the same samples, with those samples, from
+    (tests, rows) booleans.
+    """
     tests: dict[bytes, list[int]] = {}
     for test, pattern in enumerate(omitted):
         tests.setdefault(pattern.tobytes(), []).append(test)
@@ -40,7 +43,7 @@ def alike(omitted: Array) -> list[tuple[list[int], Array]]:
 
 
 def bounded_residuals(values: Array, columns: Array) -> Array:
-    """Huber's ψ of the residuals of (tests, n), in any unit."""
+    """Return Huber's ψ of the residuals of ``values``, (tests, n), on ``columns``, in any unit."""
     values = values / (np.abs(values).max(axis=1, keepdims=True) + 1e-300)
     residuals = _huber_residuals(values, np.linalg.qr(columns)[0])
     limits = _limits(np.abs(residuals))
@@ -49,6 +52,7 @@ def bounded_residuals(values: Array, columns: Array) -> Array:
 
 
 def _last_coefficient(values: Array, columns: Array) -> Array:
+    """Return the coefficient of the last of ``columns``, (n, q), with its interval, (tests, 3)."""
     basis, sizes = np.linalg.qr(columns)
     units = np.abs(values).max(axis=1, keepdims=True) + 1e-300
     values = values / units
@@ -60,20 +64,22 @@ def _last_coefficient(values: Array, columns: Array) -> Array:
 
 
 def _limits(sizes: Array) -> Array:
-    """From absolute residuals, (tests, n)."""
+    """Return the size, (tests, 1), above which residuals are cut, from their sizes, (tests, n)."""
     limits: Array = _CUT * medians(sizes)[:, None] + 1e-15
     return limits
 
 
 def _normal_matrices(weights: Array, basis: Array) -> Array:
+    """Return basisᵀ diag(weights) basis, (tests, q, q), for ``weights`` of shape (tests, n)."""
     matrices: Array = (basis.T * weights[:, None]) @ basis
     return matrices
 
 
 def _huber_residuals(values: Array, basis: Array) -> Array:
-    """By reweighting from least squares, with the scale taken anew in each round.
+    """Return the residuals of Huber's regression of ``values``, (tests, n), on a basis, (n, q).
 
-    The first steps are lengthened by the secant rule, which halves the rounds.
+    It reweights from least squares, with the scale taken anew in each round. The first steps are
+    lengthened by the secant rule, which halves the rounds.
     """
     residuals = values - values @ basis @ basis.T
     moving, own = np.arange(len(values)), residuals.copy()
@@ -104,7 +110,10 @@ def _huber_residuals(values: Array, basis: Array) -> Array:
 
 
 def _half_width(residuals: Array, basis: Array) -> Array:
-    """Of the last coefficient: a sandwich, with corrections for few samples and for leverage."""
+    """Return half the width of the last coefficient's interval, (tests,).
+
+    It is a sandwich, with corrections for few samples and for leverage.
+    """
     (n, q), sizes = basis.shape, np.abs(residuals)
     limits = _limits(sizes)
     # The slope of Huber's ψ is a step. Smoothed, it is never 0 for a whole small group.

@@ -16,8 +16,10 @@ _CACHED_ROWS = 256
 
 
 class Labellings:
+    """The labellings of n samples, whose labels move only within their strata."""
+
     def __init__(self, values: Array, strata: Array, grouped: bool) -> None:
-        """``values``, (n, k), are dealt as whole rows. If ``grouped``, they mark groups."""
+        """Take ``values``, (n, k), to deal as whole rows. If ``grouped``, they mark groups."""
         self._strata, self._grouped = strata, grouped
         rounded = (values / np.abs(values).max()).round(12) + 0.0
         _, first, labels = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
@@ -26,13 +28,14 @@ class Labellings:
 
     @cached_property
     def count(self) -> float:
+        """The number of distinct labellings."""
         ways = sum(math.lgamma(size + 1) for size in np.bincount(self._strata).tolist())
         ways -= sum(math.lgamma(size + 1) for size in self._sizes.values())
         return float(round(math.exp(ways))) if ways < 700 else math.inf
 
     @cached_property
     def equal_share(self) -> float:
-        """The share that ask the same question: groups of one size may swap, and g may be -g."""
+        """The share of labellings that ask the observed question: equal groups swap, or g is -g."""
         if self._grouped:
             strata = range(self._strata.max() + 1)
             groups = (tuple(self._sizes[s, g] for s in strata) for g in range(len(self._table)))
@@ -47,17 +50,21 @@ class Labellings:
         return min(1.0, math.exp(math.log(equals) - math.log(self.count)))
 
     def can_list(self, most: int) -> bool:
+        """Return whether there are at most ``most`` labellings, and few enough to
+        hold in memory.
+        """
         return self.count <= min(most, _MOST_LISTED_LABELS / len(self._labels))
 
     def listed(self) -> Iterator[Array]:
-        """The values under every labelling, in batches of (k, n, labellings)."""
+        """Yield the values under every labelling, in batches of (k, n, labellings)."""
         labels = _all(self)
         step = max(BATCH, 2**15 // len(labels))
         for start in range(0, labels.shape[1], step):
             yield self._table.T[:, labels[:, start : start + step]]
 
     def drawn(self, seed: int, count: int, positions: Array) -> Iterator[Array]:
-        """The same for ``count`` random ones, of samples at increasing ``positions``.
+        """Yield the same for ``count`` random labellings of the samples at increasing
+        ``positions``.
 
         Labels go by the rank of a key that depends on the seed and the position alone, so tests
         that omit different samples still get nearly the same labellings.
@@ -73,6 +80,7 @@ class Labellings:
 
 @lru_cache(maxsize=96)
 def _draw(labellings: Labellings, seed: int, batch: int, places: bytes) -> Array:
+    """Return the labels, (n, `BATCH`), of one numbered batch of random labellings."""
     positions, strata = np.frombuffer(places, np.int64), labellings._strata
     keys = np.random.default_rng([seed, batch, 1]).random((positions[-1] + 1, BATCH))[positions]
     labels = labellings._blank(BATCH)
@@ -83,7 +91,10 @@ def _draw(labellings: Labellings, seed: int, batch: int, places: bytes) -> Array
 
 @lru_cache(maxsize=4)
 def _all(labellings: Labellings) -> Array:
-    """Each label in turn takes every choice of the places that are still free in its stratum."""
+    """Return the labels of every labelling, (n, labellings).
+
+    Each label in turn takes every choice of the places that are still free in its stratum.
+    """
     labels = labellings._blank(1)
     for stratum in np.unique(labellings._strata).tolist():
         sizes = sorted((size, g) for (s, g), size in labellings._sizes.items() if s == stratum)

@@ -8,7 +8,7 @@ _LONG, _STRIDE = 4096, 32
 
 
 def medians(rows: Array) -> Array:
-    """Of (tests, n), without NaN."""
+    """Return the median of each row of (tests, n), which must have no NaN."""
     n = rows.shape[1]
     if n >= _LONG:
         return np.array([_of_long(row) for row in rows])
@@ -18,8 +18,10 @@ def medians(rows: Array) -> Array:
 
 
 def _of_long(values: Array) -> float:
-    """Some of the values bracket the median, and only those between are ordered (Floyd and
-    Rivest, Communications of the ACM 1975).
+    """Return the median of many values, (n,).
+
+    Some of the values bracket the median, and only those between are ordered (Floyd and Rivest,
+    Communications of the ACM 1975).
     """
     some = np.sort(values[::_STRIDE])
     reach = int(1.5 * len(some) ** 0.5)  # Three standard errors of their median's rank.

@@ -28,7 +28,7 @@ RandomState = int | np.random.Generator | None
 
 @dataclass(frozen=True)
 class Options:
-    """What to compute. Build it with `Options.parse`."""
+    """What to compute, validated once. Build it with `Options.parse`."""
 
     labels: tuple[str, ...]
     """One label for each weight that the user asked for."""
@@ -43,7 +43,7 @@ class Options:
     alternative: str = "dense"
     leading: int = 0
     shared_draws: bool = False
-    """Whether to keep each test's statistic under the flips that all sets share."""
+    """Whether to keep each test's statistic under the draws that all sets share, for ``maxt``."""
     design: Design = ONE_SAMPLE
     lists_weights: bool = False
     """Whether the user gave a list of weights, so that the result has a dim for them."""
@@ -82,10 +82,12 @@ class Options:
 
     @property
     def has_gaps(self) -> bool:
+        """Whether single values may be missing."""
         return self.nan_policy == "omit_values"
 
     @property
     def may_lose_samples(self) -> bool:
+        """Whether missing values may leave a whole sample out of a test."""
         return self.nan_policy in ("omit", "omit_values")
 
     @property
@@ -94,11 +96,12 @@ class Options:
 
     @property
     def resamples(self) -> bool:
-        """Whether more is needed than z."""
+        """Whether the test needs more than z: a resampled p-value, or the shared draws."""
         return self.calibration != "normal" or self.shared_draws
 
     @property
     def may_need_spectrum(self) -> bool:
+        """Whether a p-value may come from the saddlepoint formula."""
         return self.calibration in ("auto", "saddlepoint")
 
     @cached_property
@@ -164,6 +167,7 @@ class Options:
         alternative: str = "dense",
         leading: int = 0,
     ) -> "Options":
+        """Return the checked options, from the arguments of `sign_test` that have these names."""
         parsed = [parse_weight(one) for one in (weight if is_list(weight) else [weight])]  # type: ignore[union-attr]
         if not parsed:
             raise InputError("weight is an empty list; name at least one weight.")
@@ -189,6 +193,7 @@ def is_list(value: object) -> bool:
 
 
 def whole_number(name: str, value: object, least: int, most: float = np.inf) -> int:
+    """Return ``value`` as an integer within the limits, or raise an error that names the option."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if int(value) > most:
@@ -197,14 +202,16 @@ def whole_number(name: str, value: object, least: int, most: float = np.inf) -> 
 
 
 def seed_of(rng: RandomState) -> int:
-    """Reduce ``rng`` to one number, from which every task derives its own draws."""
+    """Return one number for ``rng``, from which every task derives its own draws."""
     if rng is None or isinstance(rng, np.random.Generator):
         return int(np.random.default_rng(rng).integers(2**31))
     return whole_number("rng (unless a numpy Generator or None)", rng, least=0)
 
 
 def _distinct_labels(labels: list[str]) -> tuple[str, ...]:
-    """Number the repeats, such as two lambdas, so that each can be selected."""
+    """Return the labels with any repeats numbered, such as two lambdas, so that each can be
+    selected.
+    """
     return tuple(
         f"{label}_{labels[:at].count(label) + 1}" if label in labels[:at] else label
         for at, label in enumerate(labels)

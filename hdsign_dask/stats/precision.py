@@ -10,14 +10,18 @@ _PROBED_ROWS = 16
 
 
 def inner_products(left: Array, right: Array, single: bool) -> Array:
-    """left @ rightᵀ in float64, from short float32 sums if ``single`` and if they are safe."""
+    """Return left @ rightᵀ in float64, for (rows, terms) and (columns, terms).
+
+    If ``single``, it is added up from short float32 sums where those are safe.
+    """
     rough = single_products(left, right) if single else None
     return left @ right.T if rough is None else rough.astype(np.float64, copy=False)
 
 
 def single_products(left: Array, right: Array) -> Array | None:
-    """None where float32 would overflow, underflow, or lose what tells the rows apart.
+    """Return left @ rightᵀ from float32 sums, or None where they are not safe.
 
+    They are not where they would overflow or underflow, or would lose what tells the rows apart.
     That is so where the rows point one way, as raw levels do, or residuals beside a huge outlier.
     """
     down = left.astype(np.float32, copy=False)
@@ -40,7 +44,7 @@ def _in_range(squares: Array, rows: Array) -> bool:
 
 
 def _point_one_way(rows: Array) -> bool:
-    """Whether some of the rows have a typical cosine above a half, of either sign."""
+    """Return whether some of the rows have a typical cosine above a half, of either sign."""
     some = rows[:: -(-len(rows) // _PROBED_ROWS) or 1, :_LONGEST_SUM]
     squares = np.square(some @ some.T, dtype=np.float64)
     own = np.sqrt(squares.diagonal())

@@ -53,10 +53,11 @@ def parse_weight(weight: object) -> tuple[str, tuple[Weight, ...]]:
 
 
 def weigh(radii: Array, weight: Weight) -> tuple[Array, Array]:
-    """Weights of shape (..., n) with their common magnitude taken out, and its logarithm.
+    """Return the weights k of ``radii``, (..., n), without their common magnitude, and its
+    logarithm.
 
-    The true weights are ``k * exp(log_unit)``. The unit makes the heaviest pair's product 1, so
-    no unit of the data can overflow the sums over pairs. A radius of 0 gets the weight 0.
+    The true weights are ``k * exp(log_unit)``. The unit makes the heaviest pair's product 1, so no
+    unit of the data can overflow the sums over pairs. A radius of 0 gets the weight 0.
     """
     away = radii > 0
     if callable(weight.rule):
@@ -80,6 +81,7 @@ def weigh(radii: Array, weight: Weight) -> tuple[Array, Array]:
 
 
 def _call(function: Callable[[Array], Array], radii: Array) -> Array:
+    """Return the checked weights, (n,), that a user's function gives to the positive ``radii``."""
     weights = np.zeros(radii.shape)
     away = radii > 0
     if not away.any():

@@ -14,7 +14,7 @@ from hdsign_dask.stats import Array
 
 
 def average_samples(x: Any, *, over: str | Sequence[str]) -> xr.DataArray:
-    """The mean of the samples that share a label, without reading the matrix.
+    """Return the mean of the samples that share a label, without reading the matrix.
 
     Technical replicates, and repeated samples of a subject, are not independent samples.
 

@@ -17,7 +17,7 @@ from hdsign_dask.io.text.sample_sheet import attach_sheet
 
 
 def is_converted(source: Location) -> bool:
-    """Whether ``source`` must become a store before it can be tested."""
+    """Return whether ``source`` must become a store before it can be tested."""
     return detect_format(source) not in ("zarr", "netcdf")
 
 
@@ -52,6 +52,6 @@ def load(
 
 
 def named_dims(source: Location, reading: Reading) -> dict[str, object]:
-    """Those of what `load` gives; a conversion has the usual ones."""
+    """Return the names of the dims of what `load` gives. A converted file has the usual ones."""
     names = ("sample_dim", "feature_dim")
     return {} if is_converted(source) else {name: getattr(reading, name) for name in names}

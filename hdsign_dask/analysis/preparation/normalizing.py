@@ -67,7 +67,9 @@ def normalize_counts(
 
 
 def _first_sweep(x: Array, start: int) -> tuple[counts.Depths, list[tuple[int, int, float]], int]:
-    """With the first value that is no count, and whether any looks like one."""
+    """Return some columns' depths, their first value that is no count, and whether any looks like
+    one.
+    """
     bad = np.argwhere((x < 0) | np.isinf(x))[:1].tolist()
     like_counts = np.nanmax(x, initial=0) >= 30 or not np.any(x % 1 > 0)
     return counts.Depths.of(x), [(row, start + at, x[row, at]) for row, at in bad], int(like_counts)
@@ -125,7 +127,10 @@ def _refuse_empty(cohort: Cohort, empty: Array, where: str) -> None:
 
 
 def _logarithms(cohort: Cohort, kept: Array, factors: Array) -> xr.DataArray:
-    """Block by block, so that each chunk of the result needs one chunk of the counts."""
+    """Return the normalised logarithms lazily.
+
+    Each of their chunks needs one chunk of the counts.
+    """
     x, (dim,) = cohort.lazy(), cohort.feature_dims
     samples, axis = (*cohort.kept_dims, cohort.sample_dim), x.get_axis_num(dim)
     factor = xr.Variable(samples, factors.reshape([x.sizes[one] for one in samples]))

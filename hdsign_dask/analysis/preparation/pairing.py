@@ -24,7 +24,7 @@ _LEAST_FILLED = 0.04
 def paired_differences(
     x: Any, *, subject: str, visit: str, baseline: Any, by: str | None = None
 ) -> xr.DataArray:
-    """Each subject's later visits less its baseline, without reading the matrix.
+    """Return each subject's later visits less its baseline, without reading the matrix.
 
     Parameters
     ----------
@@ -94,7 +94,7 @@ def paired_differences(
 
 
 def _repeats(who: Array, when: Array) -> Array:
-    """The samples whose subject has an earlier one at that visit."""
+    """Return the samples whose subject has an earlier one at that visit."""
     return np.flatnonzero(
         pd.MultiIndex.from_arrays([who, when]).duplicated() & (who >= 0) & (when >= 0)
     )
@@ -113,7 +113,9 @@ def _refuse_own_dates(who: Array, when: Array, name: str, visits: Array) -> None
 
 
 def _visits(values: Array) -> tuple[Array, Array]:
-    """Codes and labels in the order a person would list them: day2 before day10."""
+    """Return the visits' codes and labels, in the order a person would list them:
+    day2, then day10.
+    """
     codes, labels = categories(values)
     if labels.dtype.kind != "O":
         return codes, labels
@@ -132,7 +134,7 @@ def _baseline(visits: Array, baseline: Any, column: str) -> int:
 def _rows(
     x: xr.DataArray, dim: Dim, codes: tuple[Array, Array], labels: tuple[Array, Array]
 ) -> Array:
-    """The sample of each subject and visit, or -1."""
+    """Return the sample of each subject and visit, or -1."""
     (who, when), names = codes, plain(x[dim].values)
     placed = (who >= 0) & (when >= 0)
     if not placed.all():
@@ -176,6 +178,8 @@ def _of_block(block: Array, before: Array, after: Array) -> Array:
 
 
 def _less(later: Any, first: Any) -> Any:
-    """In float64, since unsigned counts would wrap. inf - inf stays infinite, not missing."""
+    """Return ``later - first`` in float64, since unsigned counts would wrap. inf - inf stays
+    infinite.
+    """
     with np.errstate(invalid="ignore"):
         return np.where(np.isinf(first), np.inf, later.astype(np.float64) - first)

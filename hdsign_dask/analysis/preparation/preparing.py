@@ -23,7 +23,7 @@ class Preparation:
     """The options of `normalize_counts`."""
     average: Sequence[str] = ()
     pairing: Mapping[str, Any] | None = None
-    """Those of `paired_differences`."""
+    """The options of `paired_differences`."""
     by: str | None = None
 
     def of(self, x: xr.DataArray) -> xr.DataArray:
@@ -38,14 +38,17 @@ class Preparation:
         return select(x, later)
 
     def _by_in(self, x: xr.DataArray) -> str | None:
-        """Where the data lack it, the test says so."""
+        """Return the name under which the data have the coordinate of ``by``, if one is given."""
         try:
             return self.by and sample_coordinates(x, "by", [self.by])[0][0]
         except InputError:
             return None
 
     def _before_pairing(self, x: xr.DataArray) -> tuple[xr.DataArray, dict[str, Any]]:
-        """With what is left to select afterwards: visits, and subjects as labels of the samples."""
+        """Return the data with what can be selected before pairing, and the rest of the selection.
+
+        That rest is visits, and subjects as labels of the samples.
+        """
         assert self.pairing is not None
         (subject,), dim = sample_coordinates(x, "subject", [self.pairing["subject"]])
         (visit,), _ = sample_coordinates(x, "visit", [self.pairing["visit"]])

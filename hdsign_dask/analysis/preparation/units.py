@@ -16,7 +16,7 @@ from hdsign_dask.stats import Array
 
 
 def sample_coordinates(x: xr.DataArray, role: str, names: list[str]) -> tuple[list[str], Dim]:
-    """As the data name them, without repeats, and the dim that they are on."""
+    """Return the coordinates' names as the data have them, without repeats, and their dim."""
     known = [str(key) for key, coord in x.coords.items() if coord.ndim == 1 and key not in x.dims]
     found = []
     for name in names:
@@ -39,12 +39,12 @@ class Units:
     dim: Dim
     name: str
     codes: Array
-    """For each sample; -1 if it lacks a label."""
+    """The number of each sample's unit, or -1 if the sample lacks a label."""
     labels: Array
 
     @staticmethod
     def of(x: xr.DataArray, names: list[str]) -> "Units":
-        """One for each combination of the coordinates that occurs."""
+        """Return a unit for each combination of the coordinates ``names`` that occurs."""
         each = [categories(plain(x[name].values)) for name in names]
         for name, (_, own) in zip(names, each, strict=True):
             check_spellings(name, own)
@@ -65,8 +65,9 @@ class Units:
         return Units(x[names[0]].dims[0], names[0], codes, labels)
 
     def shared(self, x: xr.DataArray) -> tuple[dict[Hashable, Array], dict[Hashable, str]]:
-        """Each unit's value of the coordinates that none has two values of; and for each of the
-        others, a unit that has two.
+        """Return each unit's value of the coordinates that are constant within units.
+
+        For each of the other coordinates it also returns a unit that has two values.
         """
         who, constant, varying = self.codes, {}, {}
         for name, coord in x.coords.items():
@@ -88,7 +89,9 @@ class Units:
     def labelling(
         self, x: xr.DataArray, kept: Any = slice(None)
     ) -> tuple[dict[Hashable, Any], dict[str, Any]]:
-        """The coordinates and attributes of an array with a row for each of the ``kept`` units."""
+        """Return the coordinates and attributes of an array with a row for each of the ``kept``
+        units.
+        """
         constant, varying = self.shared(x)
         coords: dict[Hashable, Any] = {
             name: coord.variable for name, coord in x.coords.items() if self.dim not in coord.dims
@@ -100,7 +103,9 @@ class Units:
         return coords, earlier | notes | {SAMPLE_DIM: self.dim}
 
     def filled(self, x: xr.DataArray) -> xr.DataArray:
-        """With the coordinates that are constant within units on all of each unit's samples."""
+        """Return ``x`` with each coordinate that is constant within units filled in on all their
+        samples.
+        """
         placed = self.codes >= 0
         filled = {
             name: (

@@ -15,7 +15,7 @@ from hdsign_dask.stats import Array
 
 
 def null_location(mu: Any, cohort: Cohort, nan_policy: str) -> float | Array:
-    """A number, or a float64 array in the shape of the feature dims."""
+    """Return ``mu`` as a number, or as a float64 array in the shape of the feature dims."""
     single = np.isscalar(mu) or mu is None or getattr(mu, "ndim", None) == 0
     values = np.asarray(mu) if single else along_features(mu, cohort, "mu")
     if values.dtype.kind not in "biuf":
@@ -34,7 +34,7 @@ def null_location(mu: Any, cohort: Cohort, nan_policy: str) -> float | Array:
 
 
 def along_samples(given: Any, cohort: Cohort, what: str, in_order: bool = False) -> Array:
-    """One value a sample. Values that carry sample IDs are joined by them.
+    """Return one value for each sample. Values that carry sample IDs are joined by them.
 
     With ``in_order``, a Series that only numbers its rows is taken to follow the samples.
     """
@@ -56,7 +56,9 @@ def along_samples(given: Any, cohort: Cohort, what: str, in_order: bool = False)
 
 
 def along_features(given: Any, cohort: Cohort, what: str) -> Array:
-    """``given`` in the shape of the feature dims, aligned by label where both have labels."""
+    """Return ``given`` in the shape of the feature dims, aligned by label where
+    both have labels.
+    """
     dims, shape = cohort.feature_dims, cohort.feature_shape
     if isinstance(given, Mapping | pd.Series):
         if len(dims) > 1:
@@ -98,7 +100,7 @@ def _from_labelled(given: xr.DataArray, cohort: Cohort, what: str) -> Array:
 
 
 def _order(given: pd.Index, cohort: Cohort, dim: Dim, what: str) -> Array:
-    """For each feature along ``dim``, its place among the ``given`` labels."""
+    """Return the place of each feature along ``dim`` among the ``given`` labels."""
     wanted = cohort.labels(dim)
     if wanted is None and given.dtype.kind in "iu" and len(given) == cohort.x.sizes[dim]:
         wanted = pd.RangeIndex(len(given))

@@ -118,7 +118,7 @@ def _cause(matrices: DesignMatrices) -> str:
 
 
 def _confounders(matrices: DesignMatrices) -> str:
-    """The covariates that do it alone, or else all of them."""
+    """Return the names of the covariates that each explain the tested column, or else of all."""
     design = matrices.design
     alone = [
         term.name
@@ -129,7 +129,9 @@ def _confounders(matrices: DesignMatrices) -> str:
 
 
 def attributes(design: Design, groups: Groups) -> dict[str, Any]:
-    """The design in words, over all samples; each test's own counts are in its ``comparison``."""
+    """Return the design in words, over all samples. Each test's own counts are in its
+    ``comparison``.
+    """
     rows = np.sort(np.concatenate(groups.rows))
     matrices, (name, _, levels) = design.on(rows), design.tested
     covariates = ", ".join(_described(term, rows[matrices.given]) for term in design.covariates)

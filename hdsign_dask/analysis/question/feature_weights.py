@@ -42,7 +42,9 @@ class FeatureWeights(NamedTuple):
 
 
 def _latitudes(cohort: Cohort) -> Array:
-    """In radians. CF's attributes count before names."""
+    """Return the features' latitudes in radians. They are found by CF's attributes, or else by
+    name.
+    """
     dims = cohort.feature_dims
     own = coords_along(cohort.x, dims)
     units = {name: str(coord.attrs.get("units", "")).lower() for name, coord in own.items()}

@@ -20,7 +20,7 @@ from hdsign_dask.stats import Array
 class Groups:
     rows: tuple[Array, ...]
     name: Hashable | None = None
-    """None where all samples are one group."""
+    """The coordinate that names the groups, or None where all samples are one group."""
     labels: Array | None = None
 
     @staticmethod
@@ -47,7 +47,10 @@ class Groups:
 
 
 def categories(values: Array) -> tuple[Array, Array]:
-    """Codes and sorted labels. A missing or empty label gets the code -1."""
+    """Return each value's code, and the sorted labels.
+
+    A missing or empty label gets the code -1.
+    """
     if values.dtype.kind == "O":
         values = np.where(pd.Series(values).isin([""]), np.array(None), values)
     codes, labels = pd.factorize(values, sort=True)

@@ -23,7 +23,9 @@ _FIELDS = {"Y": 1, "M": 2, "D": 3, "h": 4, "min": 5}
 
 
 def select(x: xr.DataArray, selection: Mapping[str, Any]) -> xr.DataArray:
-    """Slice by labels. One label of a dim drops the dim; anything else filters."""
+    """Return the data at the chosen labels. One label of a dim drops the dim; anything else
+    filters.
+    """
     for given, wanted in selection.items():
         name = selectable(x, given)
         (dim,), (places, one_label) = x[name].dims, find(plain(x[name].values), wanted, name)
@@ -41,7 +43,7 @@ def selectable(x: xr.DataArray, given: str) -> str:
 
 
 def find(values: Array, wanted: Any, name: str) -> tuple[Array, bool]:
-    """The places of a label, a range or a list of them, and whether it was one label."""
+    """Return the places of a label, a range or a list of them, and whether it was one label."""
     if isinstance(wanted, str) and "," in wanted and not len(find_label(values, wanted)):
         wanted = [label.strip() for label in wanted.split(",")]
     found, one_label = [], not isinstance(wanted, list)
@@ -60,7 +62,7 @@ def find(values: Array, wanted: Any, name: str) -> tuple[Array, bool]:
 
 
 def find_label(values: Array, label: Any) -> Array:
-    """The positions of ``label``, which may be the text of a number or a date.
+    """Return the positions of ``label``, which may be the text of a number or a date.
 
     A date such as 2001-03 stands for all of its span.
     """
@@ -75,7 +77,11 @@ def find_label(values: Array, label: Any) -> Array:
 
 
 def _in_range(values: Array, text: str) -> Array | None:
-    """FIRST:LAST or FIRST..LAST, with both ends; either may be left out."""
+    """Return the places within FIRST:LAST or FIRST..LAST, both ends included, or None for other
+    text.
+
+    Either end may be left out.
+    """
     for mark in re.finditer(r"\.\.", text) if ".." in text else re.finditer(":", text):
         low, high = text[: mark.start()].strip() or None, text[mark.end() :].strip() or None
         if (low or high) and (within := _between(values, low, high)) is not None:
@@ -84,7 +90,7 @@ def _in_range(values: Array, text: str) -> Array | None:
 
 
 def _between(values: Array, low: Any, high: Any) -> Array | None:
-    """None if the ends are not of the kind of the values."""
+    """Return the places of the values between two ends, or None if the ends are of another kind."""
     dates = None if values.dtype.kind in "iufmb" else _dates(values)
     inside = np.ones(len(values), bool)
     for end, keeps in ((low, np.greater_equal), (high, np.less_equal)):
@@ -114,7 +120,10 @@ def _number(fields: list[int]) -> int:
 
 
 def _dates(values: Array) -> Array | None:
-    """As numbers such as 20010305120000, in any calendar; -1 if missing. None if none is a date."""
+    """Return dates of any calendar as numbers such as 20010305120000, or None if there is no date.
+
+    A missing date is -1.
+    """
     texts = np.datetime_as_string(values, "s") if values.dtype.kind == "M" else map(str, values)
     found = []
     for text in texts:
@@ -126,7 +135,7 @@ def _dates(values: Array) -> Array | None:
 
 
 def _typed_date(label: Any) -> list[int]:
-    """The year, the month and so on, as far as they are given."""
+    """Return the year, the month and so on, as far as they are given."""
     text = str(label).strip()
     if match := _ISO.fullmatch(re.sub(r"(?<=:\d\d)(\.\d+)?Z?$", "", text)):
         return [int(one) for one in match.groups() if one]

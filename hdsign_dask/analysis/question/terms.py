@@ -26,7 +26,7 @@ _NAMES_OF_CODES = re.compile(
 def terms_of(
     cohort: Cohort, compare: Any, reference: Any, covariates: Any, categorical: Any
 ) -> list[Term]:
-    """The tested term, and then the covariates."""
+    """Return the tested term, and then the covariates."""
     given = [("compare", *_named(compare, "group"))]
     given += [("covariates", *one) for one in _listed(covariates)]
     known = {coordinate_name(name): name for _, name, _ in given}
@@ -93,7 +93,9 @@ def _term(name: str, values: Array, declared: bool, reference: Any, cohort: Coho
 
 
 def _numbers(name: str, values: Array) -> Array | None:
-    """None for categories. Dates and durations count in days."""
+    """Return the values as numbers, or None if they are categories. Dates and durations count in
+    days.
+    """
     if values.dtype.kind == "O":
         kind = pd.api.types.infer_dtype(values)
         if kind not in ("integer", "floating", "mixed-integer-float", "integer-na", "decimal"):
@@ -108,7 +110,10 @@ def _numbers(name: str, values: Array) -> Array | None:
 
 
 def _warn_of_codes(name: str, numbers: Array) -> None:
-    """With two values it makes no difference to z or the p-value."""
+    """Warn of numbers that look like codes for categories.
+
+    Two values give the same p either way.
+    """
     distinct = np.unique(numbers)
     if not (3 <= len(distinct) <= len(numbers) / 2 and np.all(distinct == distinct.round())):
         return

@@ -33,12 +33,12 @@ def deciding_pvalue(result: xr.Dataset) -> str:
 
 
 def label_dims(result: xr.Dataset) -> list[str]:
-    """The dims that tell one test from another, the set first."""
+    """Return the dims that tell one test from another, the set first."""
     return sorted(map(str, result["status"].dims), key=lambda dim: dim != "set")
 
 
 def row_labels(result: xr.Dataset) -> pd.Series:
-    """A text for each row that names its test, and stays the same from run to run."""
+    """Return a text for each row that names its test, and stays the same from run to run."""
     frame = as_frame(result)
     dims = label_dims(result)
     parts = [
@@ -51,10 +51,10 @@ def row_labels(result: xr.Dataset) -> pd.Series:
 
 
 def table(result: xr.Dataset, alpha: float) -> pd.DataFrame:
-    """The rows by their flat position, the strongest first, with ``hit`` and ``direction``.
+    """Return the rows by their flat position, the strongest first, with ``hit`` and ``direction``.
 
-    Ties in p go by effect. A hit is mixed if its interval holds 0, and has no direction, but is
-    just a hit, without one.
+    Ties in p go by effect. A hit is mixed if its interval holds 0. A hit without an interval has no
+    direction.
     """
     columns = {
         name: result[name].values.ravel()
@@ -74,7 +74,7 @@ def table(result: xr.Dataset, alpha: float) -> pd.DataFrame:
 def changes(
     now: xr.Dataset, before: xr.Dataset | None, alpha: float, alpha_before: float
 ) -> pd.DataFrame:
-    """A row for each hit that was gained or lost."""
+    """Return a row for each hit that was gained or lost."""
 
     def pvalues(result: xr.Dataset | None) -> pd.Series:
         if result is None:

@@ -16,7 +16,9 @@ _ROWS_EXPLAINED, _LEADING_FEATURES = 200, 4
 def notes(
     analysis: Analysis, result: xr.Dataset, alpha: float, resources: Resources
 ) -> dict[str, Any]:
-    """The leading features of the hits, and the samples of the first row, as JSON can hold them."""
+    """Return the leading features of the hits, and the samples of the first row, as JSON can hold
+    them.
+    """
     table = hits.table(result, alpha).head(
         1 if "leading_up" in result.data_vars else _ROWS_EXPLAINED
     )

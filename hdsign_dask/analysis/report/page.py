@@ -42,7 +42,10 @@ class Section:
 def render(
     manifest: dict[str, Any], pairing: dict[str, str] | None, sections: list[Section]
 ) -> str:
-    """``manifest`` is as in a run's folder. That of a command has no ``run``."""
+    """Return the report's HTML.
+
+    ``manifest`` is as in a run's folder; a command's has no ``run``.
+    """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("hdsign_dask.analysis.report"),
         autoescape=True,
@@ -84,7 +87,7 @@ def _view(section: Section, alpha: float) -> dict[str, Any]:
 
 
 def _table(rows: pd.DataFrame, result: xr.Dataset, leading: dict[str, Any]) -> dict[str, Any]:
-    """As data for the page's script. A column that is empty is left out."""
+    """Return the table as data for the page's script. A column that is empty is left out."""
     labels = as_frame(result).loc[rows.index]
     columns = [(dim, labels[dim]) for dim in hits.label_dims(result)]
     if len(set(rows.get("comparison", ())) - {""}) > 1:  # One for all rows stands above the table.

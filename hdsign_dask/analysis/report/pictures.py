@@ -27,7 +27,7 @@ class Picture(NamedTuple):
 
 
 def pictures(result: xr.Dataset, alpha: float, samples: dict[str, Any] | None) -> list[Picture]:
-    """Those that apply. ``samples`` is from `notes`."""
+    """Return the figures that apply to a result. ``samples`` is from `notes`."""
     many = result["pvalue"].count() >= _FEWEST_TO_SCATTER
     others = " and ".join(hits.label_dims(result)[1:])
     kinds: list[tuple[plots.Kind, bool, str]] = [

@@ -94,7 +94,7 @@ def obstacle(result: xr.Dataset, kind: str) -> str | None:
 
 
 def size(result: xr.Dataset, kind: str, top: int) -> tuple[float, float]:
-    """In inches."""
+    """Return the width and the height of a figure, in inches."""
     if kind == "top":
         return 7.0, 1.0 + 0.2 * min(top, int(result["pvalue"].count()))
     if kind == "heatmap":
@@ -105,7 +105,7 @@ def size(result: xr.Dataset, kind: str, top: int) -> tuple[float, float]:
 
 
 def short(label: object, most: int) -> str:
-    """A user's text as a label, with its end, where names that start alike differ."""
+    """Return a user's text as a label, with its end, where names that start alike differ."""
     text = "".join(c if c.isprintable() else " " for c in str(label))
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
@@ -164,7 +164,7 @@ def _quantiles(axes: Axes, _result: xr.Dataset, rows: pd.DataFrame, _top: int) -
 
 
 def _by_set(result: xr.Dataset, values: Array) -> Array:
-    """(sets, the other labels), from a value for each row of the result."""
+    """Return a value for each row of the result as a table of (sets, the other labels)."""
     status = result["status"]
     table = np.moveaxis(values.reshape(status.shape), status.dims.index("set"), 0)
     return table.reshape(len(table), -1)

@@ -21,14 +21,16 @@ _TITLES = {
 
 
 def check(path: Path, overwrite: bool) -> Path:
-    """An earlier drawing is replaced; any other file needs ``overwrite``."""
+    """Return the path to draw at. An earlier drawing is replaced; any other file needs
+    ``overwrite``.
+    """
     one_of("ending of a plot", path.suffix.lower(), (".png", ".svg", ".pdf"))
     ours = path.is_file() and _CREATOR.encode() in path.read_bytes()
     return check_target(path, overwrite or ours, Path.is_file)
 
 
 def draw(curves: xr.Dataset, target: Path) -> None:
-    """A panel for each scenario, at the middle one of the numbers of features."""
+    """Draw a panel for each scenario, at the middle one of the numbers of features."""
     curves = curves.isel(n_features=curves.sizes["n_features"] // 2)
     figure = Figure((12, 6), layout="constrained")
     count = curves.sizes["scenario"]

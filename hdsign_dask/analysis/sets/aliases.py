@@ -18,13 +18,16 @@ _SEVERAL = re.compile(r"\s*(?:///|;)\s*")
 @dataclass(frozen=True)
 class Aliases:
     names: pd.Index
-    """Distinct."""
+    """The distinct names."""
     features: Subsets
-    """For each name."""
+    """The features that have each of the names."""
 
     @staticmethod
     def of(cohort: Cohort, match_on: Any, ignore_version: bool, ignore_case: bool) -> "Aliases":
-        """A value of the coordinate may list several names, with /// or ; between them."""
+        """Return the names in a coordinate.
+
+        One value may list several, with /// or ; between them.
+        """
         name = cohort.feature_dims[0] if match_on is None else match_on
         texts = pd.Series(cohort.coordinate(name, cohort.feature_dims, "match_on").ravel()).dropna()
         texts = texts.map(as_text).astype(object).str.strip()
@@ -36,7 +39,7 @@ class Aliases:
         return Aliases(pd.Index(names, dtype=object), Subsets.of_sizes(np.bincount(codes), members))
 
     def expand(self, named: Subsets) -> Subsets:
-        """From sets of names to sets of all the features that have those names."""
+        """Return, for each set of names, the set of all the features that have those names."""
         sizes = self.features.sizes[named.members]
         offsets = np.repeat(self.features.starts[named.members] - np.cumsum(sizes) + sizes, sizes)
         members = self.features.members[offsets + np.arange(len(offsets))]
@@ -53,7 +56,9 @@ def respelled(texts: Any, ignore_version: bool, ignore_case: bool) -> Array:
 
 
 def better_ways(members: Array, cohort: Cohort, matched: int) -> str:
-    """Words on the coordinate, with or without versions, that would match far more members."""
+    """Return a hint about a coordinate, with or without versions, that would match far more
+    members.
+    """
     best, words = max(2 * matched, matched + 0.1 * len(members)), ""
     for name, coord in coords_along(cohort.x, cohort.feature_dims).items():
         measured = coord.dtype.kind in "iuf" and not re.search("id|entrez|gene", str(name), re.I)

@@ -69,7 +69,7 @@ class FeatureSets:
 
 
 def read_any_sets(path: Any, encoding: str | None = None, columns: Any = (None, None)) -> Any:
-    """Lists of members, regions, or the masks of a NetCDF file."""
+    """Return a file's sets: lists of members, regions, or the masks of a NetCDF file."""
     if Path(path).is_file() and detect_format(path) == "netcdf":
         with open_dataset(path) as data:
             return data.load()
@@ -77,7 +77,9 @@ def read_any_sets(path: Any, encoding: str | None = None, columns: Any = (None, 
 
 
 def _are_masks(given: xr.DataArray | Array, cohort: Cohort) -> bool:
-    """A DataArray of 0s and 1s on the features alone is a map of two regions."""
+    """Return whether an array holds masks. 0s and 1s on the features alone are a map of two
+    regions.
+    """
     is_map = isinstance(given, xr.DataArray) and set(given.dims) <= set(cohort.feature_dims)
     return given.dtype == bool or (not is_map and masks.is_mask(given))
 
@@ -87,7 +89,7 @@ def _named(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
 
 
 def members_of(sets: Any) -> list[str]:
-    """Some labels that features should have, which tell the orientation of a table."""
+    """Return some labels that features should have, which tell the orientation of a table."""
     lists = sets.values() if isinstance(sets, dict) else []
     members = itertools.chain.from_iterable(one.to_pylist() for one in lists)
     return list(set(itertools.islice(members, 100_000)))
@@ -126,7 +128,7 @@ def _by_label(labels: Array) -> FeatureSets:
 
 
 def _from_frame(frame: pd.DataFrame, cohort: Cohort, how: Matching) -> dict[Any, Any]:
-    """Its columns are masks; or a set and a member, among others."""
+    """Return the sets of a table whose columns are masks, or that has columns of set and member."""
     if len(frame.columns) and all(masks.is_mask(frame[name]) for name in frame.columns):
         return {name: frame[name] for name in frame.columns}
     first, second = (0, 1) if frame.shape[1] == 2 else _set_and_member(frame, cohort, how)
@@ -135,7 +137,10 @@ def _from_frame(frame: pd.DataFrame, cohort: Cohort, how: Matching) -> dict[Any,
 
 
 def _set_and_member(frame: pd.DataFrame, cohort: Cohort, how: Matching) -> tuple[int, int]:
-    """The members are those that match most features; the set is told by its name or as text."""
+    """Return the columns of the set and of the member.
+
+    The members are those that match most features. The set is told by its name, or by being text.
+    """
     names = list(map(str, frame.columns))
     known: Any = np.arange(cohort.feature_shape[0]).astype(str)
     if how.match_on is not None or cohort.feature_dims[0] in cohort.x.coords:
@@ -190,7 +195,7 @@ def _from_mapping(sets: Mapping[Any, Any], cohort: Cohort, how: Matching) -> Fea
 
 
 def _members(name: Any, members: Any, cohort: Cohort) -> tuple[Any, bool]:
-    """The labels of one set, or the positions that its mask picks, and which of the two."""
+    """Return the labels of one set, or the positions that its mask picks, and which of the two."""
     if isinstance(members, pa.StringArray):
         return members, False
     if isinstance(members, str | bytes) or not isinstance(members, Iterable):
@@ -209,6 +214,6 @@ def _members(name: Any, members: Any, cohort: Cohort) -> tuple[Any, bool]:
 
 
 def _spans(given: Any, cohort: Cohort) -> bool:
-    """Whether it may have a value for each feature."""
+    """Return whether ``given`` may have a value for each feature, as a mask does."""
     labelled = isinstance(given, xr.DataArray) and set(given.dims) <= set(cohort.feature_dims)
     return labelled or np.ndim(given) > 1 or bool(given.size >= np.prod(cohort.feature_shape))

@@ -13,7 +13,10 @@ from hdsign_dask.stats import Array
 
 
 def is_mask(values: Any) -> bool:
-    """Booleans, or numbers that are all 0, 1 or missing. Two of them could be positions."""
+    """Return whether values are booleans, or all 0, 1 or missing.
+
+    Two numbers could be positions.
+    """
     values = np.asarray(values)
     if values.dtype.kind not in "iuf" or values.size <= 2:
         return bool(values.dtype.kind == "b")
@@ -25,7 +28,7 @@ def positions(mask: Any, cohort: Cohort, name: Any) -> Array:
 
 
 def split(masks: xr.DataArray | Array, cohort: Cohort) -> list[tuple[Any, Any]]:
-    """Names and masks, from one mask or from a stack of them."""
+    """Return the name and the mask of each set, from one mask or from a stack of them."""
     if isinstance(masks, np.ndarray):
         return [("mask", masks)] if masks.shape == cohort.feature_shape else list(enumerate(masks))
     others = [dim for dim in masks.dims if dim not in cohort.feature_dims]
@@ -41,7 +44,9 @@ def split(masks: xr.DataArray | Array, cohort: Cohort) -> list[tuple[Any, Any]]:
 
 
 def of_dataset(data: xr.Dataset, cohort: Cohort) -> list[tuple[Any, Any]]:
-    """Each variable on the features is a mask, a stack of masks, or a map of region codes."""
+    """Return the sets of a dataset whose variables are masks, stacks of masks or
+    maps of regions.
+    """
     found = []
     variables = {n: v for n, v in data.data_vars.items() if set(cohort.feature_dims) <= set(v.dims)}
     if not variables:

@@ -42,11 +42,13 @@ class Matching:
     ignore_version: bool = False
     position: str | None = None
     chromosome: str | None = None
-    """These two place the features for sets that are regions."""
+    """This coordinate and ``position`` place the features, for sets that are regions."""
 
 
 def match(lists: Sequence[Any], cohort: Cohort, how: Matching) -> Matched:
-    """Repeated members count once. No match is an error, and a poor one a warning."""
+    """Return the features of each set. Repeats count once, a poor match warns, and none is an
+    error.
+    """
     if not any(map(len, lists)):
         raise InputError("Every set is empty.")
     if how.match_on is not None or how.ignore_version:
@@ -91,7 +93,9 @@ def _counted(lists: Sequence[Any], codes: Array, found: Array, n_features: int) 
 
 
 def _distinct(listed: Subsets, numbers: Array, n_features: int, run: slice) -> tuple[Array, ...]:
-    """Of a run of sets: how many distinct members each has, how many match, and these in order."""
+    """Return how many distinct members each of a run of sets has, how many match, and those in
+    order.
+    """
     span, sizes = n_features + len(numbers), listed.sizes[run]
     starts = np.arange(len(sizes) + 1) * span
     keys = numbers[listed.members[listed.starts[run.start] : listed.starts[run.stop]]]
@@ -112,7 +116,7 @@ def _joined_texts(lists: Sequence[Any]) -> pa.StringArray | None:
 
 
 def _encode(lists: Sequence[Any], texts: pa.StringArray | None) -> tuple[Array, Any]:
-    """A code for each member of each list, and the distinct members."""
+    """Return a code for each member of each list, and the distinct members."""
     if texts is not None:
         encoded = texts.dictionary_encode()
         return encoded.indices.to_numpy(), encoded.dictionary
@@ -130,7 +134,9 @@ def _encode(lists: Sequence[Any], texts: pa.StringArray | None) -> tuple[Array, 
 
 
 def _as_texts(lists: Sequence[Any]) -> pa.StringArray | None:
-    """All members in Arrow, which hashes them faster than pandas; None unless all are text."""
+    """Return all members in Arrow, which hashes them faster than pandas, or None unless all are
+    text.
+    """
     try:
         nested = pa.array(lists)
     except (pa.ArrowException, ValueError, TypeError, OverflowError):
@@ -142,9 +148,10 @@ def _as_texts(lists: Sequence[Any]) -> pa.StringArray | None:
 def _find_text(
     members: pa.StringArray | None, labels: pd.Index | None
 ) -> tuple[Array, pa.StringArray, Array] | None:
-    """`_encode` and `_find` at once, without making Python strings of the members.
+    """Return what `_encode` and `_find` give, without making Python strings of the members.
 
-    None where it cannot tell: for labels that are not text, and for one that is there twice.
+    It returns None where it cannot tell: for labels that are not text, and for one that is there
+    twice.
     """
     if members is None or labels is None or labels.inferred_type != "string":
         return None
@@ -163,7 +170,7 @@ def _find_text(
 
 
 def _places(members: pa.StringArray, labels: pa.StringArray) -> Array | None:
-    """Of each member among the labels, or -1; None if a label is there twice.
+    """Return each member's place among the labels, or -1; or None if a label is there twice.
 
     Both are dealt into buckets, which threads share, and whose hash tables stay in the cache.
     """
@@ -182,7 +189,7 @@ def _places(members: pa.StringArray, labels: pa.StringArray) -> Array | None:
 
 
 def _buckets(count: int, texts: pa.StringArray) -> list[Array]:
-    """The places of the texts, grouped by their last three bytes."""
+    """Return the places of the texts, grouped by their last three bytes."""
     ends = np.frombuffer(texts.buffers()[1], np.int32)[texts.offset :][: len(texts) + 1]
     data, keys = np.frombuffer(texts.buffers()[2], np.uint8), np.zeros(len(texts), np.uint8)
     for back in (1, 2, 3) if len(data) else ():
@@ -194,7 +201,7 @@ def _buckets(count: int, texts: pa.StringArray) -> list[Array]:
 
 
 def _find(ids: Array, labels: pd.Index | None, cohort: Cohort, ignore_case: bool) -> Array:
-    """The flat position of each ID, or -1."""
+    """Return the flat position of each ID, or -1."""
     if len(cohort.feature_dims) > 1 and isinstance(ids[0], tuple):
         return _find_on_grid(ids, cohort)
     if labels is None:

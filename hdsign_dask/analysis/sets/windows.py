@@ -61,7 +61,7 @@ class Windows:
 def lay_windows(
     windows: Windows, cohort: Cohort
 ) -> tuple[list[str], list[Array], dict[str, Array]]:
-    """The names of the windows, their members, and their coordinates."""
+    """Return the names of the windows, their members, and their coordinates."""
     if len(cohort.feature_dims) > 1:
         raise InputError(
             "Windows need a single feature dim. On a grid, give masks or a coordinate."
@@ -107,7 +107,7 @@ def _check_number(windows: Windows, tracks: list[Array]) -> None:
 def lay_regions(
     regions: Regions, cohort: Cohort, position: str | None, chromosome: str | None
 ) -> tuple[list[str], list[Array]]:
-    """Their names and members. chr1 is 1."""
+    """Return the names and the members of the regions. The chromosome chr1 is the same as 1."""
     if len(cohort.feature_dims) > 1:
         raise InputError("Regions need a single feature dim. On a grid, give masks.")
     names = {str(name).lower(): str(name) for name in coords_along(cohort.x, cohort.feature_dims)}
@@ -140,7 +140,7 @@ def _bare(chromosome: str | None) -> str:
 
 
 def _tracks(windows: Windows, cohort: Cohort) -> Iterator[tuple[str | None, Array, Array]]:
-    """For each chromosome: its features in order along it, and their places."""
+    """Yield each chromosome's name, its features in order along it, and their positions."""
     dims, (count,) = cohort.feature_dims, cohort.feature_shape
     usual = [
         name for name in coords_along(cohort.x, dims) if str(name).lower() in _CHROMOSOME_NAMES
@@ -192,5 +192,7 @@ def _spans(windows: Windows, places: Array) -> Iterator[tuple[float, float]]:
 
 
 def _tidy(value: float) -> float:
-    """Whole numbers as integers, and 3 * 0.1 as 0.3, so that neighbours share their edge."""
+    """Return a whole number as an integer, and 3 * 0.1 as 0.3, so that neighbours
+    share their edge.
+    """
     return int(value) if value == int(value) else float(f"{value:.14g}")

@@ -18,8 +18,10 @@ _CORNER = 1024
 
 
 class Clean(NamedTuple):
+    """Some values of one test, less ``mu`` and in float64, with what was left out of them."""
+
     x: Array
-    """Finite; an omitted row or column is all zeros."""
+    """The values, (rows, columns). They are finite, and an omitted row or column is all zeros."""
     omitted_rows: Array | None = None
     omitted_columns: Array | None = None
     removed: Array | None = None
@@ -38,8 +40,10 @@ class Clean(NamedTuple):
         return bool(self.x[0, 0] < 0 or self.x[:8, :8].min() < 0 or self.x.min() < 0)
 
     def marked(self, squares: Array) -> Array:
-        """Mark row sums of squares, so that the marks survive adding: NaN for an omitted row,
-        and the least float64 for a row that is off ``mu`` although its squares vanished.
+        """Mark the rows' sums of squares in a way that survives adding, and return them.
+
+        An omitted row gets NaN. A row that is off ``mu`` although its squares vanished gets the
+        least float64.
         """
         if not squares.min(initial=np.inf) > 0:
             zero = np.flatnonzero(squares == 0)
@@ -52,8 +56,10 @@ class Clean(NamedTuple):
         return self.marked(np.einsum("ij,ij->i", self.x, self.x))
 
     def tally(self, weights: Array | None = None, factors: Array | None = None) -> Array:
-        """(3, rows): each row's weighted sum before it got its ``factors``, the weight of the
-        values that it has, and that of all. An omitted row has a sum of NaN.
+        """Return three numbers for each row, (3, rows), which add up over blocks of columns.
+
+        They are the row's weighted sum before it got its ``factors``, the weight of the values that
+        it has, and the weight of all. An omitted row has a sum of NaN.
         """
         shares = np.ones(self.x.shape[1]) if weights is None else weights.copy()
         if self.omitted_columns is not None:
@@ -69,45 +75,51 @@ class Clean(NamedTuple):
 
 
 def means_of(tally: Array) -> Array:
-    """Each row's mean over the values that it has."""
+    """Return each row's mean over the values that it has."""
     totals, seen, _ = np.moveaxis(tally, -2, 0)
     means: Array = totals / np.where(seen > 0, seen, np.nan)
     return means
 
 
 def stretch_of(tally: Array) -> Array:
-    """What makes up in a squared radius for the values that are missing; NaN if all are."""
+    """Return the factor that makes up for each squared radius's missing values, or NaN
+    if all are.
+    """
     _, seen, whole = np.moveaxis(tally, -2, 0)
     return np.where(seen == whole, 1.0, whole / np.where(seen > 0, seen, np.nan))
 
 
 @dataclass(frozen=True)
 class Part:
+    """The rows and columns of one block that belong to one test."""
+
     raw: Array
     """The block of one slice as it was stored, (rows, columns)."""
     rows: Array
     """The test's rows in ``raw``."""
     columns: range | Array
     mu: float | Array
-    """A number, or one for each column of ``raw``."""
+    """The null location: a number, or one for each column of ``raw``."""
     slice_number: int
     first_row: int
     """The position in the cohort of the first row of ``raw``."""
     features: Callable[[], Array]
-    """Gives the flat feature position of each column of ``raw``."""
+    """Returns the flat feature position of each column of ``raw``."""
     options: Options
     slab_entries: int
     """How many values to cast to float64 at a time."""
     absent: Array | None = None
-    """For each row of ``raw``, whether it is left out whatever it holds."""
+    """Whether each row of ``raw`` is left out whatever it holds."""
     weights: Array | None = None
-    """For each column of ``raw``."""
+    """The feature weight of each column of ``raw``."""
     row_start: int = 0
-    """How many of the test's rows come before this part; likewise its columns."""
+    """How many of the test's rows come before this part. ``column_start`` counts its columns."""
     column_start: int = 0
 
     def column_slabs(self, entries: int | None = None) -> Iterator["Part"]:
-        """Cut into parts of about ``entries``, so that the float64 copy stays small."""
+        """Yield runs of columns with about ``entries`` values each, so that a float64 copy is
+        small.
+        """
         entries = self.slab_entries if entries is None else entries
         step = _even_step(len(self.columns), entries // max(len(self.rows), 1))
         if step >= len(self.columns):
@@ -118,18 +130,21 @@ class Part:
             yield replace(self, columns=columns, column_start=self.column_start + at)
 
     def row_slabs(self, entries: int | None = None) -> Iterator["Part"]:
+        """Yield runs of rows with about ``entries`` values each."""
         entries = self.slab_entries if entries is None else entries
         step = _even_step(len(self.rows), entries // len(self.columns))
         for at in range(0, len(self.rows), step):
             yield replace(self, rows=self.rows[at : at + step], row_start=self.row_start + at)
 
     def uncast(self) -> Array | None:
-        """The values as stored, not to be written to, if they need no centring or omitting."""
+        """Return the values as stored, not to be written to, or None if they need centring or
+        omitting.
+        """
         plain = self.absent is None and not isinstance(self.mu, np.ndarray) and self.mu == 0
         return self._stored() if plain else None
 
     def centred(self) -> Clean:
-        """The values less ``mu``, not yet checked."""
+        """Return the values less ``mu``, not yet checked."""
         x = self._stored().astype(np.float64)
         if isinstance(self.mu, np.ndarray):
             x -= self.mu[_index(self.columns)]
@@ -141,7 +156,8 @@ class Part:
         return Clean(x, absent)
 
     def clean(self, factors: Array | None = None) -> Clean:
-        """The values less ``mu``, times the ``factors`` of the whole test's columns if given.
+        """Return the values less ``mu``, times the ``factors`` of the whole test's columns if
+        given.
 
         Without factors, ``omit_features`` is right only for a part that holds whole columns.
         """
@@ -158,7 +174,7 @@ class Part:
         return None if self.weights is None else self.weights[_index(self.columns)]
 
     def clues(self, below_mu: bool) -> Clues:
-        """From a corner of the part."""
+        """Return the clues about the kind of data that a corner of the part gives."""
         found = Clues.FRACTION
         if not self.raw[self.rows[0], self.columns[0]] % 1 > 0:
             columns = self.columns[:_CORNER]
@@ -167,7 +183,7 @@ class Part:
         return found | Clues.BELOW_MU if below_mu else found
 
     def positions(self) -> Array:
-        """The flat feature position of each column."""
+        """Return the flat feature position of each column."""
         return self.features()[_index(self.columns)]
 
     def refuse_extremes(self, x: Array) -> None:
@@ -178,6 +194,9 @@ class Part:
                 raise self.fault("underflow" if squares[column] < 1 else "overflow", None, column)
 
     def fault(self, kind: str, row: int | None, column: int | None) -> Fault:
+        """Return the error for a bad value in one of the part's rows, one of its
+        columns, or both.
+        """
         position = None if row is None else self.first_row + int(self.rows[row])
         feature = None if column is None else int(self.features()[self.columns[column]])
         return Fault(kind, self.slice_number, position, feature)
@@ -195,6 +214,9 @@ class Part:
         return np.asarray(self.raw[np.ix_(self.rows, columns)])
 
     def _repair(self, x: Array, rows: Array | None) -> Clean:
+        """Return values that are not all finite with the missing ones omitted, or
+        raise an error.
+        """
         nan_policy = self.options.nan_policy
         self._refuse("inf", np.isinf(self._stored()))
         missing, columns, gaps = np.isnan(x), None, None

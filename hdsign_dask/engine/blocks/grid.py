@@ -23,18 +23,20 @@ def regular_edges(shape: Sequence[int], chunk: Sequence[int]) -> list[Array]:
 
 
 def edges_from(all_boxes: Sequence[Box]) -> list[Array]:
-    """The grid that a full list of boxes comes from."""
+    """Return the grid that a full list of boxes comes from."""
     axes = zip(*all_boxes, strict=True)
     return [np.array(sorted({0, *(span.stop for span in spans)})) for spans in axes]
 
 
 def extents(edges: Edges) -> list[int]:
-    """The longest piece on each axis."""
+    """Return the longest piece on each axis."""
     return [int(np.diff(axis).max(initial=1)) for axis in edges]
 
 
 def cut(edges: Edges, target: int, most: int) -> list[Array]:
-    """Fuse chunks up to ``target`` entries, last axis first; split those of over ``most``."""
+    """Return a grid that fuses chunks up to ``target`` entries and splits those
+    of over ``most``.
+    """
     sizes, result = extents(edges), list(edges)
     most = max(most, 1)
     if math.prod(sizes) > most:
@@ -60,7 +62,7 @@ def _split(edges: Array, longest: int) -> Array:
 
 
 def boxes(edges: Edges) -> list[Box]:
-    """All boxes of a grid, in row-major order."""
+    """Return all boxes of a grid, in row-major order."""
     spans = [[range(*ends) for ends in itertools.pairwise(axis.tolist())] for axis in edges]
     return list(itertools.product(*spans))
 
@@ -70,13 +72,13 @@ def volume(box: Box) -> int:
 
 
 def index(box: Box, origin: Box | None = None) -> tuple[slice, ...]:
-    """``box`` as an index into the whole array, or into the array that holds ``origin``."""
+    """Return ``box`` as an index into the whole array, or into the array that holds ``origin``."""
     starts = [0] * len(box) if origin is None else [span.start for span in origin]
     return tuple(slice(s.start - at, s.stop - at) for s, at in zip(box, starts, strict=True))
 
 
 def box_around(key: Any, shape: Sequence[int]) -> Box:
-    """The smallest box that holds what an index of integers and slices picks."""
+    """Return the smallest box that holds what an index of integers and slices picks."""
     spans = []
     for size, at in itertools.zip_longest(shape, key if isinstance(key, tuple) else (key,)):
         asked = range(size)[slice(None) if at is None else at]
@@ -86,7 +88,7 @@ def box_around(key: Any, shape: Sequence[int]) -> Box:
 
 
 def positions(box: Box, shape: Sequence[int]) -> Array:
-    """The flat positions of a box's entries in an array of ``shape``."""
+    """Return the flat positions of a box's entries in an array of ``shape``."""
     flat = np.zeros(1, np.int64)
     for span, size in zip(box, shape, strict=True):
         flat = (flat[:, None] * size + np.arange(span.start, span.stop)).ravel()
@@ -94,7 +96,7 @@ def positions(box: Box, shape: Sequence[int]) -> Array:
 
 
 def chunks_under(box: Box, edges: Edges) -> Box:
-    """The numbers of the chunks that ``box`` touches, on each axis."""
+    """Return the numbers of the chunks that ``box`` touches, on each axis."""
     return tuple(
         range(int(axis.searchsorted(span.start, "right")) - 1, int(axis.searchsorted(span.stop)))
         for span, axis in zip(box, edges, strict=True)
@@ -102,7 +104,7 @@ def chunks_under(box: Box, edges: Edges) -> Box:
 
 
 def cover(box: Box, edges: Edges) -> list[Array]:
-    """The edges of the chunks that ``box`` touches."""
+    """Return the edges of the chunks that ``box`` touches."""
     under = chunks_under(box, edges)
     return [axis[span.start : span.stop + 1] for span, axis in zip(under, edges, strict=True)]
 
@@ -119,7 +121,9 @@ def overlap(first: Box, second: Box) -> Box:
 
 
 def spans(sizes: Array, width: int, count: int) -> Iterator[slice]:
-    """Runs of at most ``count`` items whose sizes add up to at most ``width``, or of one item."""
+    """Yield runs of at most ``count`` items whose sizes add up to at most ``width``, or of one
+    item.
+    """
     ends, start = np.cumsum(sizes), 0
     while start < len(sizes):
         full = int(np.searchsorted(ends, ends[start] - sizes[start] + width, "right"))

@@ -18,7 +18,7 @@ _DEEPEST = 20
 
 
 def repeats(task: Any) -> bool:
-    """Whether it calls only array libraries, and draws nothing at random."""
+    """Return whether a task calls only array libraries, and draws nothing at random."""
     return all(map(_is_trusted, _callables(task, _DEEPEST)))
 
 
@@ -33,7 +33,7 @@ def _is_trusted(function: Any) -> bool:
 
 
 def _callables(value: Any, depth: int) -> Iterator[Any]:
-    """Those in a task, in its arguments, and in the functions that wrap others."""
+    """Yield the functions in a task, in its arguments, and in the functions that wrap others."""
     inner: Any = ()
     if isinstance(value, Task):
         inner = value.func, value.args, value.kwargs

@@ -15,7 +15,7 @@ from hdsign_dask.engine.blocks.stored_array import StoredArray
 from hdsign_dask.stats import Array
 
 Reader = Callable[[Box], Array]
-"""Takes a box in the array's own axis order."""
+"""Returns the values in a box, which is given in the array's own axis order."""
 
 PART_BYTES = 32_000_000
 """Stores decode many chunks at once, so no single read covers much more than this."""
@@ -26,6 +26,8 @@ _ROWS_COPIED = 128
 
 @dataclass(frozen=True)
 class FromStore:
+    """The reader of an array in a store."""
+
     array: StoredArray
 
     def __call__(self, box: Box) -> Array:
@@ -40,6 +42,8 @@ class FromStore:
 
 @dataclass(frozen=True)
 class FromViews:
+    """The reader of an array in memory, which carries only the boxes that its task needs."""
+
     views: dict[Box, Array]
 
     def __call__(self, box: Box) -> Array:
@@ -52,7 +56,7 @@ class FromChunks:
 
     name: str
     chunks: dict[Box, dict[tuple[int, ...], Box]]
-    """For each box, the chunks under it, by number."""
+    """The chunks under each box, by their numbers."""
     tasks: dict[Any, Any]
     inputs: dict[Any, Any]
 
@@ -87,7 +91,7 @@ def copy_columns(block: Array, wanted: Array | None, out: Array) -> None:
 
 
 def unmasked(array: Array) -> Array:
-    """Masked entries are missing values."""
+    """Return a plain array, in which masked entries are missing values."""
     if np.ma.is_masked(array):
         return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
     return np.asarray(array)
@@ -98,7 +102,7 @@ def dense(chunk: Any) -> Array:
 
 
 def _assemble(box: Box, pieces: Iterable[tuple[Box, Array]]) -> Array:
-    """Fill ``box`` from pieces that cover it, holding one piece at a time."""
+    """Return the values in ``box`` from pieces that cover it, holding one piece at a time."""
     whole: Array | None = None
     for piece, values in pieces:
         if piece == box:

@@ -49,12 +49,14 @@ class Axes:
         return tuple(box[self.order.index(axis)] for axis in range(len(box)))
 
     def fetch(self, reader: Reader, box: Box) -> Array:
-        """A box as (slices, rows, features)."""
+        """Return the values in a box as (slices, rows, features)."""
         values = reader(self.native(box)).transpose(self.order)
         return values.reshape(grid.volume(box[: len(self.kept)]), len(box[len(self.kept)]), -1)
 
 
 class Source(ABC):
+    """The matrix, with its chunks. A slice is one label of all the kept axes."""
+
     in_memory = False
     """Whether any box is as cheap to read as any other."""
     reads_alone = True
@@ -82,7 +84,7 @@ class Source(ABC):
 
     @staticmethod
     def of(array: Array | da.Array, axes: Axes) -> "Source":
-        """For a NumPy or Dask array."""
+        """Return the source for a NumPy or Dask array."""
         stored = _stored(array)
         if stored is not None:
             return _Stored(stored, axes)
@@ -108,7 +110,7 @@ class Source(ABC):
 
     @abstractmethod
     def reader(self, graph: Graph, boxes: Sequence[Box], *, shared: bool = False) -> Any:
-        """A task argument that arrives as a `Reader` of ``boxes``."""
+        """Return a task argument that arrives in the task as a `Reader` of ``boxes``."""
 
 
 def _read(axes: Axes, reader: Reader, box: Box, _after: object) -> Array:
@@ -154,7 +156,10 @@ class _Dask(Source):
 
     @cached_property
     def _graph(self) -> tuple[dict[Any, Any], dict[Any, Any], str]:
-        """With the name in the chunks' keys, which is another under Dask's query planning."""
+        """The array's tasks, their dependencies, and the name in its chunks' keys.
+
+        Under Dask's query planning that name is not the array's own.
+        """
         keys: list[Any] = list(dask.core.flatten(self._array.__dask_keys__()))
         return *cull(dict(self._array.__dask_graph__()), keys), keys[0][0]
 
@@ -203,7 +208,9 @@ class _Dask(Source):
 
 
 def _stored(array: Array | da.Array) -> StoredArray | None:
-    """The store behind an array that is nothing but a store, so that boxes are read directly."""
+    """Return the store behind an array that is nothing but a store, so that boxes are read
+    directly.
+    """
     if not isinstance(array, da.Array):
         return None
     key, layers = f"original-{array.name}", getattr(array.dask, "layers", {})

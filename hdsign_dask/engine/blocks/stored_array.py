@@ -26,7 +26,7 @@ class StoredArray:
     """Wraps anything that takes slices. ``token`` is equal only for equal contents."""
 
     owner: object = None
-    """What must live as long as the array is read."""
+    """An object that must live for as long as the array is read."""
 
     def __init__(
         self,
@@ -51,7 +51,10 @@ class StoredArray:
         return self._edges or grid.regular_edges(self.shape, self._steps)
 
     def as_dask(self) -> da.Array:
-        """A Dask array that the engine sees through. Tiny chunks are fused, for other uses."""
+        """Return a Dask array that the engine sees through.
+
+        Tiny chunks are fused, for other uses.
+        """
         edges = grid.cut(self.edges, _SMALLEST_DASK_CHUNK // self.dtype.itemsize, sys.maxsize)
         chunks = tuple(tuple(np.diff(axis).tolist()) or (0,) for axis in edges)
         meta = np.empty((0,) * self.ndim, self.dtype)
@@ -71,7 +74,9 @@ class StoredArray:
             raise self._unreadable(key) or error from error
 
     def _unreadable(self, key: Any) -> InputError | None:
-        """Read the chunks under ``key`` one by one, to find the one at fault."""
+        """Return the error for the chunk at fault, found by reading those under ``key``
+        one by one.
+        """
         box = grid.box_around(key, self.shape)
         for chunk in grid.boxes(grid.cover(box, self.edges)):
             try:
@@ -91,7 +96,10 @@ class StoredArray:
 
 
 def from_zarr(array: "zarr.Array[Any]", token: str | None = None) -> StoredArray:
-    """Wrap a Zarr array. Without a ``token``, only reads of this very object are shared."""
+    """Return a Zarr array wrapped.
+
+    Without a ``token``, only reads of this very object are shared.
+    """
     if token is None and id(array) not in _TOKENS:
         _TOKENS[id(array)] = uuid.uuid4().hex
         weakref.finalize(array, _TOKENS.pop, id(array))
@@ -99,7 +107,7 @@ def from_zarr(array: "zarr.Array[Any]", token: str | None = None) -> StoredArray
 
 
 def zarr_edges(array: "zarr.Array[Any]") -> list[Array]:
-    """The pieces in which to read a Zarr array: shards if they are small, else chunks."""
+    """Return the pieces in which to read a Zarr array: shards if they are small, else chunks."""
     shards = array.shards or array.chunks
     small = np.prod(shards) * array.dtype.itemsize <= _LARGEST_WHOLE_SHARD
     return grid.regular_edges(array.shape, shards if small else array.chunks)

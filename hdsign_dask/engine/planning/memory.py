@@ -28,11 +28,14 @@ _FEW_SWEEPS = 3
 
 @dataclass(frozen=True)
 class MemoryModel:
+    """Says how many bytes the parts of a problem need, on workers with these resources."""
+
     problem: Problem
     resources: Resources
 
     @property
     def usable(self) -> int:
+        """The bytes of a worker that a pass may fill."""
         subsets = self.problem.subsets
         usable = int(self.resources.memory * USABLE)
         # Without a cluster, the subsets and the graph's indices into them share the process.
@@ -41,9 +44,10 @@ class MemoryModel:
 
     @property
     def copies(self) -> int:
-        """Partial sums alive at once: one for each thread, and one for each level of a tree.
+        """How many partial sums are alive at once: one a thread, and one for each level of a tree.
 
-        In an accumulator, a task holds the old sums of all its subsets while it makes the new ones.
+        The task of an accumulator holds the old sums of all its subsets while it makes the new
+        ones.
         """
         source, threads = self.problem.source, self.resources.threads
         block = min(BLOCK_BYTES, self.usable / (8 * threads))
@@ -52,23 +56,31 @@ class MemoryModel:
 
     @property
     def smallest_block(self) -> int:
-        """Smaller reads would decode each chunk over and over, or make millions of tasks."""
+        """The least bytes of a read.
+
+        Less would decode chunks over and over, in millions of tasks.
+        """
         source = self.problem.source
         return max(source.chunk_bytes // 4, min(source.slice_bytes // 100_000, BLOCK_BYTES), 1)
 
     def part_bytes(self, route: Route) -> int:
-        """The most that one read covers. A block of chosen columns is made of small ones."""
+        """Return the most that one read covers.
+
+        A block of chosen columns is made of small reads.
+        """
         picks = route == "tall" and self.problem.subsets is not None
         return BLOCK_BYTES // 4 if picks else PART_BYTES
 
     def reading(self, block: int, route: Route = "wide") -> int:
-        """What a thread needs to read a block of stored bytes and work through it."""
+        """Return the bytes that a thread needs to read a ``block`` of stored bytes and
+        work on it.
+        """
         source = self.problem.source
         part = min(block, self.part_bytes(route))
         return source.copies * block + 3 * part + 2 * source.chunk_bytes
 
     def largest_block(self, room: int, route: Route = "wide") -> int:
-        """The inverse of `reading`."""
+        """Return the largest block for which `reading` needs no more than ``room``."""
         source = self.problem.source
         room -= 2 * source.chunk_bytes
         parts = 3 * self.part_bytes(route)
@@ -89,7 +101,7 @@ class MemoryModel:
         return many or options.fits_scales
 
     def gathered(self, n: int, sizes: Array) -> Array:
-        """The scratch for testing a subset whole, in memory."""
+        """Return the scratch bytes for testing a subset of each of these sizes whole, in memory."""
         wide, form = is_wide(n, sizes, self.problem.options), self.cost("wide", n, sizes).scratch
         scratch: Array = form + 3 * 8.0 * n * sizes
         if not wide.all():  # The tall form takes a slab of rows at a time.

@@ -17,7 +17,10 @@ _FEWEST_TO_SHUFFLE = 4
 
 
 def pack(sizer: Sizer, load: Load, cost: Cost) -> Iterator[Pass]:
-    """Split memory between the threads and what is held. ``cost`` is of the streamed subsets."""
+    """Yield the passes of a load, with memory split between the threads and what is held.
+
+    ``cost`` is that of the streamed subsets.
+    """
     memory, source, sizes = sizer.memory, sizer.source, sizer.problem.sizes[load.gathered]
     columns = sizer.features(load.gathered) if len(sizes) else NO_SUBSETS
     assert columns is not None
@@ -51,7 +54,7 @@ def pack(sizer: Sizer, load: Load, cost: Cost) -> Iterator[Pass]:
 
 
 def _shuffled(sizer: Sizer, load: Load, hold: float, room: float) -> Iterator[Pass]:
-    """Passes whose gathered columns are spread over all workers.
+    """Yield passes whose gathered columns are spread over all workers.
 
     A third of each worker holds its share of them, a third the copies made while they are dealt
     out, and a third the shards that its threads are at.
@@ -67,7 +70,7 @@ def _shuffled(sizer: Sizer, load: Load, hold: float, room: float) -> Iterator[Pa
 
 
 def _bins(sizer: Sizer, load: Load, held: Array, hold: float) -> Iterator[tuple[Load, float]]:
-    """Fill passes in the order of the subsets' first features, so that neighbours share one."""
+    """Yield loads that fit in ``hold`` bytes, with their bytes. Neighbouring subsets share one."""
     subsets = sizer.problem.subsets
     assert subsets is not None
     ids = np.append(load.streamed, load.gathered)

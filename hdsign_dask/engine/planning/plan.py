@@ -27,23 +27,26 @@ class Pass:
     slice_boxes: list[Box]
     selection: Selection
     rows: list[range]
-    """Row blocks on the tall route, the sides of tiles on the tiled one, else all rows."""
+    """The blocks of rows on the tall route, the sides of the tiles on the tiled one, else all rows.
+    """
     slab_entries: int
     """The size in which a block is cast to float64."""
     batch_bytes: int
     held: int
-    """Bytes alive between the tasks of one stage."""
+    """The bytes that are alive between the tasks of one stage."""
     per_thread: int
     parallel: int
-    """The tasks that can run at once, on all workers together."""
+    """How many tasks can run at once, on all workers together."""
     keep: bool = False
     """Whether many sweeps hold the blocks in memory, rather than reading them each time."""
     tile_selection: Selection | None = None
     shard_columns: int | None = None
-    """Set where the gathered columns are spread over a cluster: the most that lie together."""
+    """The most gathered columns that lie together, where they are spread over a cluster."""
 
     def bytes_moved(self, problem: Problem, workers: int) -> int:
-        """Roughly what crosses between workers, if no two tasks that meet ran on the same one."""
+        """Return roughly the bytes that cross between workers, if no two tasks that
+        meet share one.
+        """
         source, sizes = problem.source, problem.sizes
         column = source.n_rows * source.itemsize
         rows = [len(problem.groups[g]) for g in self.groups]
@@ -62,7 +65,7 @@ class Pass:
         return int(moved * source.n_slices) * (workers > 1)
 
     def bytes_read(self, problem: Problem) -> int:
-        """Decoded bytes, without the rounds of an iterated fit."""
+        """Return the bytes that the pass decodes, not counting the rounds of a fit of scales."""
         source = problem.source
 
         def covered(boxes: list[Box], edges: grid.Edges) -> int:
@@ -83,6 +86,8 @@ class Pass:
 
 @dataclass(frozen=True)
 class Plan:
+    """The passes that answer a problem within the memory of these resources."""
+
     problem: Problem
     resources: Resources
     passes: list[Pass]
@@ -103,6 +108,7 @@ class Plan:
         return sorted({*names, *("gather" for one in self.passes if len(one.gathered))})
 
     def describe(self) -> dict[str, str]:
+        """Return the plan in words, as ``--dry-run`` shows it."""
         source, read = self.problem.source, self.bytes_read
         size = source.n_slices * source.slice_bytes
         moved = sum(one.bytes_moved(self.problem, self.resources.workers) for one in self.passes)

@@ -26,7 +26,7 @@ def make_plan(
     fewer_threads: bool = False,
     route: Route | None = None,
 ) -> Plan:
-    """Plan for the budget, with ``fewer_threads`` if need be. ``route`` forces that route."""
+    """Return a plan within the budget, with ``fewer_threads`` if need be. ``route`` forces one."""
     plan = _first_fit(problem, resources, fewer_threads, route)
     if plan is not None:
         return _with_fewer_reads(plan, route) if fewer_threads else plan
@@ -37,7 +37,7 @@ def make_plan(
 
 
 def plan_per_feature(problem: Problem, resources: Resources) -> Plan:
-    """One pass over blocks of whole columns, for work that holds only a few numbers a sample."""
+    """Return a plan of the per-feature pass alone, which holds only a few numbers a sample."""
     source, memory = problem.source, MemoryModel(problem, resources)
     for slices in _slice_counts(problem, resources):
         sizer, subsets = Sizer(memory, slices), np.arange(len(problem.sizes))
@@ -57,6 +57,7 @@ def plan_per_feature(problem: Problem, resources: Resources) -> Plan:
 
 
 def refusal(problem: Problem, resources: Resources, needed: float) -> InputError:
+    """Return the error for a job that needs more bytes than the budget."""
     source = problem.source
     chunks = f", in chunks of {format_bytes(source.chunk_bytes)}" if source.chunk_bytes else ""
     return InputError(
@@ -82,9 +83,10 @@ def _first_fit(
 
 
 def _with_fewer_reads(plan: Plan, route: Route | None) -> Plan:
-    """Many threads share a small budget as small blocks, so each chunk is read many times.
+    """Return a plan with fewer threads, if that saves most of the reads.
 
-    Then each halving of the threads is taken to be worth it if it quarters the reads.
+    Many threads share a small budget as small blocks, so each chunk is read many times. Each
+    halving of the threads is taken to be worth it if it quarters the reads.
     """
     problem, resources = plan.problem, plan.resources
     if plan.bytes_read <= _FEW_READS * problem.source.n_slices * problem.source.slice_bytes:
@@ -102,7 +104,7 @@ def _halvings(count: int) -> list[int]:
 
 
 def _slice_counts(problem: Problem, resources: Resources) -> list[int]:
-    """How many slices of the kept axes to take at a time, the best first."""
+    """Return the choices of how many slices to take at a time, the best first."""
     source = problem.source
     a_slice = source.n_rows * max(source.n_features * source.itemsize, 8 * min(source.n_rows, 256))
     share = source.n_slices // (4 * resources.threads * resources.workers)

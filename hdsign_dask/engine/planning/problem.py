@@ -34,7 +34,7 @@ class Subsets:
         return self.members[self.starts[subset] : self.starts[subset + 1]]
 
     def by_first_feature(self, chosen: Array) -> Array:
-        """The order of the ``chosen`` subsets in which neighbours lie together."""
+        """Return the order of the ``chosen`` subsets in which neighbours lie together."""
         return np.argsort(self.members[self.starts[chosen]], kind="stable")
 
     def take(self, chosen: Array) -> "Subsets":
@@ -44,18 +44,20 @@ class Subsets:
 
 @dataclass(frozen=True)
 class Problem:
+    """The user's question without its labels, which is all that the engine knows."""
+
     source: Source
     groups: tuple[Array, ...]
     """The rows of each group, in order."""
     mu: float | Array
-    """A number, or an array in the shape of the feature axes."""
+    """The null location: a number, or an array in the shape of the feature axes."""
     options: Options
     subsets: Subsets | None = None
-    """None for one test of all features."""
+    """The sets to test, or None for one test of all features."""
     absent: Array | None = None
-    """(slices, rows): true for a row that is left out of a slice under any ``nan_policy``."""
+    """Whether each row is left out of each slice under any ``nan_policy``, (slices, rows)."""
     weights: Array | None = None
-    """Of the features, in their shape."""
+    """The feature weights, in the shape of the feature axes."""
     lazy: bool = False
     """Whether the graph is handed to the user, so that others may share its reads."""
 

@@ -17,7 +17,7 @@ class Selection:
 
     boxes: list[Box]
     takes: list[Array | None]
-    """The positions needed within each box; None for all."""
+    """The positions that are needed within each box, or None where all are."""
     features: Array | None = None
     """The flat feature position of each column. None where every feature is tested."""
     column_of: Array | None = None
@@ -30,7 +30,7 @@ class Selection:
         return np.cumsum([0, *(grid.volume(b) if t is None else len(t) for b, t in pairs)])
 
     def columns(self, subsets: Subsets) -> Subsets:
-        """The same subsets as increasing columns of this pass."""
+        """Return the same subsets as increasing columns of this pass."""
         assert self.features is not None
         if self.column_of is None:
             return Subsets(subsets.starts, _ranks(self.features, subsets.members))
@@ -40,7 +40,7 @@ class Selection:
 
 
 def select(problem: Problem, features: Array | None, edges: grid.Edges) -> Selection:
-    """Cover increasing ``features`` with boxes of the grid ``edges``, less the chunks they miss."""
+    """Return boxes of the grid ``edges`` that cover increasing ``features``, less unused chunks."""
     if features is None:
         boxes = grid.boxes(edges)
         return Selection(boxes, [None] * len(boxes))
@@ -68,7 +68,7 @@ def select(problem: Problem, features: Array | None, edges: grid.Edges) -> Selec
 
 
 def distinct(members: Array, n_features: int) -> Array:
-    """The distinct values of ``members``, in order."""
+    """Return the distinct values of ``members``, in order."""
     if n_features > 32 * len(members):
         ordered = np.sort(members)
         return ordered[np.diff(ordered, prepend=-1) > 0]
@@ -87,7 +87,7 @@ def _ranks(ordered: Array, values: Array) -> Array:
 
 
 def _touched_spans(touched: Array, fine: grid.Edges, edges: grid.Edges) -> list[tuple[slice, ...]]:
-    """Each box of ``edges`` whole if all its chunks are touched, else its runs of touched ones."""
+    """Return each box of ``edges`` whole if all its chunks are touched, else its touched runs."""
     spans = []
     for box in grid.boxes([np.searchsorted(a, b) for a, b in zip(fine, edges, strict=True)]):
         inside = touched[grid.index(box)]

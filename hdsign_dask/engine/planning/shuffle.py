@@ -25,7 +25,7 @@ class Shard:
 
     ids: Array
     subsets: Subsets
-    """Members as columns of the pieces, end to end."""
+    """The subsets' members, as columns of all the pieces end to end."""
     features: Array
     """The flat feature position of each such column."""
     pieces: list[Ref]
@@ -33,7 +33,7 @@ class Shard:
     """The first column of each piece, and the end of the last."""
 
     def dealt(self, graph: Graph, most_columns: int | None) -> Iterator["Shard"]:
-        """Shards of at most ``most_columns``, or of a single subset."""
+        """Yield shards of at most ``most_columns``, or of a single subset."""
         if most_columns is None or len(self.features) <= most_columns or len(self.ids) == 1:
             yield self
             return

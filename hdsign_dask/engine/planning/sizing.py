@@ -24,7 +24,7 @@ class DoesNotFit(Exception):
 
 
 class Load(NamedTuple):
-    """The first fields of a `Pass`."""
+    """The jobs that are to share a route. These are the first fields of a `Pass`."""
 
     route: Route
     groups: tuple[int, ...]
@@ -33,8 +33,10 @@ class Load(NamedTuple):
 
 
 class Sizer:
+    """Cuts passes into blocks, for one choice of threads and of slices at a time."""
+
     def __init__(self, memory: MemoryModel, slices: int) -> None:
-        """For passes that take up to ``slices`` slices of the kept axes at a time."""
+        """Prepare for passes that take up to ``slices`` slices at a time."""
         self.memory, self.problem, self.source = memory, memory.problem, memory.problem.source
         self.threads = memory.resources.threads
         self.parallel = self.threads * memory.resources.workers
@@ -44,17 +46,19 @@ class Sizer:
         self.column_bytes = self.value_bytes * self.source.n_rows
 
     def gathering(self, sizes: Array) -> Array:
-        """The scratch for gathered subsets."""
+        """Return the scratch bytes of a thread for a gathered subset of each of these sizes."""
         each = [self.memory.gathered(n, sizes) for n in set(self.problem.group_sizes.tolist())]
         scratch: Array = np.max(each, axis=0) + 2.0 * self.column_bytes * sizes
         return scratch
 
     def features(self, subsets: Array) -> Array | None:
+        """Return the distinct features of some subsets, or None if all features are tested."""
         if self.problem.subsets is None:
             return None
         return distinct(self.problem.subsets.take(subsets).members, self.source.n_features)
 
     def one_pass(self, load: Load, held: float, scratch: float, room: float) -> Pass:
+        """Return a pass whose blocks fit the ``room`` of a thread, beside its ``scratch`` bytes."""
         source, tall = self.source, load.route == "tall"
         features = self.features(np.append(load.streamed, load.gathered))
         width = source.n_features if features is None else len(features)
@@ -93,6 +97,7 @@ class Sizer:
         )
 
     def tiled(self, group: int, subset: int) -> Pass:
+        """Return the pass that tests one subset of one group by tiles, or raise `DoesNotFit`."""
         source, subsets = self.source, np.array([subset])
         cost = self.memory.cost(
             "tiled", self.problem.group_sizes[group], self.problem.sizes[subsets]
@@ -117,7 +122,7 @@ class Sizer:
         return replace(sweeps, rows=sides, tile_selection=tiles, per_thread=int(room))
 
     def _target(self, data: int, most: int) -> int:
-        """The size of a read: large, but small enough that every thread gets some."""
+        """Return the bytes of a read: large, but small enough that every thread gets some."""
         # A small block stays in the cache; a large one pays for the n × n sum that it ends in.
         ideal = int(np.clip(32 * self.source.n_rows**2, BLOCK_BYTES // 4, BLOCK_BYTES))
         return min(

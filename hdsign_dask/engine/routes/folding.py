@@ -24,7 +24,10 @@ Kernel = Callable[[Array, int], Sums]
 
 
 def fold(source: Source, resources: Resources, kernel: Kernel[Sums], held: int = 0) -> Sums:
-    """For a source with one feature axis. ``held`` is the size of a result of the kernel."""
+    """Return the kernel's sum over a source with one feature axis.
+
+    Its results take ``held`` bytes.
+    """
     problem, rows = Problem(source, (), 0.0, Options.parse()), source.n_slices * source.n_rows
     memory, column = MemoryModel(problem, resources), rows * source.itemsize
     width = max(1, min(SLAB_BYTES, memory.usable // 16 // _SLABS_ALIVE) // (8 * rows))

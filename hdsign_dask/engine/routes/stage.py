@@ -51,7 +51,9 @@ class Stage(Sweeper):
         shared: bool = True,
         after: Ref | None = None,
     ) -> None:
-        """The first reads may be ``shared`` with other graphs, and start only ``after`` a task."""
+        """The first reads may be ``shared`` with other graphs, and start only ``after`` a
+        task.
+        """
         self.graph, self.problem, self.plan, self.slice_box = graph, problem, plan, slice_box
         self.options, self.has_absent = problem.options_on(plan.route), problem.absent is not None
         self.most_rows = int(problem.group_sizes[list(plan.groups)].max())

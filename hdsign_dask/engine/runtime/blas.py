@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 @lru_cache(maxsize=1)
 def _libraries(_n_modules: int) -> tuple[ThreadpoolController, ThreadpoolController]:
-    """Those with one setting for the process, and those with one for each thread.
+    """Return the BLAS libraries with one setting for the process, and those with one a thread.
 
     Looking for libraries is slow, and only an import can bring a new one.
     """
@@ -26,7 +26,7 @@ def _libraries(_n_modules: int) -> tuple[ThreadpoolController, ThreadpoolControl
 
 
 class _SharedLimit:
-    """Holds from the first task in to the last task out.
+    """The limit for the whole process, which holds from the first task in to the last task out.
 
     threadpoolctl lets only the thread that set such a limit lift it, so it has a thread of its own.
     """

@@ -17,7 +17,7 @@ _MESSAGES = {
 
 
 class Fault(InputError):
-    """A bad value in a slice of the kept dims, at a sample, a flat feature position, or both."""
+    """A bad value in a slice of the kept dims, at a sample, at a flat feature position, or both."""
 
     def __init__(self, kind: str, slice_number: int, row: int | None, feature: int | None) -> None:
         super().__init__(kind, slice_number, row, feature)

@@ -38,7 +38,7 @@ _CHECKPOINTS: ContextVar[Checkpoints | None] = ContextVar("checkpoints", default
 
 @contextmanager
 def checkpointed(checkpoints: Checkpoints | None) -> Iterator[None]:
-    """A context in which the one graph that is built keeps its steps in ``checkpoints``."""
+    """Have the one graph that is built in this context keep its steps in ``checkpoints``."""
     token = _CHECKPOINTS.set(checkpoints)
     try:
         yield
@@ -60,6 +60,7 @@ class Graph:
         self._steps = itertools.count()
 
     def add(self, function: Callable[..., Any], *args: Any, named: object = None) -> Ref:
+        """Add a task that calls ``function``, and return its reference."""
         key = self._key(named or function)
         self.tasks[key] = Task(key, self._run, function, *args)
         return Ref(key)
@@ -71,7 +72,9 @@ class Graph:
         return Ref(key)
 
     def inlined(self, ref: Ref) -> Any:
-        """A task as an argument of its only user, so that its result never waits or travels."""
+        """Return a task as an argument of its only user, so that its result never
+        waits or travels.
+        """
         return self.tasks.pop(ref.key)
 
     def keep(self, ref: Ref) -> Ref:
@@ -128,7 +131,7 @@ class Graph:
     def array(
         self, blocks: dict[tuple[int, ...], Ref], chunks: Sequence[Sequence[int]], dtype: DTypeLike
     ) -> da.Array:
-        """A Dask array whose chunks, by their number on each axis, are ``blocks``."""
+        """Return a Dask array whose chunks, by their number on each axis, are ``blocks``."""
         name = f"result-{uuid.uuid4().hex}"
         tasks = self.needed_for(*blocks.values())
         tasks |= {(name, *at): Alias((name, *at), ref.key) for at, ref in blocks.items()}

@@ -9,7 +9,7 @@ _LARGEST_REUSED = 20_000_000
 
 
 def give_back() -> None:
-    """glibc keeps what each thread freed for that thread alone, which adds up between passes."""
+    """Return freed memory to the system. glibc keeps it for each thread, which adds up."""
     if "pyarrow" in sys.modules:
         sys.modules["pyarrow"].default_memory_pool().release_unused()
     _call("malloc_trim", 0)

@@ -8,7 +8,7 @@ from typing import Any
 from dask.callbacks import Callback
 
 Report = Callable[[int, int], None]
-"""Told the tasks done and their total. It may raise, to give up on the computation."""
+"""Takes the number of tasks done and their total. It may raise, to give up on the computation."""
 
 _REPORT: ContextVar[Report | None] = ContextVar("report", default=None)
 

@@ -31,7 +31,9 @@ class Resources:
 
     @staticmethod
     def find(memory: str | int | None = None) -> "Resources":
-        """Those of the active client, or else of this process; ``memory`` sets the budget."""
+        """Return the resources of the active client, or of this process. ``memory`` sets the
+        budget.
+        """
         client = active_client()
         if client is None:
             threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
@@ -46,13 +48,13 @@ class Resources:
 
     @staticmethod
     def within(limit: int, memory: str | int | None, threads: int, workers: int) -> "Resources":
-        """For workers that each have ``limit`` bytes."""
+        """Return the resources of workers that each have ``limit`` bytes."""
         budget = int(limit * _DEFAULT_SHARE) if memory is None else parse_memory(memory)
         return Resources(budget, threads, workers)
 
 
 def active_client() -> Any:
-    """The `distributed.Client` that Dask would use, or None."""
+    """Return the `distributed.Client` that Dask would use, or None."""
     if "distributed" not in sys.modules:
         return None
     from dask.base import get_scheduler
@@ -63,7 +65,7 @@ def active_client() -> Any:
 
 
 def parse_memory(memory: str | int) -> int:
-    """Bytes, from a count of them or a text such as ``"2GB"``."""
+    """Return the bytes in a count of them, or in a text such as ``"2GB"``."""
     try:
         has_unit = not isinstance(memory, str) or memory.strip()[-1:].isalpha()
         size = dask.utils.parse_bytes(memory) if has_unit else 0
@@ -82,7 +84,7 @@ def format_bytes(size: float) -> str:
 
 
 def local_limit() -> int:
-    """The machine's memory, or less where a container or a batch job sets a limit."""
+    """Return the machine's memory, or less where a container or a batch job sets a limit."""
     limits = [int(psutil.virtual_memory().total)]
     for path in _cgroup_files():
         with suppress(OSError, ValueError):
@@ -96,7 +98,9 @@ def local_limit() -> int:
 
 
 def _cgroup_files() -> list[Path]:
-    """Where the limits of this process's control groups, and of their parents, may stand."""
+    """Return the files that may hold the limits of this process's control groups
+    and their parents.
+    """
     root, files = _CGROUPS, []
     try:
         lines = _OWN_CGROUPS.read_text().splitlines()

@@ -50,7 +50,7 @@ _NOT_READ = {
 
 
 def detect_format(location: Location) -> str:
-    """``zarr``, ``anndata``, ``netcdf``, ``parquet``, ``npy``, ``xlsx`` or ``text``."""
+    """Return ``zarr``, ``anndata``, ``netcdf``, ``parquet``, ``npy``, ``xlsx`` or ``text``."""
     if is_url(location):
         return "zarr"
     path = local_path(location)
@@ -76,7 +76,7 @@ def detect_format(location: Location) -> str:
 
 
 def unpacked(file: IO[bytes]) -> Any:
-    """From its start."""
+    """Return a stream of the file's bytes from its start, decompressed if they are compressed."""
     file.seek(0)
     unpack = _by_start(_PACKED, file.read(10))
     file.seek(0)

@@ -23,7 +23,9 @@ def is_url(location: object) -> bool:
 
 
 def local_path(location: Location) -> Path:
-    """An absolute path, since workers have other working folders. It must exist."""
+    """Return the absolute path of a file that must exist, since workers have
+    other working folders.
+    """
     path = Path(location).expanduser().resolve()
     if not restored(path):
         raise InputError(f"{os.fspath(location)} does not exist.")
@@ -31,7 +33,7 @@ def local_path(location: Location) -> Path:
 
 
 def restored(path: Path) -> bool:
-    """Whether it exists, once a folder is put back whose replacement was killed half-way."""
+    """Return whether the path exists, after undoing a replacement that was killed half-way."""
     aside = (
         [] if path.exists() else path.parent.glob(f".{glob.escape(path.name)}.????????.replaced")
     )
@@ -50,7 +52,7 @@ def restored(path: Path) -> bool:
 def find_store(
     location: Location | Store, storage_options: dict[str, Any] | None = None
 ) -> tuple[Store, str]:
-    """A read-only store, and the path of the data within it."""
+    """Return a read-only store, and the path of the data within it."""
     if isinstance(location, Store):
         return location, ""
     if is_url(location):

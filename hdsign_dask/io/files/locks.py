@@ -23,16 +23,16 @@ import psutil
 from hdsign_dask.errors import Busy, RunError
 
 BEAT, SILENCE = 1.0, 60.0
-"""Seconds between two records, and without one until a holder elsewhere counts as dead."""
+"""The seconds between two records of a holder, and the silence after which it counts as dead."""
 
 _LONG_DEAD = 3600
-"""Seconds by the file's time, which may be from another clock."""
+"""The age in seconds at which a lock file is dead, though its time may be from another clock."""
 
 _RECORD_BYTES = 1024
 
 
 def holder(path: Path) -> tuple[str, int] | None:
-    """The host and process that hold a lock, unless that process is known to be gone."""
+    """Return the host and process that hold a lock, unless that process is known to be gone."""
     record = _record(path)
     try:
         with path.open("rb") as file:
@@ -45,7 +45,7 @@ def holder(path: Path) -> tuple[str, int] | None:
 
 @contextmanager
 def locked(path: Path, what: str) -> Iterator[Callable[[], None]]:
-    """Hold the lock or raise `Busy`. Gives a function that raises if it was lost since."""
+    """Hold the lock or raise `Busy`. Yield a function that raises if the lock was lost since."""
     path.parent.mkdir(parents=True, exist_ok=True)
     descriptor, stop, token = _acquire(path, what), threading.Event(), uuid.uuid4().hex
     own = {"host": socket.gethostname(), "pid": os.getpid(), "machine": _machine(), "token": token}
@@ -85,7 +85,7 @@ def locked(path: Path, what: str) -> Iterator[Callable[[], None]]:
 
 
 def _acquire(path: Path, what: str) -> int:
-    """An open file. `holder` takes the lock for a moment, so a refusal is tried again."""
+    """Return the open lock file. `holder` takes the lock for a moment, so a refusal is retried."""
     for _ in range(10):
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         try:
@@ -104,14 +104,14 @@ def _acquire(path: Path, what: str) -> int:
 
 
 def _is_at(descriptor: int, path: Path) -> bool:
-    """The last holder may have removed the file after it was opened here."""
+    """Return whether the open file is still at ``path``. The last holder may have removed it."""
     with suppress(FileNotFoundError):
         return os.path.samestat(os.fstat(descriptor), path.stat())
     return False
 
 
 def _try_lock(descriptor: int, shared: bool = False) -> bool | None:
-    """None where the disk has no locks."""
+    """Return whether the system's lock was taken, or None where the disk has no locks."""
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -143,7 +143,7 @@ def _lives_elsewhere(path: Path, free: bool | None) -> bool:
 
 
 def _may_live(record: dict[str, Any], free: bool | None) -> bool:
-    """Although it does not hold the system's lock here."""
+    """Return whether a recorded holder may be alive, although it holds no system lock here."""
     if record["machine"] is None:  # Of release 0.1.0, which took no such lock.
         here = record["host"] == socket.getfqdn()
         return record["beat"] > time.time() and (not here or psutil.pid_exists(record["pid"]))
@@ -153,7 +153,7 @@ def _may_live(record: dict[str, Any], free: bool | None) -> bool:
 
 
 def _record(path: Path) -> dict[str, Any]:
-    """Empty if the file is, or if it is gone or damaged."""
+    """Return what the lock file says of its holder, or nothing if it is empty, gone or damaged."""
     with suppress(OSError, ValueError, TypeError):
         text = path.read_bytes()[:_RECORD_BYTES].decode()
         if not text.startswith("{"):  # A claim of release 0.1.0, whose time is when it expires.
@@ -165,7 +165,7 @@ def _record(path: Path) -> dict[str, Any]:
 
 
 def _machine() -> str:
-    """Hosts and containers can share a name, but not a boot and a space of process ids."""
+    """Return a name for this machine's boot and space of process ids. Host names can be shared."""
     with suppress(OSError):
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot} {Path('/proc/self/ns/pid').readlink()}"

@@ -23,7 +23,7 @@ def check_target(
     is_ours: Callable[[Path], bool],
     inputs: Iterable[Location | None] = (),
 ) -> Path:
-    """The absolute path, if writing there can lose nothing that the user did not give up."""
+    """Return the absolute path, if writing there can lose nothing that the user did not give up."""
     if is_url(target):
         raise InputError(f"Cannot write to {target}: output goes to a path on disk.")
     path = Path(target).expanduser().resolve()
@@ -48,7 +48,7 @@ def check_target(
 
 @contextmanager
 def scratch_beside(target: Path) -> Iterator[Path]:
-    """An unused path on the disk of ``target``. Whatever is there afterwards is removed."""
+    """Yield an unused path on the disk of ``target``, and remove whatever is there afterwards."""
     target.parent.mkdir(parents=True, exist_ok=True)
     with _scratch(target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")) as path:
         yield path
@@ -72,7 +72,9 @@ def _scratch(path: Path) -> Iterator[Path]:
 
 
 def remove_all_scratch() -> None:
-    """For a process that is about to end, whose threads may still be writing."""
+    """Remove all scratch paths of a process that is about to end, though threads
+    may still write.
+    """
     for path in list(_SCRATCH):
         if not path.with_suffix(".replaced").exists():
             remove(path)
@@ -80,7 +82,7 @@ def remove_all_scratch() -> None:
 
 @contextmanager
 def published(target: Path) -> Iterator[Path]:
-    """Give a path to write a file or folder at, which takes the place of ``target`` on success."""
+    """Yield a path to write a file or folder at, which takes the place of ``target`` on success."""
     with scratch_beside(target) as draft:
         yield draft
         if draft.is_file() or target.is_dir():  # What is replaced must not go before this is safe.
@@ -108,7 +110,9 @@ def sync_names(folder: Path) -> None:
 
 
 def _swap(draft: Path, target: Path) -> None:
-    """Leaves the old folder, if any, in the place of the draft."""
+    """Put the draft in the place of the target, and the old folder, if any, in that
+    of the draft.
+    """
     if not target.is_dir():
         draft.replace(target)
         return
@@ -124,14 +128,16 @@ def _swap(draft: Path, target: Path) -> None:
 
 
 def _exchange(first: Path, second: Path) -> bool:
-    """Swap two folders in one step, where the system and the disk can."""
+    """Swap two folders in one step if the system and the disk can, and return
+    whether they could.
+    """
     here, exchange = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
     rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
     return rename is not None and rename(here, bytes(first), here, bytes(second), exchange) == 0
 
 
 def drafts_of(target: Path) -> list[Path]:
-    """What killed writers of ``target`` left. Remove them only under a lock on it."""
+    """Return what killed writers of ``target`` left. Remove these only under a lock on it."""
     endings = ("partial", "replaced") if target.exists() else ("partial",)
     pattern = f".{glob.escape(target.name)}.????????"
     return [path for ending in endings for path in target.parent.glob(f"{pattern}.{ending}")]

@@ -22,7 +22,7 @@ from hdsign_dask.errors import RunError
 
 METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 PAUSES = (0.25, 0.5, 1, 2, 4, 8, 15)
-"""Seconds before each further try."""
+"""The seconds to wait before each further try of a request."""
 
 _PASSING = (408, 429, 500, 502, 503, 504)
 
@@ -73,7 +73,9 @@ def _is_passing(error: BaseException) -> bool:
 
 
 def root_among(names: Iterable[str]) -> str | None:
-    """The folder of the store in a zip file, which people make with or without the top folder."""
+    """Return the folder of the store in a zip file, which people make with or without the top
+    folder.
+    """
     places = (name.rpartition("/") for name in names)
     return min((folder for folder, _, name in places if name in METADATA), key=len, default=None)
 
@@ -83,13 +85,16 @@ def _is_zip(url: str) -> bool:
 
 
 def without_secrets(location: str) -> str:
-    """A URL can hold credentials before its host and in its query."""
+    """Return a URL without the credentials that it can hold before its host and in its query."""
     return re.sub(r"(?<=://)[^/]*@|\?.*", "", location) if "://" in location else location
 
 
 @lru_cache(maxsize=32)
 def _disk(url: str, options: bytes, _opening: str) -> tuple[Any, str]:
-    """One for each opening of a store, so that no listing or cached file is from an earlier one."""
+    """Return the file system and the root path for a URL.
+
+    Each opening of a store gets its own, so that no listing or cached file is from an earlier one.
+    """
     given = pickle.loads(options)
     if _is_zip(url):
         # Fetched whole, since not every server gives parts.
@@ -149,7 +154,9 @@ class RemoteStore(Store):
             return None
 
     def _hides_absence(self, key: str) -> bool:
-        """Whether it refuses a key that cannot exist, and still serves this array's metadata."""
+        """Return whether the server refuses a key that cannot exist, yet serves this array's
+        metadata.
+        """
         probe, folders = copy.copy(self), key.split("/")[:-1]
         probe.denied = False
         probe._fetch(f"{uuid.uuid4().hex}/{METADATA[0]}")
@@ -190,7 +197,10 @@ class RemoteStore(Store):
         return await asyncio.to_thread(self._fetch, key) is not None
 
     def _names(self, prefix: str) -> list[str]:
-        """Where a folder cannot be listed, consolidated metadata gives the names, and no more."""
+        """Return the names in a folder.
+
+        If it cannot be listed, consolidated metadata gives them.
+        """
         disk, prefix, names = _disk(*self._key)[0], prefix.strip("/"), []
         try:
             names = retried(lambda: disk.ls(self._path(prefix), detail=False), self.url)

@@ -78,7 +78,7 @@ class Existing:
         return Arranged(read, dtype, {"sample": samples, "feature": self.coords["feature"]})
 
     def _columns(self, new: Arranged, drop_unmatched: bool) -> Array:
-        """For each of the cohort's features, its place among the new ones."""
+        """Return the place of each of the cohort's features among the new ones."""
         old, given = (
             pd.Index(labels.astype(str))
             for labels in (self.labels["feature"], new.coords["feature"]["feature"])
@@ -100,7 +100,7 @@ class Existing:
 
 
 def _joined(before: Array | None, after: Array | None, n_before: int, n_after: int) -> Array:
-    """One column of two sheets; where only one has it as text, all of it is text."""
+    """Return one column of two sheets end to end. If either has it as text, all of it is text."""
     given = [part for part in (before, after) if part is not None]
     if all(part.dtype.kind in "iuf" or not any(part) for part in given):
         numbers = [

@@ -21,10 +21,10 @@ from hdsign_dask.stats import Array
 @dataclass(frozen=True)
 class Arranged:
     read: Callable[[Any, Any], Array]
-    """Gives the values of some samples and features; feature -1 is all missing."""
+    """Returns the values of some samples and features. The feature -1 is all missing."""
     dtype: np.dtype[Any]
     coords: dict[str, dict[str, Array]]
-    """By dim and name, the dim's own labels first."""
+    """The coordinates by dim and by name, with the dim's own labels first."""
     unlabelled: tuple[str, ...] = ()
     """The dims that were given positions for labels."""
 
@@ -134,7 +134,7 @@ def _features_in(matrix: Matrix, reading: Reading, sheet: Sheet | None, source: 
 
 
 def _texts(axis: Axis) -> list[Array]:
-    """Its labels, and the annotations by which sets might name it."""
+    """Return the labels of an axis, and the annotations by which sets might name its entries."""
     return (
         []
         if axis.labels is None

@@ -82,7 +82,10 @@ def axis_of(frame: Any) -> Axis:
 
 
 def labelled(data: Any) -> xr.DataArray:
-    """The X of an AnnData object. One that is sparse or on disk is made dense block by block."""
+    """Return the X of an AnnData object.
+
+    One that is sparse or on disk is made dense block by block.
+    """
     values = data.X
     if values is None:
         raise InputError("The AnnData object has no X. Put the layer to test there.")

@@ -19,7 +19,7 @@ from hdsign_dask.stats import Array
 
 @contextmanager
 def reading_as(source: Location, kind: str) -> Iterator[None]:
-    """Libraries raise all sorts of errors for a damaged file; a full disk is not one of them."""
+    """Turn any error of a library that reads a damaged file into ours, but for a full disk."""
     try:
         yield
     except (InputError, MemoryError):
@@ -31,7 +31,9 @@ def reading_as(source: Location, kind: str) -> Iterator[None]:
 
 
 def spill_for(scratch: Path, dtype: DTypeLike, reading: Reading) -> Spill:
-    """In the smallest float that holds the values exactly, unless another is asked for."""
+    """Return a spill of the smallest float that holds the values exactly, or of the
+    one asked for.
+    """
     if np.dtype(dtype).kind not in "biuf":
         raise InputError(f"The matrix has dtype {dtype}; the test needs real numbers.")
     exact = np.float32 if np.can_cast(dtype, np.float32) else np.float64

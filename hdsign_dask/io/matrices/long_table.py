@@ -89,7 +89,7 @@ def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
 
 
 def _fill(spill: Spill, down: _Side, across: _Side, values: Array, rule: str, name: str) -> None:
-    """A pair without a row is missing."""
+    """Write the table's values into the matrix. A feature and sample without a row are missing."""
     height, width = len(down.firsts), len(across.firsts)
     keys = np.array(down.codes, np.int64) * width + np.array(across.codes)
     places, firsts, which, counts = np.unique(keys, True, True, True)

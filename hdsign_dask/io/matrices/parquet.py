@@ -66,7 +66,7 @@ def _index_of(schema: pa.Schema) -> list[Any]:
 
 
 def _numpy_type(kind: pa.DataType) -> Any:
-    """The NumPy type of a Parquet column of numbers, or None."""
+    """Return the NumPy type of a Parquet column of numbers, or None."""
     if pa.types.is_decimal(kind) or pa.types.is_null(kind):
         return np.float64
     numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
@@ -76,7 +76,7 @@ def _numpy_type(kind: pa.DataType) -> Any:
 def _parquet_columns(
     schema: pa.Schema, reading: Reading, source: Location
 ) -> tuple[str | None, list[str], list[str]]:
-    """The column of labels, the annotations and the values."""
+    """Return the column of labels, the annotations and the values."""
     names = schema.names
     if len(set(names)) < len(names):
         raise InputError(f"{os.fspath(source)} has several columns of one name.")

@@ -31,7 +31,7 @@ class Spill:
         )
 
     def take(self, rows: Array, columns: Array) -> Array:
-        """The entries at ``rows`` by ``columns``, in any order; -1 gives missing values."""
+        """Return the entries at ``rows`` by ``columns``, in any order; -1 gives missing values."""
         taken = np.full((len(rows), len(columns)), np.nan, self.dtype)
         down, across = _Finder(rows), _Finder(columns)
         for top, bottom, left, right, offset in self._blocks:
@@ -54,7 +54,9 @@ class _Finder:
         return len(self.sorted) > 0 and self.sorted[0] < stop and self.sorted[-1] >= start
 
     def within(self, start: int, stop: int) -> tuple[Array | slice, Array | slice]:
-        """Where the wanted ones of a block lie in the result, and in the block."""
+        """Return where the wanted entries from ``start`` to ``stop`` lie in the result and in the
+        block.
+        """
         span = slice(*np.searchsorted(self.sorted, [start, stop]))
         return _as_slice(self.order[span]), _as_slice(self.sorted[span] - start)
 
@@ -83,10 +85,10 @@ class Axis:
 
 @dataclass
 class Matrix:
-    """What every importer gives."""
+    """A parked matrix with the labels of its two axes, which is what every reader gives."""
 
     values: Spill
     rows: Axis
     columns: Axis
     features_in: str | None = None
-    """Set where the format fixes the orientation."""
+    """The side that has the features, where the format fixes the orientation."""

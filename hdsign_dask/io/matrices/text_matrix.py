@@ -83,7 +83,7 @@ def _may_be_long(layout: Layout) -> bool:
 
 
 def _gct_preamble(lines: Lines) -> tuple[int, int, int, int] | None:
-    """Rows, columns, annotation columns and annotation rows."""
+    """Return a GCT file's numbers of rows, columns, annotation columns and annotation rows."""
     first = next(lines, "")
     if not re.fullmatch(r"#1\.[23][\s,;]*", tidy(first)):
         lines.put_back([first] * lines.number)
@@ -105,7 +105,7 @@ class _Reader:
     """
 
     def __init__(self, table: Delimited, layout: Layout, spill: Spill, code: int | None) -> None:
-        """``code`` is a number that stands for a missing value."""
+        """Prepare to read a table, in which the number ``code`` stands for a missing value."""
         self.table, self.layout, self.spill, self.code = table, layout, spill, code
         self.text_columns = [at for at in (layout.label, *layout.annotations) if at is not None]
         self.texts: list[list[str]] = [[] for _ in self.text_columns]
@@ -133,7 +133,7 @@ class _Reader:
         return typed(name, cells, self.table, self.layout.numbers.decimal)
 
     def column_axis(self, described: dict[str, list[str]]) -> Axis:
-        """``described`` is what a GEO series matrix says of the samples."""
+        """Return the columns' labels, with what a GEO series matrix has ``described`` of them."""
         layout = self.layout
         if layout.names is None:
             return Axis()
@@ -171,7 +171,9 @@ class _Reader:
         return Axis(labels, as_coordinates(coords), np.array(self.line_numbers))
 
     def _refuse_long(self, columns: dict[int, list[str]], label: int) -> None:
-        """Two columns whose labels both repeat, and that together fill a grid."""
+        """Refuse a long table: one with two columns whose labels repeat, and together
+        fill a grid.
+        """
         names, height = self.layout.names or [], len(self.line_numbers)
         count = len(set(columns[label]))
         for at, cells in columns.items() if 2 * count <= height else ():
@@ -184,7 +186,7 @@ class _Reader:
                 )
 
     def _batches(self) -> Iterator[list[str]]:
-        """The values of some rows, each row with line ends between its cells."""
+        """Yield the values of some rows at a time, each row with line ends between its cells."""
         batch, size, lines = list[str](), 0, self.table.lines
         for line in lines:
             number = lines.number

@@ -57,7 +57,7 @@ def open_netcdf(source: Location, var: str | None) -> xr.DataArray:
 
 
 def read_labelled(source: Location, reading: Reading, scratch: Path, *, is_zarr: bool) -> Matrix:
-    """Several feature dims are flattened, and any further dims are stacked into the samples."""
+    """Return the array as a matrix, with its feature dims flattened and other dims as samples."""
     x = open_cohort(source, reading.var) if is_zarr else open_netcdf(source, reading.var)
     features_in = None
     if (

@@ -19,12 +19,12 @@ FORMAT_KEY = "hdsign_cohort_format"
 FORMAT_VERSION = 1
 IDENTITY_KEY = "hdsign_write"
 NAME_KEY = "hdsign_name"
-"""A coordinate's own name, where its array has another."""
+"""The attribute that holds a coordinate's own name, where its array is stored under another."""
 
 # An index of more labels than this would not fit beside the work; they are read when needed.
 _MOST_LABELS_INDEXED = 20_000_000
 FEW_LABELS = 100_000
-"""The limit where the array is not handed to the user, so that a test never waits for labels."""
+"""The most labels to load for an array that the user never sees, so that no test waits for them."""
 
 
 def open_cohort(
@@ -70,7 +70,7 @@ def open_store(
     storage_options: dict[str, Any] | None = None,
     most_labels: int = _MOST_LABELS_INDEXED,
 ) -> xr.DataArray:
-    """`open_cohort`, with the labels of longer dims left on disk until they are needed."""
+    """Return what `open_cohort` does, with the labels of longer dims left on disk until needed."""
     store, path = find_store(location, storage_options)
     try:
         x, array, values = _open_variable(store, path, var, location)
@@ -95,7 +95,7 @@ def open_store(
 
 
 def pick_variable(data: xr.Dataset | xr.DataArray, var: str | None) -> xr.DataArray:
-    """The named variable, or the only one that is a matrix."""
+    """Return the named variable, or the only one that is a matrix."""
     if isinstance(data, xr.DataArray):
         if var is not None and var != data.name:
             raise InputError(f"There is a single array here, and no variable {var!r} to pick.")
@@ -120,7 +120,7 @@ def _choose(ndims: dict[str, int], var: str | None) -> str:
 def _open_variable(
     store: Store, path: str, var: str | None, location: object
 ) -> tuple[xr.DataArray, Any, Any]:
-    """The variable, its Zarr array, and what to read its values from."""
+    """Return the variable, its Zarr array, and what to read its values from."""
     node = _open_node(store, path)
     if _check_format(node.attrs.get(FORMAT_KEY), location):
         store = WholeStore(store)
@@ -145,7 +145,7 @@ def _open_node(store: Store, path: str) -> "zarr.Group | zarr.Array[Any]":
 
 
 def _check_format(version: object, location: object) -> bool:
-    """Whether this package wrote the store."""
+    """Return whether this package wrote the store."""
     if version is not None and version != FORMAT_VERSION:
         raise InputError(
             f"{location} has cohort format {version}, and this release reads format "
@@ -203,9 +203,10 @@ def _dims(array: Any) -> tuple[str, ...] | None:
 
 
 def _keep_zeros(attrs: dict[Any, Any], array: "zarr.Array[Any]") -> None:
-    """Format 2 has no way to tell its default fill of 0 from a code for a missing value.
+    """Keep the zeros of a Zarr format 2 array from being read as missing values.
 
-    Only a packed array, whose stored 0 is no round value, is likely to mean the code.
+    That format cannot tell its default fill of 0 from a code for a missing value. Only a packed
+    array, whose stored 0 is no round value, is likely to mean the code.
     """
     if (
         array.metadata.zarr_format == 2

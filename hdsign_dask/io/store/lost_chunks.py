@@ -42,7 +42,7 @@ class WholeStore(WrapperStore[Store]):
         return self._checked(key, found)
 
     def get_sync(self, key: str, **options: Any) -> Buffer | None:
-        """Newer versions of Zarr can read this way."""
+        """Return a checked chunk without an event loop, as newer versions of Zarr ask for it."""
         store: Any = self._store
         return self._checked(key, store.get_sync(key, **options))
 
@@ -66,7 +66,9 @@ class WholeStore(WrapperStore[Store]):
             raise LostChunk("the store has changed since it was opened, so open it again")
 
     def direct(self, path: str) -> "WholeArray | None":
-        """The array at ``path``, if it is on disk and its values need no decoding by xarray."""
+        """Return the array at ``path``, if it is on disk and its values need no
+        decoding by xarray.
+        """
         if not isinstance(self._store, LocalStore):
             return None
         array = zarr.open_array(self._store, path=path, mode="r")
@@ -76,7 +78,9 @@ class WholeStore(WrapperStore[Store]):
 
 @dataclass(frozen=True)
 class WholeArray:
-    """Makes the same checks after each read, since zarrs cannot read through a wrapped store."""
+    """An array that makes the checks of `WholeStore` after each read, for zarrs,
+    which bypasses it.
+    """
 
     array: Any
     store: WholeStore
@@ -103,4 +107,7 @@ class WholeArray:
 
 
 class LostChunk(InputError):
-    """Not a `FileNotFoundError`, which Zarr would take for an empty chunk."""
+    """A chunk is missing.
+
+    This is no `FileNotFoundError`, which Zarr would take for an empty chunk.
+    """

@@ -43,7 +43,9 @@ def has_attribute(path: Path, name: str) -> bool:
 
 
 def chunks_for(n_samples: int, n_features: int, itemsize: int) -> tuple[int, int]:
-    """Whole columns for a wide cohort, whole rows for a tall one, else squares."""
+    """Return a chunk shape: whole columns for a wide cohort, whole rows for a tall one, else
+    squares.
+    """
     entries = _CHUNK_BYTES // itemsize
     if n_samples > max(n_features, 256) and n_features <= _MOST_WHOLE_ROWS:
         return _even(n_samples, entries // n_features), n_features
@@ -112,7 +114,7 @@ class CohortWriter:
 
 
 def _identity(store: Path) -> str:
-    """A hash of the contents, from the checksum at the end of each chunk."""
+    """Return a hash of the contents, from the checksum at the end of each chunk."""
     digest = hashlib.sha256()
     for path in sorted(store.glob("*/c/**/*")):
         if path.is_file():

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "#na", "<na>", "n.a.", "nan", "-nan", "null", "\\n")
 MISSING = frozenset((*MISSING_WORDS, "none", "missing", ".", "-", "--", "–", "—", "?"))
-"""Where a number belongs. Among words, "none" or "-" may be a value."""
+"""The texts that mean "missing" where a number belongs. Among words, "none" may be a value."""
 
 _PLAIN = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.I | re.A)
 _NUMBER_LIKE = re.compile(r"[+\-−]?(?:[.,]?\d[\d.,'’\s]*(?:e[+\-−]?\d+)?|inf(?:inity)?)", re.I)
@@ -16,7 +16,7 @@ _INVISIBLE = "\ufeff\u200b\x1a"
 
 
 def tidy(cell: str) -> str:
-    """Without stray spaces and marks, and with accents in one form."""
+    """Return the cell without stray spaces and marks, and with its accents in one form."""
     cell = cell.strip().strip(_INVISIBLE).strip()
     return cell if cell.isascii() else unicodedata.normalize("NFC", cell.replace("\xa0", " "))
 
@@ -26,7 +26,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    """In any convention."""
+    """Return whether the cell is a number, whatever its decimal mark and thousands separator."""
     return _NUMBER_LIKE.fullmatch(cell) is not None
 
 
@@ -35,7 +35,7 @@ def is_integer(cell: str) -> bool:
 
 
 def counts_rows(cells: Iterable[str]) -> bool:
-    """Whether they go up by one, from 0 or 1."""
+    """Return whether the cells go up by one, from 0 or 1."""
     texts = list(cells)
     return any(texts == list(map(str, range(first, first + len(texts)))) for first in (0, 1))
 
@@ -49,7 +49,7 @@ class Numbers:
     """Whether the other mark is known to separate thousands, so that 1,234 has one meaning."""
 
     def parse(self, cell: str) -> float | None:
-        """NaN for a missing value, and None for anything else that is not a number."""
+        """Return the cell's number, NaN for a missing value, or None for anything else."""
         if is_missing(cell):
             return float("nan")
         cell = cell.replace("−", "-")
@@ -71,7 +71,7 @@ class AmbiguousNumber(ValueError):
 def infer_numbers(
     cells: Iterable[str], delimiter: str, decimal: str | None = None, is_matrix: bool = True
 ) -> Numbers:
-    """The convention that a sample of cells shows, or else that of ``decimal``.
+    """Return the convention that a sample of cells shows, or else that of ``decimal``.
 
     That option may have been given for the matrix, so it cannot make thousands in another file
     whose delimiter speaks against it.

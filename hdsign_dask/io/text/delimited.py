@@ -37,11 +37,11 @@ class Delimited:
     head: list[Row]
     """The first rows, from which the layout is told."""
     above: list[Row] = field(default_factory=list)
-    """Titles and comments."""
+    """The titles and comments that stand above the table."""
 
     @staticmethod
     def find(lines: Lines, delimiter: str | None = None, titles: bool = True) -> "Delimited":
-        """Look at the first lines, and leave them to be read again."""
+        """Return the table that the first lines show, and leave those lines to be read again."""
         start, head = lines.number, _head(lines)
         hint = re.fullmatch(r'"?sep=(.)"?\W*', tidy(head[0]) if head else "")
         if hint:
@@ -59,14 +59,14 @@ class Delimited:
         return table
 
     def rows(self, strict: bool = True) -> Iterator[Row]:
-        """The rows that are not blank."""
+        """Yield the rows that are not blank."""
         for line in self.lines:
             number, cells = self.lines.number, self.split(line, strict)
             if any(cells):
                 yield Row(number, cells)
 
     def split(self, line: str, strict: bool = True) -> list[str]:
-        """The tidy cells of a line, and of further lines if a quoted cell runs on."""
+        """Return the tidy cells of a line, and of further lines if a quoted cell runs on."""
         if '"' not in line:
             cells = line.split(None if self.delimiter == " " else self.delimiter)
             return list(map(str.strip if line.isascii() and "\x1a" not in line else tidy, cells))
@@ -100,7 +100,7 @@ class Delimited:
     def numbers(
         self, cells: Iterable[str], decimal: str | None, rows: list[Row], is_matrix: bool = True
     ) -> Numbers:
-        """The convention of ``cells``, which come from ``rows``."""
+        """Return the way in which ``cells``, which come from ``rows``, write their numbers."""
         try:
             if self.lines.is_workbook:  # Its true numbers arrive with a point.
                 return Numbers(infer_numbers(cells, ",", decimal, is_matrix=False).decimal)
@@ -116,7 +116,10 @@ class Delimited:
             raise self.lines.error(f"{cause} {remedy}", number) from None
 
     def _below_title(self, rows: list[Row]) -> list[Row]:
-        """A title is much narrower than the table; the header may be one cell short."""
+        """Return the rows below any title. A title is much narrower than the table.
+
+        The header may be one cell short without being taken for one.
+        """
         plain = [row for row in rows if not row.cells[0].startswith(_COMMENT)] or rows
         width = Counter(len(row.cells) for row in reversed(plain)).most_common(1)[0][0]
         filled = sorted(row.filled for row in plain)[len(plain) // 2]
@@ -136,7 +139,7 @@ class Delimited:
 
     @staticmethod
     def _has_header_below(rows: list[Row], at: int) -> bool:
-        """Whether a line that starts with # is a comment, rather than the header."""
+        """Return whether a line that starts with # is a comment, rather than the header."""
         if at + 1 == len(rows):
             return False
         row, below = rows[at], rows[at + 1]
@@ -166,7 +169,9 @@ def _head(lines: Lines) -> list[str]:
 
 
 def _delimiter(head: list[str]) -> str:
-    """The first delimiter that most lines have outside quotes; a single column gets a tab."""
+    """Return the first delimiter that most lines have outside quotes; a single column
+    gets a tab.
+    """
     lines = [re.sub(r'"[^"]*"', "q", line) if '"' in line else line for line in head]
     # A quoted cell may run over several lines.
     lines = re.sub(r'(?<=[\t;,|])"[^"]*"(?=[\t;,|\n]|$)', "q", "\n".join(lines)).split("\n")

@@ -14,7 +14,7 @@ from hdsign_dask.stats import Array
 
 
 class FeatureTable(Sheet):
-    """It may lack features, and may have several rows for one."""
+    """A table that describes features. It may lack some, and may have several rows for one."""
 
     role = "feature"
 
@@ -45,7 +45,7 @@ class FeatureTable(Sheet):
 
 
 def _joined(values: "pd.Series[Any]", wanted: "pd.Series[Any]") -> Array:
-    """Where the rows of a feature differ, it gets all their values, as text with /// between."""
+    """Return a value for each wanted feature. If its rows differ, it gets all, with /// between."""
     text = values.dtype.kind not in "iuf"
     pairs = values[values.notna() & (values != "")].rename("value").reset_index().drop_duplicates()
     values = pairs.set_index("index")["value"]

@@ -10,7 +10,7 @@ _KEPT = {
 
 
 def characteristics(table: Delimited) -> dict[str, list[str]]:
-    """By name, a text for each sample; nothing for another kind of file."""
+    """Return each characteristic's text for each sample, or nothing for another kind of file."""
     rows = [row.cells for row in [*table.above, *table.head] if row.cells[0].startswith("!Sample_")]
     count = next(
         (len(list(filter(None, row))) - 1 for row in rows if row[0] == "!Sample_geo_accession"), 0

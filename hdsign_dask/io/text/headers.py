@@ -34,7 +34,7 @@ class Layout:
     label: int | None
     annotations: list[int]
     values: list[int]
-    """Every column that is none of these is unnamed, and must be empty."""
+    """The columns of values. A column that has no role here is unnamed, and must be empty."""
     numbers: Numbers
     about: list[Row]
     """Rows below the header that describe the columns."""
@@ -43,7 +43,10 @@ class Layout:
 def find_layout(
     table: Delimited, reading: Reading, extents: tuple[int, int] | None = None
 ) -> Layout:
-    """``extents`` are the numbers of columns and rows of annotations, if the format gives them."""
+    """Return the role of each column of a table, and the rows that describe the columns.
+
+    ``extents`` are the numbers of columns and rows of annotations, if the format gives them.
+    """
     first, *rows = [
         row
         for row in table.head
@@ -92,7 +95,7 @@ def find_layout(
 
 
 def _describing(rows: list[Row]) -> int:
-    """How many rows lie between the header and the values: classes, or a second header."""
+    """Return how many rows, such as classes or a second header, lie between header and values."""
     for at, row in enumerate(rows[:20]):
         given = [cell for cell in row.cells[1:2000] if not is_missing(cell)]
         codes = all(map(is_integer, given)) and 2 * len(set(given)) <= len(given)
@@ -103,8 +106,8 @@ def _describing(rows: list[Row]) -> int:
 
 
 def _padded(first: Row, rows: list[Row], is_workbook: bool) -> tuple[list[str], list[Row], bool]:
-    """The first row's cells and the other rows, at one width; and whether the first row was a
-    cell short, as R writes a header above row names.
+    """Return the first row's cells and the other rows, at one width; and whether the first row was
+    a cell short, as R writes a header above row names.
     """
     lengths, names = [len(row.cells) for row in rows], first.cells
     width = max(lengths) if is_workbook else statistics.mode(lengths)
@@ -145,7 +148,7 @@ def _is_header(
 
 
 def _counts_columns(corner: str, rest: list[str]) -> bool:
-    """Whether whole numbers go up by one, as the header of a table without names does."""
+    """Return whether whole numbers go up by one, as the header of a table without names does."""
     if len(rest) < 2 or [int(cell) - int(rest[0]) for cell in rest] != list(range(len(rest))):
         return False
     return not is_number(corner) or (corner in ("0", "1") and int(rest[0]) == int(corner) + 1)
@@ -180,7 +183,7 @@ def _has_labels(
 
 
 def _stem(header: list[str], used: list[int]) -> str | None:
-    """What the first two names share but for their digits, as S1 and S2 do."""
+    """Return what the first two names share but for their digits, as S1 and S2 do, or None."""
     stems = {re.sub(r"\d+", "", header[at]) for at in used[:2]}
     return stems.pop() if len(stems) == 1 else None
 
@@ -192,7 +195,9 @@ def _annotations(
     columns: list[int],
     reading: Reading,
 ) -> list[int]:
-    """Columns that were named, hold mostly text, count the rows, or that tables put first."""
+    """Return the columns that were named, hold mostly text, count the rows, or that tables put
+    first.
+    """
     if header is None:
         return []
     for name in reading.annotations:
@@ -239,7 +244,7 @@ def _annotations(
 
 
 def _mostly_words(cells: list[str], is_unwanted: bool) -> bool:
-    """For a column that the sheet does not name, it is enough not to be all numbers."""
+    """Return whether a column holds words. One that the sheet does not name need only hold some."""
     given = [cell for cell in cells if not is_missing(cell)]
     if is_unwanted:
         return not given or not all(map(is_number, given))
@@ -247,5 +252,7 @@ def _mostly_words(cells: list[str], is_unwanted: bool) -> bool:
 
 
 def _is_like_number(cell: str) -> bool:
-    """A cell such as "12%" is a number written wrongly: an error, and not an annotation."""
+    """Return whether a cell, such as "12%", is a number written wrongly, and so
+    is no annotation.
+    """
     return is_number(cell.strip("%$€£<>()= "))

@@ -18,9 +18,9 @@ from hdsign_dask.io.files.locations import Location, is_url, local_path
 from hdsign_dask.io.text.workbook import workbook_lines
 
 MAX_LINE = 128_000_000
-"""Characters in a line: room for ten million values."""
+"""The most characters in a line, which is room for ten million values."""
 MAX_WHOLE_FILE = 500_000_000
-"""Bytes of text in a file that is read whole: a sample sheet, a set file or a file of mu."""
+"""The most bytes in a file that is read whole: a sample sheet, a set file or a file of mu."""
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -53,7 +53,7 @@ class Lines:
         return line
 
     def put_back(self, lines: list[str]) -> None:
-        """Have the last ``lines`` given again."""
+        """Have the ``lines`` that were given last be given once more."""
         self.source = _chain(lines, self.source)
         self.number -= len(lines)
 
@@ -108,7 +108,9 @@ def parse_text(
 
 
 def _check_size(location: Location, most: int) -> None:
-    """Before any is parsed, which takes many times the memory."""
+    """Refuse a file of over ``most`` bytes before it is parsed, which takes many
+    times the memory.
+    """
     with _open_bytes(location) as (binary, _):
         binary.seek(most)
         if binary.read(1):
@@ -120,7 +122,7 @@ def _check_size(location: Location, most: int) -> None:
 
 @contextmanager
 def _open_bytes(location: Location) -> Iterator[tuple[Any, Callable[[], float]]]:
-    """The unpacked bytes, and a function that tells how much of the file was read."""
+    """Yield the unpacked bytes, and a function that tells how much of the file was read."""
     with local_path(location).open("rb", buffering=1 << 20) as file:
         size = os.fstat(file.fileno()).st_size
         try:
@@ -150,7 +152,7 @@ def _open_lines(location: Location, encoding: str) -> Iterator[Lines]:
 
 
 def _marked_encoding(location: Location) -> str | None:
-    """What a byte-order mark, or the zero bytes of UTF-16, tell."""
+    """Return the encoding that a byte-order mark or the zero bytes of UTF-16 tell, or None."""
     with _open_bytes(location) as (binary, _):
         start = binary.read(4096)
     for mark, encoding in _MARKS:
@@ -171,7 +173,10 @@ def _marked_encoding(location: Location) -> str | None:
 
 
 def _guess_code_page(location: Location, remedy: str) -> str:
-    """Nothing in a file names its code page, so a guess is shown with an example, or not made."""
+    """Return the likely code page, and show the guess with an example; or refuse to guess.
+
+    Nothing in a file names its code page.
+    """
     name, words, first = os.fspath(location), list[bytes](), 0
     with _open_bytes(location) as (binary, _), io.TextIOWrapper(binary, "latin-1") as text:
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), start=1):

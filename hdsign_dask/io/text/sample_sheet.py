@@ -83,11 +83,13 @@ class Sheet:
                 self.columns[name] = typed(name, cells, table, reading.decimal, rows)
 
     def ids(self) -> list[str]:
-        """Of all its columns some, which tell the matrix's layout."""
+        """Return some cells of each column, which may be sample IDs and so tell the matrix's
+        layout.
+        """
         return [text for texts in self.texts.values() for text in texts[:100_000] if text]
 
     def counts(self, labels: Array) -> dict[str, int]:
-        """How many of ``labels`` each column names."""
+        """Return how many of ``labels`` each column names."""
         if self.id_column is not None and self.id_column not in self.texts:
             raise unknown(f"ID column of {self.name}", self.id_column, self.texts)
         index = pd.Index(labels.astype(str)).unique()
@@ -95,8 +97,10 @@ class Sheet:
         return {name: int(index.isin(self.texts[name]).sum()) for name in names}
 
     def id_of(self, labels: Array) -> str:
-        """The column that names most ``labels``. Where another would join them differently, one
-        that is called like an ID wins, and then one that is not just the row's number.
+        """Return the column that names most ``labels``.
+
+        Where another would join them differently, one that is called like an ID wins, and then one
+        that is not just the row's number.
         """
         counts = self.counts(labels)
         best = max(counts, key=lambda name: (counts[name], name != "row_name"))
@@ -136,7 +140,10 @@ class Sheet:
     def join(
         self, labels: Array, drop_unmatched: bool, known: Sequence[str] = ()
     ) -> tuple[Array, dict[str, Array]]:
-        """The samples kept, and their coordinates. Rows for ``known`` samples are no news."""
+        """Return the samples kept, and their coordinates.
+
+        Rows for ``known`` samples are no news.
+        """
         column = self.id_of(labels)
         ids, labels = pd.Index(self.texts[column]), labels.astype(str)
         repeated = ids.duplicated() & (ids != "")
@@ -178,7 +185,9 @@ def as_coordinates(columns: dict[str, Array]) -> dict[str, Array]:
 def typed(
     name: str, cells: list[str], table: Delimited, decimal: str | None, rows: Sequence[Row] = ()
 ) -> Array:
-    """A column as numbers if all its cells are, else as text with "" for a missing value."""
+    """Return a column as numbers if all its cells are, and else as text with "" for a missing
+    value.
+    """
     given = {cell for cell in cells if not is_missing(cell)}
     # 007 is an ID, and so is a number too long to be held exactly.
     ids = any(is_integer(cell) and (str(int(cell)) != cell or len(cell) > 15) for cell in given)
@@ -199,7 +208,7 @@ def typed(
 
 
 def storable(column: pd.Series) -> Array:
-    """A pandas column as numbers or as text."""
+    """Return a pandas column as numbers or as text."""
     column = pd.Series(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).infer_objects()

@@ -17,7 +17,10 @@ _LIKE_A_SYMBOL = re.compile(r"[A-Z][A-Za-z0-9.-]{1,14}")
 
 
 class Region(NamedTuple):
-    """As in BED: it holds the positions p with start < p ≤ end, counted from 1."""
+    """A stretch of a chromosome.
+
+    As in BED, it holds the positions p with start < p ≤ end, from 1.
+    """
 
     name: str
     chromosome: str
@@ -26,7 +29,7 @@ class Region(NamedTuple):
 
 
 class Regions(list[Region]):
-    """Those that share a name are one set."""
+    """The regions of a file. Those that share a name are one set."""
 
 
 def from_gmt(rows: Iterable[Row], lines: Lines) -> dict[str, Any]:
@@ -62,7 +65,10 @@ def from_gmt(rows: Iterable[Row], lines: Lines) -> dict[str, Any]:
 
 
 def _are_members(described: list[tuple[str, str, str]]) -> bool:
-    """Descriptions that are IDs share their letters with each other, and not with the members."""
+    """Return whether the column of descriptions holds members instead.
+
+    Descriptions that are IDs share their letters with each other, and not with the members.
+    """
 
     def stem(text: str) -> str:
         return re.sub(r"\d+", "#", text)
@@ -77,7 +83,9 @@ def _are_members(described: list[tuple[str, str, str]]) -> bool:
 
 
 def from_gmx(rows: Iterable[Row], lines: Lines) -> dict[str, Any]:
-    """A GMT file on its side. Its row of descriptions may be blank."""
+    """Return the sets of a GMX file, which is a GMT file on its side. Its descriptions may be
+    blank.
+    """
     names, *rest = rows
     rest = rest[1:] if rest and rest[0].number == names.number + 1 else rest
     width = max(len(row.cells) for row in (names, *rest))

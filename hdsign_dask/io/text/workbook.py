@@ -13,14 +13,16 @@ from typing import Any
 from hdsign_dask.errors import InputError, listing, need_extra, unknown, warn
 
 MAX_UNPACKED = 2_000_000_000
-"""Bytes of XML in a workbook. Its table of texts is read whole."""
+"""The most bytes of XML in a workbook, since its table of texts is read whole."""
 
 
 _MERGE = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 
 
 def workbook_lines(path: Path, sheet: str | None, most: int = 0) -> Generator[str, None, None]:
-    """``most`` limits the characters, if it is not 0."""
+    """Yield the sheet's rows as tab-separated lines, of at most ``most`` characters unless
+    it is 0.
+    """
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED:
             raise InputError(
@@ -56,7 +58,7 @@ def workbook_lines(path: Path, sheet: str | None, most: int = 0) -> Generator[st
 
 
 def _merges(sheet: Any) -> dict[int, list[tuple[int, int]]]:
-    """By its first row, the column and the last row of each cell that is merged downwards.
+    """Return the column and the last row of each cell that is merged downwards, by its first row.
 
     openpyxl's streaming reader does not give them.
     """

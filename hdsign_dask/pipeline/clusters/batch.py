@@ -29,11 +29,13 @@ class _System(NamedTuple):
     job_id: str
     """A pattern for the id in what ``submit`` prints."""
     asking: list[str]
-    """Followed by an id, it prints something that matches ``gone`` once the job has ended."""
+    """The command that, followed by an id, prints a match for ``gone`` once the job has ended."""
     gone: str
     id_variable: str
     no_output: list[str]
-    """Directives take no quoted paths, so the script redirects its output itself."""
+    """The directives that discard a job's output. They take no quoted paths, so the script
+    redirects.
+    """
 
 
 SYSTEMS = {
@@ -87,7 +89,7 @@ def _python(config: Batch) -> str:
 
 
 def _quoted(word: str) -> str:
-    """Nothing but the names of variables reaches the shell unquoted."""
+    """Return a word quoted for the shell, in which only the names of variables are expanded."""
     if not isinstance(word, _OnNode):
         return shlex.quote(word)
     parts = re.split(
@@ -119,7 +121,7 @@ def submit(kind: str, script: str) -> str:
 
 
 def is_gone(kind: str, job: str) -> bool:
-    """False also where the batch system does not answer."""
+    """Return whether a job has ended. It is False where the batch system does not answer."""
     with suppress(OSError, subprocess.TimeoutExpired):
         command = [*SYSTEMS[kind].asking, job]
         done = subprocess.run(command, capture_output=True, text=True, timeout=_SUBMIT_SECONDS)
@@ -135,7 +137,9 @@ def driver_script(config: Batch, name: str, arguments: list[str], logs: Path) ->
 
 
 def worker_script(config: Batch, address: str, name: str, keys: Path | None, logs: Path) -> str:
-    """``keys`` is the file with the certificate and private key of the cluster, for TLS."""
+    """Return a worker's job script. ``keys`` is the file with the cluster's TLS certificate and
+    key.
+    """
     walltime = seconds(config.walltime)
     command = [_python(config), "-m", "distributed.cli.dask_worker", address]
     flags = {
@@ -170,7 +174,7 @@ def _script(config: Batch, size: Batch | Driver, name: str, command: list[str], 
 
 
 def job_options(config: Batch, size: Batch | Driver, name: str) -> dict[str, Any]:
-    """For dask-jobqueue, which words the directives."""
+    """Return the options for dask-jobqueue, which writes the directives of a job."""
     total = seconds(size.walltime)
     memory = parse_memory(size.memory)
     clock = f"{total // 3600:02}:{total // 60 % 60:02}:{total % 60:02}"

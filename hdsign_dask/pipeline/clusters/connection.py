@@ -24,7 +24,7 @@ AnyCluster = Local | Existing | Batch
 
 
 def planned_resources(config: AnyCluster | None, memory: str | None) -> Resources:
-    """What to plan for. It comes from the config, so that a resumed run has the same plan."""
+    """Return the resources to plan for. They come from the config, so a resumed run plans alike."""
     if config is None or isinstance(config, Existing):
         return Resources.find(memory)
     count = config.workers if isinstance(config, Local) else config.max_workers
@@ -190,7 +190,9 @@ def keys_file(config: Batch, runs: Runs) -> Path | None:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """A failed task comes back as an error; its traceback need not reach the terminal as well."""
+    """Keep the traceback of a failed task off the terminal, since the task comes back
+    as an error.
+    """
     logger = logging.getLogger("distributed")
     level = logger.level
     logger.setLevel(level if os.environ.get("HDSIGN_DEBUG") else logging.CRITICAL)

@@ -16,7 +16,10 @@ _SPARE.check_hostname = False  # It never connects.
 
 
 def _clear_errors() -> None:
-    """Python has no call for this, but does it for each new connection, even one in memory."""
+    """Clear OpenSSL's queue of errors by making a connection in memory.
+
+    Python has no call for it.
+    """
     _SPARE.wrap_bio(ssl.MemoryBIO(), ssl.MemoryBIO())
 
 
@@ -38,13 +41,16 @@ class Socket(ssl.SSLSocket):
 
 
 def isolate_connections() -> None:
-    """For the connections that this process makes from now on."""
+    """Keep a broken connection from harming those that this process makes from now on."""
     if ssl.SSLContext.sslsocket_class is ssl.SSLSocket:
         ssl.SSLContext.sslsocket_class = Socket
 
 
 class OnWorkers(WorkerPlugin):
-    """Not a preload, which would displace those of Dask's configuration."""
+    """Isolates each worker's connections.
+
+    A preload would displace those of Dask's configuration.
+    """
 
     name = "hdsign-tls"
 

@@ -26,7 +26,7 @@ def start_cluster(
     logs: Path,
     on_failure: Callable[[RunError], None],
 ) -> JobQueueCluster:
-    """An adaptive cluster. It submits in the background, so errors go to ``on_failure``."""
+    """Return an adaptive cluster. It submits in the background, so errors go to ``on_failure``."""
 
     class Job(batch.SYSTEMS[config.kind].job):  # type: ignore[misc]
         sending: "asyncio.Task[None] | None" = None
@@ -38,7 +38,7 @@ def start_cluster(
             await ProcessInterface.start(self)
 
         async def _send_until_it_connects(self, script: str) -> None:
-            """It goes on after a failure was told, since the run does while others work."""
+            """Keep trying after a failure was reported, since the run goes on while others work."""
             failures = 0
             while True:
                 try:

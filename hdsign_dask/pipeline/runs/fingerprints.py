@@ -50,7 +50,9 @@ class Fingerprints:
             self._known = json.loads(memo.read_bytes())
 
     def of_pipeline(self, pipeline: Pipeline) -> dict[str, str]:
-        """The fingerprints of the input, of the other files and of the options, and their key."""
+        """Return the fingerprints of the input, of the other files and of the options, and their
+        key.
+        """
         source = pipeline.input
         options = pipeline.model_dump(include={"input", "pairing"})
         cohort = source.path and self.of(source.path, source.storage_options)

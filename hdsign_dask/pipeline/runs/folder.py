@@ -50,7 +50,7 @@ class Runs:
 
     @property
     def private(self) -> Path:
-        """Unfinished work, keys and caches. Nothing outside it is ever deleted."""
+        """The folder of unfinished work, keys and caches. Nothing outside it is ever deleted."""
         return self.folder / ".hdsign"
 
     @property
@@ -75,7 +75,9 @@ class Runs:
         self._point_to_latest()
 
     def finished(self) -> list[Path]:
-        """The oldest first. A folder has such a name only once it is complete."""
+        """Return the folders of the finished runs, oldest first. Only complete ones have such
+        names.
+        """
         named = [
             (int(found[1]), path)
             for path in self.folder.glob("runs/*")
@@ -84,7 +86,10 @@ class Runs:
         return [path for _, path in sorted(named)]
 
     def work(self, key: str) -> Path:
-        """The folder of the unfinished run with this key. Those of other keys are of no use."""
+        """Return the folder of the unfinished run with this key.
+
+        Those of other keys are of no use.
+        """
         own = self.private / f"work-{key[:32]}"
         for other in self.private.glob("work-*"):
             if other != own:
@@ -105,7 +110,10 @@ class Runs:
         return run
 
     def note_state(self, **state: Any) -> None:
-        """For `status`. Failing to write it must not end a run, or hide the error that did."""
+        """Record the state for `status`.
+
+        A failure to write must not end a run, or hide its error.
+        """
         with suppress(OSError):
             write_json(self.folder / ".hdsign.state.json", state)
 

@@ -11,7 +11,7 @@ _PINELIS = 2 * np.e**3 / 9
 
 
 def tails(vectors: Array, level: float, cautious: bool = True) -> Array:
-    """For each feature of (k, n, features), the share of sign patterns that reach ``level``.
+    """Return the share of sign patterns that reach ``level``, for each feature of (k, n, features).
 
     With k = 1 it is a saddlepoint's, which if ``cautious`` allows for the steps between the values
     that few or equal terms can add up to. With more it is Pinelis's bound (Annals of Statistics
@@ -33,7 +33,10 @@ def tails(vectors: Array, level: float, cautious: bool = True) -> Array:
 
 
 def _one_side(sizes: Array, level: float, cautious: bool) -> Array:
-    """Chernoff's bound for rows of |v_i|, times the part of it that a normal law would have."""
+    """Return the upper tail for each row of ``sizes``, (features, n), which holds the |v_i|.
+
+    It is Chernoff's bound, times the part of that bound that a normal law would have.
+    """
     squares = sizes * sizes
     tilts, moving = level / squares.sum(axis=1), np.arange(len(sizes))
     own, own_squares = sizes, squares

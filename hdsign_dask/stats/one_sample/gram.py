@@ -21,10 +21,10 @@ def from_grams(
     options: Options,
     stretch: Array | float = 1.0,
 ) -> Results:
-    """Finish a stack of Gram matrices, (tests, rows, rows), which is overwritten.
+    """Return the results of a stack of Gram matrices, (tests, rows, rows), which is overwritten.
 
-    NaN on a diagonal marks an omitted sample. ``positions`` are the rows' places in the cohort.
-    The squared radii are the diagonals times ``stretch``.
+    NaN on a diagonal marks an omitted sample. ``positions``, (rows,), are the rows' places in the
+    cohort. The squared radii are the diagonals times ``stretch``, (tests, rows).
     """
     diagonal = np.arange(grams.shape[1])
     squares = grams[:, diagonal, diagonal] * stretch
@@ -56,7 +56,9 @@ def from_grams(
 
 
 def pair_matrix(cosines: Array, k: Array, k_right: Array | None = None) -> Array:
-    """A_ij = k_i k_j C_ij."""
+    """Return A_ij = k_i k_j C_ij, for the whole of C or for a tile whose
+    columns have ``k_right``.
+    """
     pairs: Array = cosines * k[:, None]
     pairs *= k if k_right is None else k_right
     return pairs
@@ -65,10 +67,10 @@ def pair_matrix(cosines: Array, k: Array, k_right: Array | None = None) -> Array
 def tile_sums(
     cosines: Array, rows: slice, columns: slice, weighting: Weighting, row_sums: Array
 ) -> tuple[Array, Array]:
-    """The total and the spread, each (tests, weights), over one tile of the cosine matrices.
+    """Return the total and the spread, each (tests, weights), over one tile of the cosine matrices.
 
-    The tile is either on the diagonal, which must be zero, or clear of it. ``row_sums`` holds
-    Σ_{j≠i} C_ij over the whole matrices.
+    ``cosines``, (tests, rows, columns), is either on the diagonal, which must be zero, or clear of
+    it. ``row_sums``, (tests, n), holds Σ_{j≠i} C_ij over the whole matrices.
     """
     others = weighting.divisor + 1
     means = row_sums / others[:, None]  # t / a

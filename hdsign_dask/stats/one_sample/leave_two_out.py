@@ -27,14 +27,18 @@ _PANEL_PAIRS, _PANEL_FEATURES = 192, 256
 
 
 class Products(NamedTuple):
-    """Inner products under each pair's scales, (pairs, n). Column blocks add up."""
+    """The inner products under each pair's scales, (pairs, n).
+
+    Those of blocks of columns add up.
+    """
 
     squares: Array
     with_first: Array
     with_second: Array
     n_features: int
     totals: Array
-    """Of each sample over the features with spread, and last of those features' weights."""
+    """Each sample's weighted sum over the features with spread, and last the sum of their weights.
+    """
 
 
 @dataclass(frozen=True)
@@ -43,13 +47,14 @@ class PairFits(Iteration):
 
     used: Array
     closeness: Array | None = None
-    """1 / ρ, (pairs, n), and 0 for the pair's own rows. None before the first round."""
+    """1 / ρ, (pairs, n), and 0 for the pair's own rows. It is None before the first round."""
     previous: Array | None = None
     """The weights that gave the θ from which ρ was measured; they add up to 1."""
     n_features: int = 0
 
     @staticmethod
     def start(missing: Array) -> "PairFits":
+        """Return the fits before their first round, given which rows are ``missing``."""
         used = np.flatnonzero(~missing)
         return PairFits(used, change=np.inf if len(used) >= MIN_SAMPLES else 0.0)
 
@@ -58,7 +63,7 @@ class PairFits(Iteration):
         return np.triu_indices(len(self.used), 1)
 
     def block(self, x: Array) -> tuple[Array, int]:
-        """Some whole columns' share of the next ρ², and how many of them have spread."""
+        """Return some whole columns' share of the next ρ², (pairs, n), and how many have spread."""
         x, panels = self._panels(x)
         distances = np.zeros((len(self.pairs[0]), len(self.used)))
         for pairs, _, centred, squares, precision, mean_weights in panels:
@@ -70,6 +75,7 @@ class PairFits(Iteration):
         return distances, x.shape[1]
 
     def advance(self, total: tuple[Array, int]) -> "PairFits":
+        """Return the fits after one more round, given the sum of `block` over all columns."""
         squares, n_features = total
         if n_features == 0:
             return replace(self, change=0.0)
@@ -91,7 +97,7 @@ class PairFits(Iteration):
         )
 
     def products(self, x: Array, weights: Array | None = None) -> Products:
-        """Some whole columns' share of what the statistic needs under the fitted scales."""
+        """Return some whole columns' share of what the statistic needs under the fitted scales."""
         sums = np.zeros((3, len(self.pairs[0]), len(self.used)))
         if len(self.used) < MIN_SAMPLES:
             return Products(sums[0], sums[1], sums[2], x.shape[1], np.zeros(len(self.used) + 1))
@@ -107,6 +113,7 @@ class PairFits(Iteration):
         return Products(sums[0], sums[1], sums[2], x.shape[1], np.append(x @ shares, shares.sum()))
 
     def others(self, pairs: slice) -> Array:
+        """Return a matrix, (pairs, n), that is 0 for each pair's own rows and 1 for the others."""
         first, second = self.pairs[0][pairs], self.pairs[1][pairs]
         others = np.ones((len(first), len(self.used)))
         others[np.arange(len(first)), first] = others[np.arange(len(first)), second] = 0.0
@@ -115,7 +122,7 @@ class PairFits(Iteration):
     def _panels(
         self, x: Array
     ) -> tuple[Array, Iterator[tuple[slice, slice, Array, Array, Array, Array]]]:
-        """The columns with spread, and for each panel 1 / D and the weights that give θ."""
+        """Return the columns with spread, and for each panel 1 / D and the weights that give θ."""
         x = x[self.used] if len(self.used) < len(x) else x
         spread = _has_spread(x)
         x = x if spread.all() else x[:, spread]
@@ -141,7 +148,7 @@ class PairFits(Iteration):
                 yield pairs, columns, centred, squares, np.reciprocal(scales, out=scales), new_mean
 
     def _coefficients(self, pairs: slice) -> tuple[Array, Array, Array]:
-        """Each row's weight in the new θ, in the old θ, and in the new D."""
+        """Return each row's weight in the new θ, in the old θ and in the new D, each (pairs, n)."""
         others = len(self.used) - 2
         if self.closeness is None or self.previous is None:
             present = self.others(pairs)
@@ -154,7 +161,7 @@ class PairFits(Iteration):
 def from_products(
     fits: PairFits, products: Products, positions: Array, options: Options
 ) -> Results:
-    """Finish one test from the products over all its columns."""
+    """Return the results of one test, from the products over all its columns."""
     n, (first, second) = len(fits.used), fits.pairs
     if n < MIN_SAMPLES:
         return without_numbers(Status.TOO_FEW_SAMPLES, n, products.n_features, options)
@@ -194,7 +201,7 @@ def from_products(
 
 
 def _has_spread(x: Array) -> Array:
-    """Whether each column still varies whichever two rows are left out."""
+    """Return whether each column of (n, features) still varies whichever two rows are left out."""
     most_alike = np.max([np.count_nonzero(x == row, axis=0) for row in x[:3]], axis=0)
     spread: Array = most_alike < len(x) - 2
     return spread

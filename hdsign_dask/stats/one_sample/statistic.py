@@ -1,4 +1,7 @@
-"""From sums over pairs to the statistic, its variance and its p-values. All routes end here."""
+"""From sums over the pairs to the paper's statistic, its variance and its p-values.
+
+All routes end here. This is "Statistic and variance" in docs/method.md.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,19 +19,21 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class Weighting:
-    """The samples of a stack of tests."""
+    """The radii and the weights of the samples of a stack of tests."""
 
     radii: Array
-    """(tests, rows); 0 for a sample at ``mu`` and for an omitted one."""
+    """r, (tests, rows). It is 0 for a sample at ``mu`` and for an omitted one."""
     n: Array
-    """(tests,): the samples that count, those at ``mu`` among them."""
+    """How many samples count in each test, (tests,), those at ``mu`` among them."""
     k: Array
-    """(tests, weights, rows), in the unit ``exp(log_unit)``."""
+    """K(r), (tests, weights, rows), in the unit ``exp(log_unit)``."""
     log_unit: Array
 
     @staticmethod
     def of(squares: Array, options: Options) -> "Weighting":
-        """From squared radii, (tests, rows), in which NaN marks an omitted sample."""
+        """Return the weights for squared radii, (tests, rows), in which NaN marks an omitted
+        sample.
+        """
         used = ~np.isnan(squares)
         radii = np.sqrt(np.where(used, squares, 0.0))
         k, log_unit = zip(*(weigh(radii, weight) for weight in options.weights), strict=True)
@@ -56,11 +61,11 @@ class PairSums:
     """Sums over the pairs i ≠ j, for a stack of tests."""
 
     total: Array
-    """(tests, weights): Σ k_i k_j C_ij."""
+    """Σ k_i k_j C_ij, (tests, weights)."""
     spread: Array
-    """(tests, weights): Σ k_i² k_j² (a C_ij - t_i)(a C_ij - t_j)."""
+    """Σ k_i² k_j² (a C_ij - t_i)(a C_ij - t_j), (tests, weights)."""
     cosines: Array
-    """(tests,): Σ C_ij."""
+    """Σ C_ij, (tests,)."""
 
 
 def finish(
@@ -87,6 +92,7 @@ def finish(
 
 
 def _paper_quantities(weighting: Weighting, sums: PairSums) -> Array:
+    """Return the records, (tests, weights), with the statistic, its variance and z."""
     n = np.maximum(weighting.n, MIN_SAMPLES)[:, None].astype(float)
     spread = np.where(np.abs(sums.spread) <= _noise(weighting, sums), 0.0, sums.spread)
     statistic = sums.total / (n * (n - 1))
@@ -103,7 +109,7 @@ def _paper_quantities(weighting: Weighting, sums: PairSums) -> Array:
 
 
 def _noise(weighting: Weighting, sums: PairSums) -> Array:
-    """How far rounding can move the spread from a true 0, which must not become a huge z."""
+    """Return how far rounding can move the spread from a true 0, which must not become a huge z."""
     q = weighting.k**2
     pair_weight = 2 * np.sum(q[..., 1:] * np.cumsum(q, axis=-1)[..., :-1], axis=-1)
     sign_sum_squared = sums.cosines + np.count_nonzero(weighting.radii, axis=1)
@@ -113,7 +119,7 @@ def _noise(weighting: Weighting, sums: PairSums) -> Array:
 
 
 def _times_exp(values: Array, logs: Array) -> Array:
-    """values * exp(logs), also where exp(logs) alone is out of range."""
+    """Return values * exp(logs), also where exp(logs) alone is out of range."""
     twos = np.round(logs / np.log(2))
     with np.errstate(over="ignore", under="ignore"):
         scaled: Array = np.ldexp(values * np.exp(logs - twos * np.log(2)), twos.astype(np.int32))

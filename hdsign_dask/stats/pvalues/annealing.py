@@ -18,7 +18,7 @@ from hdsign_dask.stats.compiling import compiled
 
 POPULATION = 64
 _STEP = 0.07
-"""Of β, over the standard deviation of εᵀAε."""
+"""How far β rises in a step, times the standard deviation of εᵀAε."""
 
 _MOST_STEPS = 2000
 _TYPICAL = 0.3
@@ -29,7 +29,7 @@ _NOISES, _BLOCK = 2**15, 16
 
 
 def annealed_pvalue(pairs: Array, seed: int) -> float | None:
-    """Estimate P(εᵀAε ≥ 1ᵀA1); None if that failed."""
+    """Return an estimate of P(εᵀAε ≥ 1ᵀA1) for the pair matrix, (n, n), or None if that failed."""
     n = len(pairs)
     largest_field = 2**14 * min(max(n, 128), 1024)  # Float32 is exact up to 2**24.
     whole = np.rint(pairs * (largest_field / np.abs(pairs).sum(axis=1).max())).astype(np.float32)
@@ -51,7 +51,8 @@ def annealed_pvalue(pairs: Array, seed: int) -> float | None:
 
 @lru_cache(maxsize=1)
 def _noise() -> Array:
-    """A flip that lowers β εᵀAε by x is taken if a draw from these exceeds x.
+    """Return the draws that decide on flips: one that lowers β εᵀAε by x is taken if its draw
+    exceeds x.
 
     Its chance is then 1 / (eˣ + 0.1) for x > 0, and eˣ times that for -x. This is nearly
     Metropolis's rule, which mixes fastest but at β = 0 would only negate the whole pattern.
@@ -65,7 +66,7 @@ def _noise() -> Array:
 def _anneal(
     pairs: Array, threshold: float, noise: Array, rng: np.random.Generator
 ) -> tuple[float, int]:
-    """The logarithm of the p-value, or NaN, and the number of steps."""
+    """Return the logarithm of the p-value from one run, or NaN, and the number of its steps."""
     size = len(pairs) + -len(pairs) % _BLOCK  # The samples that fill the last block have no pairs.
     signs = np.ones((size, POPULATION), np.float32)
     values = np.full(POPULATION, 0.0)
@@ -113,7 +114,7 @@ def _anneal(
 
 @compiled
 def _resample(signs: Array, fields: Array, values: Array, weights: Array, start: float) -> None:
-    """Systematically, and in place: clones take the places of the patterns that are dropped."""
+    """Resample the patterns systematically: clones take the places of those that are dropped."""
     copies = np.empty(POPULATION, np.int64)
     unit, reached, taken = POPULATION / weights.sum(), start, 0
     for p in range(POPULATION):
@@ -168,9 +169,10 @@ def _turn(
 
 @compiled
 def _signed_sums(pairs: Array, size: int) -> Array:
-    """For each four rows, their 16 sums; bit k of a sum's number is set where row k is added.
+    """Return the 16 signed sums of each four rows of A, (size / 4, 16, size).
 
-    Looking these up takes a quarter of the arithmetic of a matrix product.
+    Bit k of a sum's number is set where row k is added. Looking these up takes a quarter of the
+    arithmetic of a matrix product.
     """
     sums = np.zeros((size // 4, 16, size), np.float32)
     for i in range(len(pairs)):

@@ -19,7 +19,7 @@ _TILE = 256
 
 
 def signs(seed: int, batch: int, positions: Array) -> Array:
-    """One batch of flips, (samples, `BATCH`), for samples at increasing ``positions``.
+    """Return one batch of flips, (samples, `BATCH`), for the samples at increasing ``positions``.
 
     A sample's signs depend on the seed and its position alone.
     """
@@ -45,13 +45,16 @@ def _draw(seed: int, batch: int, first: int, offsets: Array) -> Array:
 
 
 def batches(seed: int, count: int, positions: Array) -> Iterator[Array]:
-    """``count`` flips, a batch at a time."""
+    """Yield ``count`` flips of the samples at ``positions``, in batches of (samples, flips)."""
     for batch, start in enumerate(range(0, count, BATCH)):
         yield signs(seed, batch, positions)[:, : count - start]
 
 
 def tile_totals(tile: Array, seed: int, count: int, left: Array, right: Array) -> Array:
-    """`flipped_totals` over a tile of A, whose rows and columns are at ``left`` and ``right``."""
+    """Return a tile's share of εᵀAε under ``count`` flips, (count,).
+
+    The tile's rows are the samples at the positions ``left``, and its columns those at ``right``.
+    """
     totals, others = [], batches(seed, count, right)
     for down in batches(seed, count, left):
         across = down if left is right else next(others)
@@ -60,7 +63,10 @@ def tile_totals(tile: Array, seed: int, count: int, left: Array, right: Array) -
 
 
 def excesses(pairs: Array, threshold: float, seed: int, count: int) -> Iterator[Array]:
-    """εᵀAε - threshold, in float32 where that is sure to give its sign. Twice as fast."""
+    """Yield numbers with the sign of εᵀAε - threshold, for batches of flips of A, (n, n).
+
+    They are taken in float32, which is twice as fast, wherever that is sure to give the sign.
+    """
     norm = float(np.linalg.norm(pairs))
     rough = (pairs / norm).astype(np.float32)
     doubt = 2e-7 * len(pairs) ** 2
@@ -75,17 +81,19 @@ def excesses(pairs: Array, threshold: float, seed: int, count: int) -> Iterator[
 
 
 def enough_hits(count: int) -> int:
+    """Return how many of ``count`` draws must reach the observed value for drawing to stop."""
     return max(200, count // 50)
 
 
 def sequential_pvalue(
     totals: Iterable[Array], threshold: float, count: int, wanted: int = 0
 ) -> tuple[float, int]:
-    """The Monte Carlo p-value, and the number of flips that reached the threshold.
+    """Return the Monte Carlo p-value, and the number of draws that reached the threshold.
 
-    Drawing stops once enough flips have reached it (Besag and Clifford, Biometrika 1991),
-    which keeps the p-value valid and makes a null test cheap. It also stops, and the p-value is
-    then of no use, once it is plain that too few will reach it for ``wanted`` to be safe.
+    ``totals`` are batches of the statistic under at most ``count`` draws. Drawing stops once enough
+    have reached the threshold (Besag and Clifford, Biometrika 1991), which keeps the p-value valid
+    and makes a null test cheap. It also stops, and the p-value is then of no use, once it is plain
+    that too few will reach it for ``wanted`` to be safe.
     """
     enough = enough_hits(count)
     reached = drawn = 0
@@ -101,10 +109,10 @@ def sequential_pvalue(
 
 
 def exact_pvalue(pairs: Array, threshold: float) -> float:
-    """The share of all sign patterns with εᵀAε ≥ threshold.
+    """Return the share of all sign patterns with εᵀAε ≥ threshold, for A of shape (n, n).
 
-    With ε split in two halves, the values of all patterns are one matrix product. The last
-    sign is held fixed, since ε and -ε give the same value.
+    With ε split in two halves, the values of all patterns are one matrix product. The last sign is
+    held fixed, since ε and -ε give the same value.
     """
     half = len(pairs) // 2
     left, right = patterns(half), patterns(len(pairs) - half)
@@ -123,4 +131,5 @@ def exact_pvalue(pairs: Array, threshold: float) -> float:
 
 @lru_cache(maxsize=16)
 def patterns(length: int) -> Array:
+    """Return all patterns of ``length`` signs, (2^length, length)."""
     return 1.0 - 2.0 * ((np.arange(2**length)[:, None] >> np.arange(length)) & 1)

@@ -7,7 +7,7 @@ from hdsign_dask.stats.pvalues.spectrum import Spectrum
 
 
 def saddlepoint_pvalue(spectrum: Spectrum, observed: float) -> float:
-    """P(Q ≥ observed) for the centred law Q that ``spectrum`` describes."""
+    """Return P(Q ≥ observed) for the centred law Q that ``spectrum`` describes."""
     from scipy.optimize import brentq  # Slow to import, and small cohorts never come here.
 
     counts = spectrum.multiplicities

@@ -24,10 +24,10 @@ class Spectrum(NamedTuple):
 
 
 def with_remainder(leading: Array, squares: float, higher: Array | None = None) -> Spectrum:
-    """Complete the ``leading`` eigenvalues, given Σλ² and perhaps Σλ³ and Σλ⁴ over all of them.
+    """Return the law with the ``leading`` eigenvalues, given Σλ² and perhaps Σλ³ and Σλ⁴ over all.
 
-    The rest is normal, or copies of +c and -c with the right four cumulants. Cumulants suffice
-    for it because no single eigenvalue dominates what is left.
+    The rest is normal, or copies of +c and -c with the right four cumulants. Cumulants suffice for
+    it because no single eigenvalue dominates what is left.
     """
     ones = np.ones(len(leading))
     rest = max(squares - float(np.sum(leading**2)), 0.0)
@@ -41,6 +41,7 @@ def with_remainder(leading: Array, squares: float, higher: Array | None = None) 
 
 
 def of_pairs(pairs: Array, squares: float) -> Spectrum:
+    """Return the spectrum of a pair matrix, (n, n), whose squared entries add up to ``squares``."""
     if len(pairs) <= FULL_LIMIT:
         return with_remainder(np.linalg.eigvalsh(pairs), squares)
     sketch = Sketch.start(len(pairs))
@@ -58,7 +59,7 @@ class Sketch:
     """
 
     probe: Array
-    """What to multiply by A next."""
+    """The vectors to multiply by A next, (n, vectors)."""
     done: int = 0
     basis: Array | None = None
     image: Array | None = None
@@ -66,10 +67,11 @@ class Sketch:
 
     @staticmethod
     def start(n: int) -> "Sketch":
+        """Return the sketch of an n × n matrix before its first product."""
         return Sketch(_random_signs(n, 0))
 
     def advance(self, product: Array) -> "Sketch":
-        """Take in A @ probe."""
+        """Return the sketch after one more product, given A @ probe."""
         step = replace(self, done=self.done + 1)
         if self.done == 0:
             return replace(step, probe=np.linalg.qr(product)[0])
@@ -87,6 +89,7 @@ class Sketch:
         return replace(step, image=np.hstack([self.image, inside]), outside_traces=traces)
 
     def spectrum(self, squares: float) -> Spectrum:
+        """Return the spectrum once all `PRODUCTS` are taken, given the sum of the squares of A."""
         assert self.basis is not None
         assert self.image is not None
         small = self.basis.T @ self.image

@@ -17,7 +17,7 @@ FLOOR = 1e-20
 def splitting_pvalue(
     pairs: Array, threshold: float, tie: float, seed: int, effort: int = 1
 ) -> tuple[float, bool]:
-    """Estimate P(εᵀAε ≥ threshold), and say whether the estimate is only an upper bound."""
+    """Return an estimate of P(εᵀAε ≥ threshold) for A, (n, n), and whether it is only a bound."""
     n = len(pairs)
     # Few samples make a rugged landscape, whose peaks only a large population keeps in proportion.
     size = effort * int(np.clip(60_000 // n, 500, 2000))
@@ -44,7 +44,7 @@ def splitting_pvalue(
 
 
 def _next_level(values: Array, tie: float) -> float:
-    """Just above the median, or lower if the whole upper half is tied."""
+    """Return a level just above the median of ``values``, or lower if their upper half is tied."""
     median = float(np.partition(values, len(values) // 2)[len(values) // 2])
     lower = values[values < values.max() - tie]
     return (min(median, float(lower.max())) if len(lower) else median) + tie

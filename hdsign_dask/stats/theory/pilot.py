@@ -11,9 +11,10 @@ _REFITS = 8
 
 
 def from_gram(gram: Array, n_features: int) -> Population:
-    """Radii about the unknown centre come from |x_i - x_j|² ≈ r_i² + r_j², which no shift changes.
+    """Return the population that the pilot's Gram matrix, (n, n), suggests.
 
-    The fit is least squares, weighted by 1 / (r_i² r_j²). Its residuals are -2 r_i r_j C_ij.
+    Radii about the unknown centre come from |x_i - x_j|² ≈ r_i² + r_j², which no shift changes. The
+    fit is least squares, weighted by 1 / (r_i² r_j²). Its residuals are -2 r_i r_j C_ij.
     """
     n, squares = len(gram), gram.diagonal()
     if n < MIN_SAMPLES:

@@ -34,16 +34,18 @@ class Population:
     radii: Array = field(repr=False, compare=False)
     probabilities: Array = field(repr=False, compare=False)
     df: float | None = None
-    """Set for the t law, whose moments have a closed form."""
+    """The degrees of freedom of a t law, whose moments have a closed form."""
     observed_shift: float | None = None
-    """For a pilot: the root mean square of its own shift from ``mu``."""
+    """The root mean square of a pilot's own shift from ``mu``."""
 
     @staticmethod
     def normal(*, n_features: int = 1, correlation: float = 0.0) -> "Population":
+        """Return a normal population."""
         return _family("normal", n_features, correlation, np.ones(1), np.ones(1))
 
     @staticmethod
     def t(df: float, *, n_features: int = 1, correlation: float = 0.0) -> "Population":
+        """Return a multivariate t population with ``df`` degrees of freedom."""
         if not 0 < df < np.inf:
             raise InputError(f"df must be a positive number, not {df}.")
         # Nodes evenly spaced in the normal score of the quantile, for weights with no closed form.
@@ -55,7 +57,9 @@ class Population:
     def mixture(
         kappa: float, sigma: float, *, n_features: int = 1, correlation: float = 0.0
     ) -> "Population":
-        """Normal, with a share ``kappa`` of the samples ``sigma`` times as spread out."""
+        """Return a normal population in which a share ``kappa`` is ``sigma`` times
+        as spread out.
+        """
         if not (0 <= kappa <= 1 and 0 < sigma < np.inf):
             raise InputError(
                 f"kappa must be from 0 to 1 and sigma positive, not {kappa} and {sigma}."
@@ -65,7 +69,7 @@ class Population:
         return _family(f"MN({kappa:g}, {sigma:g})", n_features, correlation, scales, shares)
 
     def efficacy(self, weight: WeightLike) -> float:
-        """[E K(r)/r]² / E K(r)², which is 0 where the tails are too heavy for the weight."""
+        """Return [E K(r)/r]² / E K(r)², which is 0 where the tails are too heavy for the weight."""
         plain = _plain(weight)
         if self.df is not None and not callable(plain.rule):
             if 2 * plain.rule >= self.df:
@@ -87,7 +91,7 @@ def power(
     weight: WeightLike = "optimal",
     alpha: float = 0.05,
 ) -> float:
-    """Asymptotic power, Φ(-z_α + n θᵀθ [E K(r)/r]² / (E K(r)² √(2 tr Σ²) / tr Σ)).
+    """Return the asymptotic power, Φ(-z_α + n θᵀθ [E K(r)/r]² / (E K(r)² √(2 tr Σ²) / tr Σ)).
 
     The limit needs many weakly correlated features, and is optimistic in finite samples; see
     docs/planning.md.
@@ -121,9 +125,10 @@ def sample_size(
     weight: WeightLike = "optimal",
     alpha: float = 0.05,
 ) -> int:
-    """The fewest samples with the wanted asymptotic ``power``; the options are those of `power`.
+    """Return the fewest samples with the wanted asymptotic ``power``.
 
-    It is never below the number at which a sign-flip p-value can reach ``alpha`` at all.
+    The options are those of `power`.
+    The number is never below the number at which a sign-flip p-value can reach ``alpha`` at all.
 
     Examples
     --------
@@ -142,7 +147,7 @@ def sample_size(
 def relative_efficiency(
     population: Population, weight: WeightLike = "optimal", versus: WeightLike = "mean"
 ) -> float:
-    """How many samples the weight ``versus`` needs for each one that ``weight`` needs.
+    """Return how many samples the weight ``versus`` needs for each one that ``weight`` needs.
 
     Examples
     --------
@@ -154,7 +159,7 @@ def relative_efficiency(
 
 
 def autoregressive_trace(n_features: int, correlation: float) -> float:
-    """tr(Σ²) for Σ_ij = correlation^|i-j|."""
+    """Return tr(Σ²) for Σ_ij = correlation^|i-j|."""
     q, p = correlation**2, n_features
     return p * (1 + q) / (1 - q) - 2 * q * (1 - q**p) / (1 - q) ** 2
 
@@ -175,7 +180,7 @@ def _family(
 
 
 def _log_t_moment(df: float, order: float) -> float:
-    """log E s^order for s² = df / χ²_df."""
+    """Return log E s^order for s² = df / χ²_df."""
     return float(order / 2 * math.log(df / 2) + gammaln((df - order) / 2) - gammaln(df / 2))
 
 
@@ -189,7 +194,7 @@ def _plain(weight: WeightLike) -> Weight:
 
 
 def _signal(population: Population, shift: Any, weight: WeightLike) -> float:
-    """What each sample adds to the mean of z."""
+    """Return what each sample adds to the mean of z."""
     shift = population.observed_shift if shift is None else shift
     values = np.asarray(shift)
     if (

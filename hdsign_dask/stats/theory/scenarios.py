@@ -22,7 +22,10 @@ _COMPONENT_VARIANCE = {"VI": 3.0, "VII": 0.8 + 0.2 * 100}
 
 
 def centre(scenario: str, p: int, pattern: str) -> Array:
-    """θ with θᵀθ / sqrt(tr Σ²) fixed. The paper prints tr Σ, but its table follows tr Σ²."""
+    """Return θ, (p,), with θᵀθ / sqrt(tr Σ²) fixed.
+
+    The paper prints tr Σ, but its table has tr Σ².
+    """
     signal = (1.0 if scenario in ("V", "VII") else 0.1) * (pattern != "size")
     theta, count = np.zeros(p), round(p * _SHIFTED[pattern])
     theta[p - count :] = (signal * autoregressive_trace(p, CORRELATION) ** 0.5 / count) ** 0.5
@@ -30,7 +33,7 @@ def centre(scenario: str, p: int, pattern: str) -> Array:
 
 
 def population(scenario: str, p: int) -> tuple[Population, float]:
-    """The law that theory assumes, and the scale of a feature in it."""
+    """Return the law that theory assumes, and the scale of a feature in it."""
     if scenario in _DF:
         return Population.t(_DF[scenario], n_features=p, correlation=CORRELATION), 1.0
     if scenario in _KAPPA:
@@ -41,6 +44,7 @@ def population(scenario: str, p: int) -> tuple[Population, float]:
 
 
 def noise(scenario: str, p: int, runs: int, rng: np.random.Generator) -> Array:
+    """Return samples of a scenario about 0, (runs, `N_SAMPLES`, p)."""
     shape, per_sample = (runs, N_SAMPLES, p), (runs, N_SAMPLES, 1)
     values = rng.standard_t(3, shape) if scenario == "VI" else rng.standard_normal(shape)
     if scenario in _DF:
@@ -54,7 +58,7 @@ def noise(scenario: str, p: int, runs: int, rng: np.random.Generator) -> Array:
 
 
 def rejections(scenario: str, centres: Sequence[Array], runs: int, seed: Sequence[int]) -> Array:
-    """How often the normal p-value rejects, (centres, `WEIGHTS`). The centres share their noise."""
+    """Return how often the normal p-value rejects, (centres, `WEIGHTS`). All share their noise."""
     p = len(centres[0])
     options = Options.parse(weight=WEIGHTS, calibration="normal")
     values = noise(scenario, p, runs, np.random.default_rng(seed))
