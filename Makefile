@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+SIZE ?= reduced
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
@@ -25,7 +26,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 bench: $(READY)
-	$(BIN)/python -m benchmarks $(CASES)
+	HDSIGN_BENCH_SIZE=$(SIZE) $(BIN)/python -m benchmarks $(CASES)
 
 clean:
 	rm -rf $(VENV) demo-output bench-data

@@ -1,4 +1,7 @@
-"""Run the named cases, or all, and print their figures."""
+"""Run the named cases, or all those of speed and memory, and print their figures.
+
+Those cases run at a reduced size unless HDSIGN_BENCH_SIZE is ``full``. Studies have one size.
+"""
 
 import os
 import platform
@@ -25,8 +28,9 @@ from benchmarks import (
     tails,
     whole,
 )
+from benchmarks.harness import sized
 
-CASES = {
+SPEED_AND_MEMORY = {
     "memory": whole.memory,
     "wide": whole.speed,
     "pvalue-cost": calibration.cost,
@@ -43,9 +47,11 @@ CASES = {
     "workers": cluster.scaling,
     "zarrs": whole.codec_pipeline,
     "import": importing.speed,
-    "soak": soak.kills,
     "graphs": graphs.beyond_this_machine,
     "scheduler": graphs.on_a_scheduler,
+}
+STUDIES = {
+    "soak": soak.kills,
     "pvalue-accuracy": tails.accuracy,
     "size": calibration.size,
     "compare-size": comparison.size,
@@ -60,16 +66,18 @@ CASES = {
     "skew": calibration.skew,
     "scales-size": scales.size,
 }
+CASES = SPEED_AND_MEMORY | STUDIES
 
 if __name__ == "__main__":
     unknown = set(sys.argv[1:]) - set(CASES)
     if unknown:
         sys.exit(f"Unknown cases {sorted(unknown)}; choose from {list(CASES)}.")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    print(f"Speed and memory cases run at the {sized('full', 'reduced')} size.")
     kernels = {one.get("architecture", one["internal_api"]) for one in threadpool_info()}
     print(f"BLAS kernels: {', '.join(sorted(kernels))}; R's BLAS: {limma.blas()}")
     failed = []
-    for name in sys.argv[1:] or CASES:
+    for name in sys.argv[1:] or SPEED_AND_MEMORY:
         print(f"\n== {name}", flush=True)
         start = time.perf_counter()
         try:

@@ -9,8 +9,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import hdsign_dask as hd
-from benchmarks import comparison, screens
-from benchmarks.harness import CORES, bare, cohort, has_data, in_parallel, race, verdict
+from benchmarks import comparison, screens, whole
+from benchmarks.harness import (
+    CORES,
+    bare,
+    cohort,
+    has_data,
+    in_parallel,
+    race,
+    verdict,
+)
 from tests.helpers import heavy, two_groups
 
 NAMES = ("dense", "sparse", "directional", "any")
@@ -114,7 +122,10 @@ def coverage(runs=4000):
 
 def screened(path, compares, leading=0, effects=True):
     """Without ``effects``, Huber's regression is left out, which is nearly all that they cost."""
-    sets, design = dict(enumerate(screens.positions(5000, 200_000))), comparison.sheet(100)
+    sets, design = (
+        dict(enumerate(screens.positions(screens.N_SETS, screens.N_FEATURES))),
+        comparison.sheet(100),
+    )
     without = mock.patch(
         "hdsign_dask.engine.reducers.summary.mean_shifts", return_value=np.zeros((1, 3))
     )
@@ -138,11 +149,11 @@ def sparse_products():
             np.matmul(block, signs, out=out)
 
     with threadpool_limits(1), ThreadPoolExecutor(CORES) as pool:
-        list(pool.map(of, [500 // CORES] * CORES))
+        list(pool.map(of, [whole.WIDE[1] // 2000 // CORES] * CORES))
 
 
 def speed():
-    path = cohort(100, 200_000)
+    path = cohort(100, screens.N_FEATURES)
     for compares in (False, True):
         without, plain, leading = race(
             (screened, path, compares, 0, False),
@@ -150,13 +161,13 @@ def speed():
             (screened, path, compares, 10),
             repeats=5,
         )
-        print(f"5,000 null sets, compare {compares}: {plain}")
+        print(f"{screens.N_SETS:,} null sets, compare {compares}: {plain}")
         print(f"  without the effects {without}; with leading=10 {leading}")
         verdict("with the effects / without", plain.seconds / without.seconds, most=1.15)
         verdict("leading=10 / without", leading.seconds / plain.seconds, most=2)
-    path, one_feature = cohort(200, 1_000_000), np.arange(1_000_000) == 0
+    path, one_feature = cohort(*whole.WIDE), np.arange(whole.WIDE[1]) == 0
     cases = [(sparse_test, path, size * one_feature) for size in (0, 0.55, 2)]
     *runs, products = race(*cases, (sparse_products,), repeats=1)
     for run in runs:
-        print(f"sparse on 200 x 1,000,000, {run.value}: {run}; the products alone {products}")
+        print(f"sparse on {whole.WIDE}, {run.value}: {run}; the products alone {products}")
         verdict("sparse / the products of all flips", run.seconds / products.seconds, most=1.5)

@@ -6,7 +6,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import hdsign_dask as hd
-from benchmarks.harness import REFERENCE, has_data, in_parallel, measure, verdict
+from benchmarks.harness import (
+    REFERENCE,
+    has_data,
+    in_parallel,
+    measure,
+    verdict,
+)
 from hdsign_dask.stats.one_sample.gram import from_grams
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.resampler import Pairs

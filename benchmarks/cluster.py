@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_limits
 
 import hdsign_dask as hd
 from benchmarks.harness import cohort, verdict
-from benchmarks.screens import labelled
+from benchmarks.screens import N_FEATURES, N_SETS, labelled
+from benchmarks.whole import SQUARE, WIDE
 
 
 def with_workers(count):
@@ -44,13 +45,11 @@ def busy_work(rounds):
 
 def scaling():
     print(f"Control, without Dask or data: one process / two: {control(1) / control(2):.2f}")
-    wide, square, small = (
-        hd.open_cohort(cohort(*s)) for s in ((200, 1_000_000), (2000, 100_000), (100, 200_000))
-    )
+    wide, square, small = (hd.open_cohort(cohort(*s)) for s in (WIDE, SQUARE, (100, N_FEATURES)))
     cases = {
-        "wide test, 200 x 1,000,000": lambda: hd.sign_test(wide),
-        "wide test, 2,000 x 100,000": lambda: hd.sign_test(square),
-        "screen, 5,000 sets": lambda: hd.screen(small, labelled(5000, 200_000)),
+        f"wide test, {WIDE}": lambda: hd.sign_test(wide),
+        f"wide test, {SQUARE}": lambda: hd.sign_test(square),
+        f"screen, {N_SETS:,} sets": lambda: hd.screen(small, labelled(N_SETS, N_FEATURES)),
     }
     with with_workers(1) as single, with_workers(2) as double:
         for name, call in cases.items():

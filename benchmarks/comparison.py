@@ -10,15 +10,18 @@ import pandas as pd
 import hdsign_dask as hd
 from benchmarks import limma, screens, whole
 from benchmarks.harness import (
+    BUDGET,
     DATA,
     REFERENCE,
     bare,
+    check_peak,
     cohort,
     command,
     has_data,
     in_parallel,
     measure,
     race,
+    sized,
     verdict,
 )
 from tests.helpers import heavy, two_groups
@@ -41,41 +44,41 @@ def compared(path, n):
 
 
 def screened(path):
-    sets = dict(enumerate(screens.positions(5000, 200_000)))
+    sets = dict(enumerate(screens.positions(screens.N_SETS, screens.N_FEATURES)))
     return hd.screen(bare(path), sets, **sheet(100)).pvalue.values
 
 
 def speed():
     for options in ({}, {"shifted": 0.05, "difference": 0.5}):
-        path = cohort(200, 1_000_000, **options)
+        path = cohort(*whole.WIDE, **options)
         ours, plain = race((compared, path, 200), (whole.ours, path), repeats=11)
-        print(f"200 x 1,000,000, z = {ours.value:.1f}: comparison {ours}; one sample {plain}")
+        print(f"{whole.WIDE}, z = {ours.value:.1f}: comparison {ours}; one sample {plain}")
         verdict("comparison / one sample", ours.seconds / plain.seconds, most=1.3)
-    path, design = cohort(100, 200_000), sheet(100)
+    path, design = cohort(100, screens.N_FEATURES), sheet(100)
     (ours,) = race((screened, path), repeats=5)
-    print(f"5,000 null sets on 100 x 200,000: {ours}")
+    print(f"{screens.N_SETS:,} null sets on 100 x {screens.N_FEATURES:,}: {ours}")
     if not limma.missing():
         matrix = columns(np.ones(100), *design["covariates"].values(), design["compare"])
         other = screens.fry_seconds(path, matrix)
         verdict(f"limma's fry ({other:.1f} s) / the screen", other / ours.seconds, least=3)
 
 
-FLAGS = ("--compare", "group", "--covariates", "age", "--memory", "1GB")
+FLAGS = ("--compare", "group", "--covariates", "age", "--memory", BUDGET)
 
 
 def memory():
-    for shape in ((50_000, 5000), (500_000, 500)):
+    for shape in sized(((50_000, 5000), (500_000, 500)), (screens.TALL, (200_000, 500))):
         path = cohort(*shape, confounding=0.5)
         run = measure(command, "test", path, *FLAGS, "--json")
         print(f"{shape}: {run}, z = {json.loads(run.value)[0]['z']:.3f}")
-        verdict("peak with --memory 1GB", run.peak / 1e9, most=1, unit=" GB")
+        check_peak(run)
 
 
 def large_screen():
-    sets = ("--sets", screens.gmt(500, 5000), "-o", DATA / "hits.parquet")
-    run = measure(command, "screen", cohort(50_000, 5000, confounding=0.5), *sets, *FLAGS)
-    print(f"500 sets on 50,000 x 5,000: {run}")
-    verdict("peak with --memory 1GB", run.peak / 1e9, most=1, unit=" GB")
+    sets = ("--sets", screens.gmt(screens.TALL_SETS, screens.TALL[1]), "-o", DATA / "hits.parquet")
+    run = measure(command, "screen", cohort(*screens.TALL, confounding=0.5), *sets, *FLAGS)
+    print(f"{screens.TALL_SETS} sets on {screens.TALL}: {run}")
+    check_peak(run)
 
 
 @cache

@@ -10,7 +10,7 @@ import zarr
 from distributed import Client
 
 from benchmarks.cluster import with_workers
-from benchmarks.harness import bare, cohort, measure, verdict
+from benchmarks.harness import bare, cohort, measure, sized, verdict
 from benchmarks.screens import positions
 from hdsign_dask.engine.planning.planner import make_plan
 from hdsign_dask.engine.routes.run import lay_out
@@ -33,7 +33,10 @@ def build(n, p, n_sets):
 
 
 def beyond_this_machine():
-    for n, p, n_sets in ((1000, 10**9, 0), (10_000, 10**7, 100_000)):
+    for n, p, n_sets in (
+        (1000, 10**9, 0),
+        sized((10_000, 10**7, 100_000), (10_000, 10**6, 10_000)),
+    ):
         found = measure(build, n, p, n_sets)
         print(f"{n:,} x {p:,}, {n_sets:,} sets, client peak {found.peak / 1e9:.2f} GB")
         print(*(f"  {key}: {value}" for key, value in found.value.items()), sep="\n")
@@ -41,8 +44,9 @@ def beyond_this_machine():
 
 def on_a_scheduler():
     """A screen that is dealt out as if to many small workers, so that its tasks are tiny."""
-    x = bare(cohort(30, 1_000_000, chunks=(30, 500)))
-    analysis = analysis_of(x, dict(enumerate(positions(25_000, 1_000_000))), calibration="normal")
+    p, n_sets = sized((1_000_000, 25_000), (200_000, 5000))
+    x = bare(cohort(30, p, chunks=(30, 500)))
+    analysis = analysis_of(x, dict(enumerate(positions(n_sets, p))), calibration="normal")
     expected, plan = analysis.run(), analysis.plan(Resources(3 * 10**6, threads=1, workers=400))
     start, graph = time.perf_counter(), Graph()
     tasks = graph.needed_for(lay_out(graph, plan))
@@ -59,4 +63,4 @@ def on_a_scheduler():
     print(f"  built and run on two workers: {took:.0f} s, or {1000 * took / count:.2f} ms a task")
     print(f"  client and scheduler: {1000 * own / count:.2f} ms of CPU a task")
     print(f"  their process holds {memory / 1e9:.2f} GB")
-    verdict("tasks that the scheduler took, in thousands", received / 1000, least=100)
+    verdict("tasks that the scheduler took, in thousands", received / 1000, least=sized(100, 5))

@@ -22,6 +22,16 @@ from threadpoolctl import threadpool_limits
 DATA = Path(os.environ.get("HDSIGN_BENCH_DATA", "bench-data")).resolve()
 REFERENCE = Path(os.environ.get("HDSIGN_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CORES = os.cpu_count()
+FULL = os.environ.get("HDSIGN_BENCH_SIZE") == "full"
+
+
+def sized(full, reduced):
+    """The setting for the size of this run. Speed and memory cases are reduced by default."""
+    return full if FULL else reduced
+
+
+BUDGET = sized("1GB", "300MB")
+"""The budget of the memory cases. At the reduced size their data still exceed it."""
 
 
 class Measured(NamedTuple):
@@ -138,6 +148,11 @@ def _one_blas_thread():
     import scipy.linalg  # noqa: F401  It brings a BLAS of its own.
 
     threadpool_limits(1)
+
+
+def check_peak(run):
+    """A budget counts as kept if the whole process needs at most 0.3 GB more, for its imports."""
+    verdict(f"peak with --memory {BUDGET}", run.peak / 1e9, most=sized(1.3, 0.6), unit=" GB")
 
 
 def verdict(what, value, *, most=None, least=None, unit=""):

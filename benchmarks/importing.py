@@ -1,4 +1,4 @@
-"""Import a 2 GB CSV file in either orientation."""
+"""Import a large CSV file, of 2 GB at the full size, in either orientation."""
 
 import numpy as np
 import pandas as pd
@@ -8,14 +8,15 @@ from benchmarks.harness import (
     command,
     measure,
     measure_within,
+    sized,
     verdict,
 )
 
-N_SAMPLES, N_FEATURES = 1000, 270_000
+N_SAMPLES, N_FEATURES = 1000, sized(270_000, 20_000)
 
 
 def table(features_in):
-    path = DATA / f"features-in-{features_in}.csv"
+    path = DATA / f"{N_FEATURES}-features-in-{features_in}.csv"
     rng = np.random.default_rng(0)
     rows, columns = (N_FEATURES, N_SAMPLES)[:: 1 if features_in == "rows" else -1]
     if not path.exists():

@@ -14,16 +14,21 @@ from scipy.signal import lfilter
 import hdsign_dask as hd
 from benchmarks import comparison
 from benchmarks.harness import (
+    BUDGET,
     DATA,
     REFERENCE,
+    check_peak,
     command,
     has_data,
     in_parallel,
     measure,
+    sized,
     verdict,
 )
 from hdsign_dask.engine.blocks.stored_array import StoredArray
 from tests.helpers import heavy, two_groups
+
+COUNTS = sized((1000, 200_000), (500, 100_000))
 
 
 def needs_data(case):
@@ -77,7 +82,7 @@ def counts_size():
 
 
 def count_store():
-    path, (n, p) = DATA / "counts-1000x200000.zarr", (1000, 200_000)
+    path, (n, p) = DATA / f"counts-{COUNTS[0]}x{COUNTS[1]}.zarr", COUNTS
     if not path.exists():
         rng = np.random.default_rng(0)
         array = zarr.create_array(path, shape=(n, p), dtype="f4", chunks=(n, 2000))
@@ -102,11 +107,11 @@ def values_read(*arguments):
 
 
 def counts_speed():
-    flags = "test", count_store(), "--memory", "1GB"
+    flags = "test", count_store(), "--memory", BUDGET
     plain, counts = measure(values_read, *flags), measure(values_read, *flags, "--counts")
-    print(f"1,000 x 200,000: {plain}; with --counts {counts}")
-    verdict("further reads of the store", (counts.value - plain.value) / 2e8, most=3)
-    verdict("peak with --memory 1GB", counts.peak / 1e9, most=1.3, unit=" GB")
+    print(f"{COUNTS}: {plain}; with --counts {counts}")
+    verdict("further reads of the store", (counts.value - plain.value) / np.prod(COUNTS), most=3)
+    check_peak(counts)
 
 
 def with_gaps(kind, share, design, seed, runs=250):

@@ -9,8 +9,15 @@ import pandas as pd
 import hdsign_dask as hd
 from benchmarks import limma
 from benchmarks.comparison import leukaemia
-from benchmarks.harness import REFERENCE, bare, cohort, has_data, race, verdict
-from benchmarks.screens import positions
+from benchmarks.harness import (
+    REFERENCE,
+    bare,
+    cohort,
+    has_data,
+    race,
+    verdict,
+)
+from benchmarks.screens import N_FEATURES, N_SETS, positions
 from tests.reference_comparison import columns
 
 
@@ -29,9 +36,9 @@ def study(n, compares, size):
     return differences + np.outer(moved, shift), moved.astype(bool) if compares else None
 
 
-def screened(n, compares, size, n_sets=5000):
+def screened(n, compares, size, n_sets=N_SETS):
     x, groups = study(n, compares, size)
-    result = hd.screen(x, dict(enumerate(positions(5000, x.shape[1])[:n_sets])), compare=groups)
+    result = hd.screen(x, dict(enumerate(positions(N_SETS, x.shape[1])[:n_sets])), compare=groups)
     return result.pvalue.values, result.pvalue_method.values
 
 
@@ -46,7 +53,7 @@ def size_for_median(n, compares):
 
 
 def simulated(path):
-    sets = dict(enumerate(positions(5000, 200_000)))
+    sets = dict(enumerate(positions(N_SETS, N_FEATURES)))
     result = hd.screen(bare(path), sets)
     return result.pvalue.values, result.pvalue_method.values
 
@@ -55,7 +62,7 @@ def report(what, ours, x, design, least):
     pvalues, methods = ours.value
     counts = ", ".join(f"{name} {n:,}" for name, n in pd.Series(methods).value_counts().items())
     print(f"{what}: {ours}; median p {np.median(pvalues):.1e}; {counts}")
-    other = limma.fry(x, positions(5000, x.shape[1]), design).seconds
+    other = limma.fry(x, positions(N_SETS, x.shape[1]), design).seconds
     verdict(f"limma's fry ({other:.1f} s) / the screen", other / ours.seconds, least=least)
 
 
@@ -68,6 +75,6 @@ def speed():
         x, groups = study(n, compares, size)
         what = f"{n // 2} against {n // 2}" if compares else f"{n} differences"
         report(what, ours, x, columns(np.ones(n), groups) if compares else None, least=2)
-    path = cohort(100, 200_000, shifted=1)
+    path = cohort(100, N_FEATURES, shifted=1)
     (ours,) = race((simulated, path), repeats=2)
-    report("100 x 200,000, all shifted", ours, bare(path)[:], None, least=1)
+    report(f"100 x {N_FEATURES:,}, all shifted", ours, bare(path)[:], None, least=1)

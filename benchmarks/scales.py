@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 import hdsign_dask as hd
-from benchmarks.harness import cohort, command, measure, race, verdict
+from benchmarks.harness import BUDGET, check_peak, cohort, command, measure, race, sized, verdict
+from benchmarks.whole import WIDE
 from hdsign_dask.stats.diagonal import TOLERANCE
 from tests import reference
 from tests.helpers import heavy
@@ -35,20 +36,20 @@ def pair_by_pair(path, fit):
 
 
 def speed():
-    path = cohort(40, 4000)
+    path = cohort(40, sized(4000, 1000))
     fits = (literal_scales, reference.pair_scales)
     stacked, literal, tuned = race(
         (ours, path, "leave_two_out"), *((pair_by_pair, path, fit) for fit in fits)
     )
     np.testing.assert_allclose([literal.value, tuned.value], stacked.value, rtol=1e-7)
-    print(f"leave_two_out on 40 x 4,000: {stacked}; literal loop {literal}; tuned loop {tuned}")
+    print(f"leave_two_out on {path.name}: {stacked}; literal loop {literal}; tuned loop {tuned}")
     verdict("literal loop over pairs / leave_two_out", literal.seconds / stacked.seconds, least=15)
     verdict("tuned loop over pairs / leave_two_out", tuned.seconds / stacked.seconds, least=15)
-    flags = ("--scale", "leave_two_out", "--memory", "1GB")
-    big = measure(command, "test", cohort(40, 1_000_000), *flags)
-    print(f"leave_two_out on 40 x 1,000,000: {big}")
-    verdict("peak with --memory 1GB", big.peak / 1e9, most=1.3, unit=" GB")
-    for shape in ((40, 1_000_000), (200, 1_000_000)):
+    flags = ("--scale", "leave_two_out", "--memory", BUDGET)
+    big = measure(command, "test", cohort(40, WIDE[1]), *flags)
+    print(f"leave_two_out on 40 x {WIDE[1]:,}: {big}")
+    check_peak(big)
+    for shape in ((40, WIDE[1]), WIDE):
         plain, scaled = race(*((ours, cohort(*shape), scale) for scale in ("none", "diagonal")))
         print(f"{shape}: unscaled {plain}; diagonal {scaled}")
         verdict("diagonal / unscaled", scaled.seconds / plain.seconds, most=3)

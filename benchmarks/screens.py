@@ -13,16 +13,22 @@ from threadpoolctl import threadpool_limits
 import hdsign_dask as hd
 from benchmarks import limma
 from benchmarks.harness import (
+    BUDGET,
     CORES,
     DATA,
     bare,
     blas_seconds,
+    check_peak,
     cohort,
     command,
     measure,
     race,
+    sized,
     verdict,
 )
+
+N_SETS, N_FEATURES = sized((5000, 200_000), (1000, 40_000))
+TALL, TALL_SETS = sized(((50_000, 5000), 500), ((20_000, 4000), 60))
 
 
 @cache
@@ -48,18 +54,20 @@ def gmt(n_sets, p):
 def ours(path, calibration, by_label):
     """From the store and the sets to the adjusted p-values."""
     x = path if by_label else bare(path)
-    sets = labelled(5000, 200_000) if by_label else dict(enumerate(positions(5000, 200_000)))
+    sets = (
+        labelled(N_SETS, N_FEATURES) if by_label else dict(enumerate(positions(N_SETS, N_FEATURES)))
+    )
     return hd.screen(x, sets, calibration=calibration).pvalue_normal.values
 
 
 def numpy_loop(path, by_label):
     """The same statistic, variance and normal p-value, from the matrix loaded whole."""
-    sets = positions(5000, 200_000)
+    sets = positions(N_SETS, N_FEATURES)
     if by_label:
         place = {
             label: at for at, label in enumerate(zarr.open_array(path / "feature")[:].tolist())
         }
-        sets = [[place[label] for label in one] for one in labelled(5000, 200_000).values()]
+        sets = [[place[label] for label in one] for one in labelled(N_SETS, N_FEATURES).values()]
     columns = np.ascontiguousarray(bare(path)[:].T)
     pvalues = []
     n = columns.shape[1]
@@ -78,17 +86,17 @@ def numpy_loop(path, by_label):
 
 def dask_gram_for_each_set(path):
     x = da.from_zarr(path / "data")
-    picked = (x[:, members].astype(np.float64) for members in positions(5000, 200_000))
+    picked = (x[:, members].astype(np.float64) for members in positions(N_SETS, N_FEATURES))
     return len(dask.compute(*(one @ one.T for one in picked)))
 
 
 def fry_seconds(path, design=None):
     x = bare(path)[:]
-    return limma.fry(x, positions(5000, 200_000), design).seconds
+    return limma.fry(x, positions(N_SETS, N_FEATURES), design).seconds
 
 
 def speed():
-    path = cohort(100, 200_000)
+    path = cohort(100, N_FEATURES)
     normal, loop, named, named_loop, default = race(
         (ours, path, "normal", False),
         (numpy_loop, path, False),
@@ -116,37 +124,39 @@ def tall_products():
 
     def of(members):
         block = np.ones((2500, len(members)), order="F")
-        for _ in range(2 * 50_000 // len(block)):
+        for _ in range(2 * TALL[0] // len(block)):
             block.T @ block
 
     with threadpool_limits(1), ThreadPoolExecutor(CORES) as pool:
-        list(pool.map(of, positions(500, 5000)))
+        list(pool.map(of, positions(TALL_SETS, TALL[1])))
 
 
 def screen(n, p, n_sets, calibration):
     """A whole command, so reading the GMT file and writing the result are included."""
-    flags = ("--memory", "1GB", "--calibration", calibration, "-o", DATA / "hits.parquet")
+    flags = ("--memory", BUDGET, "--calibration", calibration, "-o", DATA / "hits.parquet")
     return command, "screen", cohort(n, p), "--sets", gmt(n_sets, p), *flags
 
 
 def large():
     for calibration in ("normal", "auto"):
         small, big = race(
-            screen(100, 200_000, 5000, calibration), screen(100, 2_000_000, 50_000, calibration)
+            screen(100, N_FEATURES, N_SETS, calibration),
+            screen(100, 10 * N_FEATURES, 10 * N_SETS, calibration),
+            repeats=sized(3, 2),
         )
-        print(f"{calibration}: 5,000 sets {small}; 50,000 sets on ten times the features {big}")
+        print(f"{calibration}: {N_SETS:,} sets {small}; ten times the sets and features {big}")
         verdict(
             "ten times the sets and features / the small screen",
             big.seconds / small.seconds,
             most=10,
         )
-        verdict("peak with --memory 1GB", big.peak / 1e9, most=1.3, unit=" GB")
+        check_peak(big)
 
 
 def tall():
-    ours, products = race(screen(50_000, 5000, 500, "auto"), (tall_products,), repeats=1)
-    print(f"500 sets on 50,000 x 5,000: {ours}; their matrix products alone {products}")
-    floor = blas_seconds(sum(2 * 50_000 * len(one) ** 2 for one in positions(500, 5000)))
+    ours, products = race(screen(*TALL, TALL_SETS, "auto"), (tall_products,), repeats=1)
+    print(f"{TALL_SETS} sets on {TALL}: {ours}; their matrix products alone {products}")
+    floor = blas_seconds(sum(2 * TALL[0] * len(one) ** 2 for one in positions(TALL_SETS, TALL[1])))
     print(f"  {ours.seconds / floor:.2f} times that arithmetic at the rate of large products")
     verdict("screen / its products alone", ours.seconds / products.seconds, most=2)
-    verdict("peak with --memory 1GB", ours.peak / 1e9, most=1.3, unit=" GB")
+    check_peak(ours)

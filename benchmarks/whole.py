@@ -10,15 +10,21 @@ from threadpoolctl import threadpool_limits
 
 import hdsign_dask as hd
 from benchmarks.harness import (
+    BUDGET,
     CORES,
     bare,
     blas_seconds,
+    check_peak,
     cohort,
     command,
     measure,
     race,
+    sized,
     verdict,
 )
+
+WIDE = sized((200, 1_000_000), (200, 250_000))
+SQUARE = sized((2000, 100_000), (1000, 50_000))
 
 
 def ours(path):
@@ -57,7 +63,7 @@ def dask_product(path, dtype):
 
 
 def speed():
-    for shape in ((200, 1_000_000), (2000, 100_000)):
+    for shape in (WIDE, SQUARE):
         path = cohort(*shape)
         test, rough, indexed, loop, product, single = race(
             *(
@@ -82,12 +88,15 @@ def speed():
 
 
 def memory():
-    for shape in ((200, 10_000_000), (500_000, 500), (20_000, 20_000)):
-        run = measure(command, "test", cohort(*shape), "--memory", "1GB", "--json")
+    for shape in sized(
+        ((200, 10_000_000), (500_000, 500), (20_000, 20_000)),
+        ((200, 1_000_000), (200_000, 500), (9000, 9000)),
+    ):
+        run = measure(command, "test", cohort(*shape), "--memory", BUDGET, "--json")
         print(f"{shape}: {run}, z = {json.loads(run.value)[0]['z']:.3f}")
         floor = blas_seconds(min(shape) ** 2 * max(shape))
         print(f"  {run.seconds / floor:.2f} times one product of the data with itself in BLAS")
-        verdict("peak with --memory 1GB", run.peak / 1e9, most=1.3, unit=" GB")
+        check_peak(run)
 
 
 def configured(path, config):
@@ -97,7 +106,7 @@ def configured(path, config):
 
 def codec_pipeline():
     configs = ({}, {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"})
-    for shape, repeats in (((200, 1_000_000), 11), ((2000, 100_000), 3)):
+    for shape, repeats in ((WIDE, 11), (SQUARE, 3)):
         usual, other = race(*((configured, cohort(*shape), c) for c in configs), repeats=repeats)
         np.testing.assert_allclose(other.value, usual.value, rtol=1e-12)
         print(f"{shape}: {usual}; with zarrs {other}; ratio {other.seconds / usual.seconds:.2f}")
