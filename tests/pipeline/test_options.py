@@ -2,9 +2,11 @@
 
 import inspect
 import typing
+from unittest import mock
 
 import pytest
 import typer.main
+import xarray as xr
 
 import hdsign_dask as hd
 from hdsign_dask.analysis.accessor import Accessor
@@ -49,3 +51,13 @@ def test_a_signature_has_the_defaults_and_choices_of_the_options(function, group
 def test_the_help_of_a_flag_names_its_choices():
     flags = {one.name: one for one in typer.main.get_command(app).commands["screen"].params}
     assert flags["adjust"].help.endswith(": bh, by, holm, maxt or none.")
+
+
+@pytest.mark.parametrize(("method", "function"), [("test", "sign_test"), ("screen", "screen")])
+def test_the_accessor_hands_on_every_option(method, function):
+    names = list(inspect.signature(getattr(hd, function)).parameters)[1:]
+    given = {name: object() for name in names}
+    with mock.patch(f"hdsign_dask.analysis.{function}.{function}") as called:
+        getattr(xr.DataArray([[0.0]]).hdsign, method)(**given)
+    by_position = dict(zip(names, called.call_args.args[1:], strict=False))
+    assert by_position | called.call_args.kwargs == given
