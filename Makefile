@@ -16,7 +16,9 @@ $(READY): pyproject.toml
 demo: $(READY)
 	$(BIN)/hdsign run pipelines/demo.yaml
 
+# Many tests start processes, which would each compile the package where Python may keep no bytecode.
 test: $(READY)
+	$(BIN)/python -m compileall -q hdsign_dask
 	$(BIN)/python -m pytest -q --numprocesses 3 --dist loadscope
 
 lint: $(READY)

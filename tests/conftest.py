@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -19,6 +20,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _short_garbage_collections():
+    """Each full collection would otherwise walk through all imported modules and all tests."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)
