@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy import integrate, linalg
 
 from tests.reference import EXPONENTS
 
@@ -33,7 +34,7 @@ class Comparison:
     def __init__(self, x, tested, covariates=(), weight="optimal"):
         self.g, self.z = columns(tested), columns(np.ones(len(x)), *covariates)
         self.m, self.r = EXPONENTS.get(weight, weight), radii(x, self.z)
-        self.s = self.r ** ((self.m - 1) / 2)
+        self.s, self.hat = self.r ** ((self.m - 1) / 2), hat(self.z, 1 / self.r)
         whitened = self.s[:, None] * self.z
         self.p = np.eye(len(x)) - whitened @ np.linalg.pinv(whitened)
         self.y = self.p @ (self.s[:, None] * x)
@@ -69,7 +70,7 @@ class Comparison:
     def pairs(self):
         """A + E - tD"""
         c, u, lengths = self.basis(self.g), self.u, self.s * self.r
-        b = hat(self.z, 1 / self.r) * u / np.outer(lengths, lengths)
+        b = self.hat * u / np.outer(lengths, lengths)
         e = np.zeros(u.shape)
         for column in c.T:
             n = (1 - self.m) * b @ np.diag(column / self.r)
@@ -97,3 +98,82 @@ def chen_qin(first, second):
         return np.mean([a @ b for a, b in itertools.permutations(x, 2)])
 
     return within(first) + within(second) - 2 * np.mean([a @ b for a in first for b in second])
+
+
+def f_tail(matrix, observed, numerator, denominator):
+    """P(Σ λ χ²(numerator) ≥ (observed / Σλ) Σ λ χ²(denominator) / denominator), by Imhof."""
+    values = np.linalg.eigvalsh(matrix).clip(0)
+    weights = np.append(values, -values * observed / values.sum() / denominator) / values.max()
+    freedoms = np.repeat([numerator, denominator], len(values))
+
+    def integrand(u):
+        size = np.exp(-freedoms @ np.log1p((weights * u) ** 2) / 4)
+        return np.sin(freedoms @ np.arctan(weights * u) / 2) * size / u
+
+    return 0.5 + integrate.quad(integrand, 0, np.inf, epsabs=1e-13, limit=500)[0] / np.pi
+
+
+class WithGaps:
+    """The comparison with missing values, one feature at a time."""
+
+    def __init__(self, x, tested, covariates=(), weight="optimal"):
+        self.x, self.g, self.z = x, columns(tested), columns(np.ones(len(x)), *covariates)
+        squares, freedom = np.zeros((2, len(x)))
+        for q, _, e, seen in self.fits(np.ones(len(x))):
+            squares += e**2
+            freedom += seen - np.sum(q**2, axis=1)
+        self.r = np.sqrt(squares / freedom)
+        self.r = np.maximum(self.r, 0.3 * np.median(self.r))
+        self.s = self.r ** ((EXPONENTS.get(weight, weight) - 1) / 2)
+
+    def fits(self, s, g=None):
+        """Q, c, e and which values are seen, for each feature."""
+        for column in self.x.T:
+            seen = ~np.isnan(column)
+            own = (s * seen)[:, None]
+            q = linalg.orth(own * self.z, 1e-9)
+            whole = linalg.orth(own * np.hstack([self.z, self.g if g is None else g]), 1e-9)
+            left, sizes, _ = np.linalg.svd(whole - q @ q.T @ whole, full_matrices=False)
+            y = s * np.nan_to_num(column)
+            yield q, left[:, sizes > 0.5], y - q @ q.T @ y, seen
+
+    def shares(self, g=None):
+        """Each feature's term of A, with its diagonal."""
+        for q, c, e, seen in self.fits(self.s, g):
+            variance = e @ e / max(seen.sum() - q.shape[1], 1)
+            yield c @ c.T * (np.outer(e, e) + variance * q @ q.T)
+
+    def pairs(self):
+        whole = sum(self.shares())
+        return whole - np.diag(whole.diagonal())
+
+    def z_of(self):
+        return self.pairs().sum() / np.sqrt(2 * np.sum(self.pairs() ** 2))
+
+    def relabelled(self, g):
+        """The statistic that is permuted."""
+        totals, own = np.array([[one.sum(), one.trace()] for one in self.shares(g)]).T
+        return np.sum(totals - own) / np.linalg.norm(own)
+
+    def f_pvalue(self, s):
+        """For features that have at least two values in each group."""
+        n, k, observed, freedoms = len(s), self.g.shape[1], 0.0, []
+        pooled, sandwich, left = np.zeros((n, n)), np.zeros((n, n)), []
+        for q, c, e, seen in self.fits(s):
+            observed += np.sum((c.T @ e) ** 2)
+            e, h = e - c @ c.T @ e, np.sum(q**2, axis=1) + np.sum(c**2, axis=1)
+            freedoms.append(seen.sum() - q.shape[1] - k)
+            pooled += np.outer(e, e) / freedoms[-1]
+            sandwich += c @ c.T * np.outer(e / np.sqrt(1 - h), e / np.sqrt(1 - h))
+            left.append(np.where(seen, 1 - h, np.nan))
+        w = sandwich.diagonal()
+        effective = w.sum() ** 2 / np.sum(w**2 / np.nanmean(left, axis=0))
+        pooled_pvalue = f_tail(pooled, observed, k, np.mean(freedoms))
+        return max(pooled_pvalue, f_tail(sandwich, observed, 1, effective))
+
+
+def f_pvalue(x, tested, covariates=(), weight="optimal"):
+    """The F-type p-value, with or without gaps."""
+    literal = WithGaps(x, tested, covariates, weight)
+    s = literal.s if np.isnan(x).any() else Comparison(x, tested, covariates, weight).s
+    return 3 * min(literal.f_pvalue(s), literal.f_pvalue(np.ones(len(x))))

@@ -12,6 +12,7 @@ from hdsign_dask.errors import listing, warn
 from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.checks import Clues
+from hdsign_dask.stats.differences import MOST_ENTRIES
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.results import Results
 
@@ -81,6 +82,12 @@ def check_results(
         _check_counts(clues, paired=MISSED in cohort.x.coords)
         if not options.design.compares and isinstance(mu, float) and mu == 0:
             _check_levels(tested, clues)
+    if count := np.count_nonzero(tested["clues"] & Clues.TOO_MANY_DIFFERENCES):
+        warn(
+            f"In {count:,} test(s) most samples are equal, but the others differ from them in over "
+            f"{MOST_ENTRIES:,} values, too many for the test of such sets. Their p-values may be "
+            "too small. Test fewer features at a time, or leave out samples that are empty."
+        )
     _check_series(tested, time)
     _check_weights(tested, cohort, groups)
 

@@ -34,7 +34,7 @@ from hdsign_dask.stats.options import (
     Scale,
     whole_number,
 )
-from hdsign_dask.stats.results import Results, Status
+from hdsign_dask.stats.results import Method, Results, Status
 from hdsign_dask.stats.weights import WeightLike
 
 
@@ -229,6 +229,8 @@ def _tabulate(
             family = np.s_[slice_, group, :, weight]
             own = [drawn[slice_, group, weight]] if (slice_, group, weight) in drawn else []
             adjusted[family] = _adjusted(table[family], own, rules, options)
+    if rules.adjust == "maxt":
+        _check_maxt(table, adjusted, options)
     return tables.columns(table, options) | leading | {"pvalue_adjusted": adjusted}
 
 
@@ -240,3 +242,14 @@ def _adjusted(family: Array, drawn: list[Exceedances], rules: Rules, options: Op
         return np.full(len(family), np.nan)
     union = Exceedances.union(drawn)
     return step_down_maximum(family["score"], family["pvalue"], union, options.n_resamples)
+
+
+def _check_maxt(table: Array, adjusted: Array, options: Options) -> None:
+    """Warn where the shared draws stall on a large effect that the F-type p-value has seen."""
+    lost = adjusted > np.maximum(table["pvalue"] * table.shape[2], 2 / (options.n_resamples + 1))
+    if count := np.count_nonzero(lost & (table["method"] == Method.F_TEST)):
+        warn(
+            f"adjust 'maxt' rests on sign flips or labellings, which cannot tell how strong the "
+            f"effect is in {count:,} test(s), because few samples carry it. Their adjusted "
+            "p-values are too large. Use adjust 'holm' (--adjust holm)."
+        )

@@ -21,6 +21,8 @@ class Clues(IntFlag):
     NEGATIVE = auto()
     LARGE = auto()
     UNEVEN = auto()
+    TOO_MANY_DIFFERENCES = auto()
+    """Most samples are equal, but the others differ in too many values to keep."""
 
     def __add__(self, other: int) -> "Clues":
         return self | other

@@ -10,6 +10,7 @@ import numpy as np
 
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.centring import own_terms
+from hdsign_dask.stats.gram_schmidt import orthonormalisers, weighted_grams
 from hdsign_dask.stats.labellings import Labellings
 
 SMALL_GROUP = 8
@@ -129,10 +130,23 @@ class DesignMatrices:
             return np.ones((len(self), 1))
         return self.design.tested.columns(self.positions)
 
-    @property
+    @cached_property
     def columns(self) -> Array:
         """Z and g side by side, (n, q + k)."""
         return np.hstack([self.basis, self.tested])
+
+    @cached_property
+    def members(self) -> Array:
+        """1 for each sample's own group, (n, groups). A trend has all samples in one group."""
+        codes = self.design.tested.values[self.positions] * (self.design.tested.levels is not None)
+        members: Array = (codes[:, None] == np.unique(codes)).astype(float)
+        return members
+
+    def spread(self, values: Array | float, fill: float = np.nan) -> Array:
+        """Return the values of the n samples on all rows, (rows,), with ``fill`` on the others."""
+        whole = np.full(len(self.rows), fill, float)
+        whole[self.places] = values
+        return whole
 
     @cached_property
     def whole_basis(self) -> Array:
@@ -198,17 +212,18 @@ class DesignMatrices:
         n, q = self.basis.shape
         if n - q < max(len(groups), 2) + 1:
             return Flaw.TOO_FEW
-        if len(self.counts()) < len(groups) or self._contrasts.shape[1] < max(len(groups) - 1, 1):
+        if len(self.counts()) < len(groups) or self.contrasts.shape[1] < max(len(groups) - 1, 1):
             return Flaw.CONFOUNDED
         if 1 in self.counts().values() or self._off_the_mode(self.places) == 1:
             return Flaw.GROUP_OF_ONE
         # Σ(C∘centre(C)) is 0 where a shift cannot be told from the scatter of single samples.
-        own = np.einsum("ik,ik->i", self._contrasts, self._contrasts)
-        left = self._contrasts.shape[1] - own @ own_terms(self.basis, own[:, None])[:, 0]
+        own = np.einsum("ik,ik->i", self.contrasts, self.contrasts)
+        left = self.contrasts.shape[1] - own @ own_terms(self.basis, own[:, None])[:, 0]
         return Flaw.TOO_FEW if left < _REPEATS else None
 
     @cached_property
-    def _contrasts(self) -> Array:
+    def contrasts(self) -> Array:
+        """An orthonormal basis, (n, k), of the unweighted residuals of g on Z."""
         return _span(self.tested, self.basis)
 
     def _off_the_mode(self, places: Array) -> int:
@@ -230,17 +245,23 @@ class DesignMatrices:
         return min(sizes) < SMALL_GROUP
 
     @cached_property
+    def strata(self) -> Array:
+        """The number of each sample's combination of the categorical covariates, (n,)."""
+        codes = [t.values[self.positions] for t in self.design.covariates if t.levels is not None]
+        return np.unique([np.zeros(len(self)), *codes], axis=1, return_inverse=True)[1].ravel()
+
+    @cached_property
     def labellings(self) -> Labellings:
         """The labellings within the levels of the categorical covariates.
 
         If a covariate is a number, the residuals of g on Z are dealt in the place of g.
         """
-        codes = [t.values[self.positions] for t in self.design.covariates if t.levels is not None]
-        strata = np.unique([np.zeros(len(self)), *codes], axis=1, return_inverse=True)[1].ravel()
         numbers = (t.columns(self.positions) for t in self.design.covariates if t.levels is None)
         adjusted = any(column.any() for column in numbers)
         values = self.tested - self.basis @ (self.basis.T @ self.tested) * adjusted
-        return Labellings(values, strata, self.design.tested.levels is not None and not adjusted)
+        return Labellings(
+            values, self.strata, self.design.tested.levels is not None and not adjusted
+        )
 
     def smallest_pvalue(self, calibration: str) -> float:
         """Return the share of the labellings that equal the observed one; 0 for
@@ -267,19 +288,14 @@ def subtract_fit(x: Array, basis: Array, fit: Array) -> None:
 
 
 def gap_products(basis: Array, gaps: Array) -> Array:
-    """Return ZᵀZ over each column's ``gaps``, (p, q, q). Those of blocks of rows add up."""
-    missing = gaps.T.astype(np.float64)
-    return np.stack([missing @ (basis * column[:, None]) for column in basis.T], axis=1)
+    """Return ZᵀZ over each column's ``gaps``, (q, q, p). Those of blocks of rows add up."""
+    return weighted_grams(basis, gaps.astype(np.float64))
 
 
 def fit_around_gaps(plain: Array, lost: Array) -> Array:
-    """Return each column's coefficients on its own rows, (q, p), from ZᵀX
-    and the `gap_products`.
-    """
-    fit, some = plain.copy(), np.flatnonzero(lost.any(axis=(1, 2)))
-    sizes, axes = np.linalg.eigh(np.eye(len(plain)) - lost[some])
-    along = np.einsum("fqa,qf->fa", axes, plain[:, some]) / np.where(sizes > 1e-10, sizes, np.inf)
-    fit[:, some] = np.einsum("fqa,fa->qf", axes, along)
+    """Return each column's coefficients on its own rows, (q, p), from ZᵀX and `gap_products`."""
+    turns = orthonormalisers(np.eye(len(plain))[:, :, None] - lost, floor=1e-10)
+    fit: Array = np.einsum("abf,bf->af", turns, np.einsum("abf,af->bf", turns, plain))
     return fit
 
 

@@ -2,11 +2,12 @@
 
 The fit alternates r_i² = Σ_f x_if² / D_f and D_f ∝ Σ_i x_if² / r_i². It sees squares alone, so
 sign flips stay exact. Either half of the pair is enough state: `ByRows` suits blocks of whole
-columns, and `ByColumns` suits blocks of whole rows.
+columns, and `ByColumns` suits blocks of whole rows. Where values are missing, each of the two sums
+is stretched to what it would be if those were like the values seen.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -50,6 +51,29 @@ class Iteration:
         return self.converged or self.rounds >= MAX_ROUNDS or bool(np.isnan(self.change))
 
 
+class RowTotals(NamedTuple):
+    """The sums of one round of `ByRows`. Those of blocks of columns add up."""
+
+    squares: Array
+    """The squared radii, (rows,)."""
+    n_features: int
+    """The features that vary."""
+    lacking: Array | int
+    """How many of those each sample lacks."""
+
+
+class ColumnTotals(NamedTuple):
+    """The sums of one round of `ByColumns`, over the samples off ``mu``. Blocks of rows add up."""
+
+    shares: Array
+    """Σ_i x_if² / r_i², (p,)."""
+    log_sum: float
+    """Σ log r_i²."""
+    n_samples: int
+    lacking: Array | int
+    """How many of the samples each feature lacks."""
+
+
 @dataclass(frozen=True)
 class ByRows(Iteration):
     """The state of the fit as a number for each sample, from which D = ``inverse`` @ x²."""
@@ -70,25 +94,32 @@ class ByRows(Iteration):
     def omitted(self) -> Array:
         return np.delete(np.arange(len(self.inverse)), self.used)
 
-    def precisions(self, x: Array) -> Array:
-        """Return 1 / D for some whole columns, (rows, features), and 0 for those
-        that are constant.
-        """
-        return _inverse(self.inverse @ (x * x), _varies(x, self.used))
+    def precisions(self, x: Array, gaps: Array | None) -> Array:
+        """Return 1 / D for some whole columns, (rows, features), or 0 for a constant one."""
+        return self._precisions(x * x, _varies(x, self.used, gaps), gaps)
 
-    def block(self, x: Array, scratch: Array | None = None) -> tuple[Array, int]:
-        """Return some whole columns' share of the squared radii, (rows,), and how many of them
-        vary.
+    def block(self, x: Array, gaps: Array | None, scratch: Array | None = None) -> RowTotals:
+        """Return the share of some whole columns in the next radii.
 
         ``scratch`` takes the squares, and may be ``x`` itself.
         """
-        varies = _varies(x, self.used)
+        varies = _varies(x, self.used, gaps)
         squares = np.multiply(x, x, out=scratch)
-        return squares @ _inverse(self.inverse @ squares, varies), int(np.count_nonzero(varies))
+        lacking = 0 if gaps is None else np.count_nonzero(gaps & varies, axis=1)
+        radii = squares @ self._precisions(squares, varies, gaps)
+        return RowTotals(radii, int(np.count_nonzero(varies)), lacking)
 
-    def advance(self, total: tuple[Array, int]) -> "ByRows":
+    def _precisions(self, squares: Array, varies: Array, gaps: Array | None) -> Array:
+        precisions = _inverse(self.inverse @ squares, varies)
+        if gaps is not None:
+            precisions *= np.mean(~gaps[self.inverse > 0], axis=0) if self.inverse.any() else 0.0
+        return precisions
+
+    def advance(self, total: RowTotals) -> "ByRows":
         """Return the fit after one more round, given the sum of `block` over all columns."""
-        squares, _ = total
+        squares = total.squares * (
+            total.n_features / np.maximum(total.n_features - total.lacking, 1)
+        )
         away = (self.inverse > 0) & (squares > 0)
         if not away.any():
             return replace(self, change=0.0)
@@ -130,18 +161,22 @@ class ByColumns(Iteration):
         """Return the fit before its first round, from each column's sum of squares, (p,)."""
         return ByColumns(np.sqrt(_inverse(column_squares, kept)))
 
-    def block(self, scaled: Array) -> tuple[Array, float, int]:
-        """Return the share of some scaled rows in Σ_i x_if² / r_i², Σ log r_i² and the
-        rows off mu.
-        """
+    def block(self, scaled: Array, gaps: Array | None) -> ColumnTotals:
+        """Return the share of some scaled rows, (rows, p), in the next scales."""
         squares = scaled * scaled
         radii = squares.sum(axis=1)
-        away = radii > 0
-        return _inverse(radii, away) @ squares, float(np.log(radii[away]).sum()), int(away.sum())
+        away, lacking = radii > 0, np.zeros(len(self.factors), int)
+        if gaps is not None:
+            seen = np.count_nonzero(~gaps & (self.factors > 0), axis=1)
+            radii *= np.count_nonzero(self.factors) / np.maximum(seen, 1)
+            lacking = np.count_nonzero(gaps[away], axis=0)
+        log_sum = float(np.log(radii[away]).sum())
+        return ColumnTotals(_inverse(radii, away) @ squares, log_sum, int(away.sum()), lacking)
 
-    def advance(self, total: tuple[Array, float, int]) -> "ByColumns":
+    def advance(self, total: ColumnTotals) -> "ByColumns":
         """Return the fit after one more round, given the sum of `block` over all rows."""
-        shares, log_sum, n_away = total
+        shares, log_sum, n_away, lacking = total
+        shares = shares * (n_away / np.maximum(n_away - lacking, 1))
         kept = self.factors > 0
         if not kept.any() or n_away == 0:
             return replace(self, change=0.0)
@@ -157,11 +192,15 @@ def _inverse(values: Array, where: Array) -> Array:
     return inverse
 
 
-def _varies(x: Array, used: Array) -> Array:
+def _varies(x: Array, used: Array, gaps: Array | None) -> Array:
     """Return whether each column of (rows, features) has two values among the ``used`` rows."""
     if len(used) == 0:
         return np.zeros(x.shape[1], bool)
     varies: Array = x[used[0]] != x[used[-1]]
+    if gaps is not None:
+        own, seen = x[used], ~gaps[used]
+        lowest = own.min(0, where=seen, initial=np.inf)
+        return np.asarray(lowest < own.max(0, where=seen, initial=-np.inf))
     doubt = np.flatnonzero(~varies)
     if len(doubt):
         varies[doubt] = np.any(x[np.ix_(used, doubt)] != x[used[0], doubt], axis=0)

@@ -14,7 +14,13 @@ from hdsign_dask.stats.medians import medians
 _CUT = 1.345 / ndtri(0.75)
 """Residuals count in full up to this many times their median size."""
 
-_TOLERANCE, _MOST_ROUNDS, _HASTY_ROUNDS = 1e-9, 200, 12
+_TOLERANCE, _HASTY_ROUNDS, _MOST_ROUNDS = 1e-9, 12, 2000
+
+_RESCALED_ROUNDS = 200
+"""After so many rounds the scale is held fixed. It can cycle, and the fit at one scale cannot."""
+
+_NO_SCALE = 1e-9
+"""Huber's scale counts as 0 below this share of the largest residual."""
 
 
 def mean_shifts(means: Array, rows: Array, design: Design) -> Array:
@@ -60,7 +66,32 @@ def _last_coefficient(values: Array, columns: Array) -> Array:
     estimate = (values - residuals) @ basis[:, -1] / sizes[-1, -1]
     half = _half_width(residuals, basis) / abs(sizes[-1, -1])
     shifts: Array = units * np.column_stack([estimate, estimate - half, estimate + half])
+    # Where most samples are fitted exactly, the others would count for nothing.
+    no_scale = medians(np.abs(residuals)) < _NO_SCALE * np.abs(residuals).max(axis=1)
+    if no_scale.any():
+        shifts[no_scale] = units[no_scale] * plain_shift(values[no_scale], columns)
     return shifts
+
+
+def plain_shift(values: Array, columns: Array) -> Array:
+    """Return the least-squares coefficient of the last column, with its interval, (tests, 3).
+
+    ``values`` is (tests, n). For two groups this is the difference of their means, and the interval
+    is near Welch's.
+    """
+    basis, sizes = np.linalg.qr(columns)
+    residuals = values - values @ basis @ basis.T
+    terms = basis[:, -1] * residuals / np.sqrt(1 - np.sum(basis**2, axis=1))
+    half = _quantile(basis) * np.linalg.norm(terms, axis=1) / abs(sizes[-1, -1])
+    estimate = values @ basis[:, -1] / sizes[-1, -1]
+    return np.column_stack([estimate, estimate - half, estimate + half])
+
+
+def _quantile(basis: Array) -> float:
+    """Return the 97.5% point of t for the last coefficient, after Satterthwaite."""
+    n, q = basis.shape
+    freedom = 1 / (np.sum((basis[:, -1] ** 2) ** 2) + 1 / (n - q) - 1 / n)
+    return float(stdtrit(max(freedom, 1.0), 0.975))
 
 
 def _limits(sizes: Array) -> Array:
@@ -80,19 +111,23 @@ def _huber_residuals(values: Array, basis: Array) -> Array:
 
     It reweights from least squares, with the scale taken anew in each round. The first steps are
     lengthened by the secant rule, which halves the rounds.
+    A fit that does not converge gives NaN.
     """
     residuals = values - values @ basis @ basis.T
     moving, own = np.arange(len(values)), residuals.copy()
     taken = last = np.zeros((len(values), basis.shape[1]))
     for done in range(_MOST_ROUNDS):
         sizes = np.abs(own)
-        limits = _limits(sizes)
+        if done <= _RESCALED_ROUNDS:
+            limits = _limits(sizes)
+            has_scale = limits[:, 0] > 1e-12 * sizes.max(axis=1)
         weights = np.divide(limits, np.maximum(sizes, limits, out=sizes), out=sizes)
         step = (weights * own) @ basis
         if basis.shape[1] == 1:
             step /= weights @ basis**2
         else:
-            step = np.linalg.solve(_normal_matrices(weights, basis), step[..., None])[..., 0]
+            normal = _normal_matrices(weights, basis) + 1e-15 * np.eye(basis.shape[1])
+            step = np.linalg.solve(normal, step[..., None])[..., 0]
         if 0 < done < _HASTY_ROUNDS:
             slopes = np.vecdot(taken, last - step) / np.vecdot(taken, taken)
             taken, last = step / slopes.clip(0.4, 1.5)[:, None], step
@@ -100,12 +135,14 @@ def _huber_residuals(values: Array, basis: Array) -> Array:
             taken = last = step
         own -= taken @ basis.T
         going = np.abs(step).max(axis=1) > _TOLERANCE * limits[:, 0] + 1e-15
+        going &= has_scale
         if not going.all():
             residuals[moving] = own
             moving, own, taken, last = moving[going], own[going], taken[going], last[going]
+            limits, has_scale = limits[going], has_scale[going]
             if len(moving) == 0:
                 break
-    residuals[moving] = own
+    residuals[moving] = np.nan
     return np.asarray(residuals)
 
 
@@ -114,15 +151,12 @@ def _half_width(residuals: Array, basis: Array) -> Array:
 
     It is a sandwich, with corrections for few samples and for leverage.
     """
-    (n, q), sizes = basis.shape, np.abs(residuals)
+    q, sizes = basis.shape[1], np.abs(residuals)
     limits = _limits(sizes)
     # The slope of Huber's ψ is a step. Smoothed, it is never 0 for a whole small group.
     slopes = 1 / (1 + np.minimum(sizes / limits, 10) ** 12)
     bread = np.linalg.inv(_normal_matrices(slopes, basis) + 1e-12 * np.eye(q))
     levers = bread[:, -1] @ basis.T
     terms = levers * np.minimum(sizes, limits) / np.sqrt(1 - np.sum(basis**2, axis=1))
-    freedom = 1 / (np.sum((basis[:, -1] ** 2) ** 2) + 1 / (n - q) - 1 / n)  # After Satterthwaite.
-    half: Array = stdtrit(max(freedom, 1.0), 0.975) * np.linalg.norm(terms, axis=1)
-    # Where most samples are equal, their median residual tells nothing of the others' scatter.
-    half[medians(sizes) < 1e-9 * sizes.max(axis=1)] = np.nan
+    half: Array = _quantile(basis) * np.linalg.norm(terms, axis=1)
     return half

@@ -5,20 +5,26 @@ it names the sums that it needs as a chain of steps. Each step is served by one 
 and then gives the next step. A chain ends in `Results`, or in a `Fit` for the per-feature pass.
 """
 
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.design import DesignMatrices
+from hdsign_dask.stats.differences import Differences
 from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.partials import add_all
+from hdsign_dask.stats.precision import inner_products
 from hdsign_dask.stats.pvalues.resampler import Resampler, Tile, TileSums
-from hdsign_dask.stats.results import Results
+from hdsign_dask.stats.results import Results, Tested
+from hdsign_dask.stats.values import ByRow, Values, by_row
 
 Sums = TypeVar("Sums")
+ColumnSums = TypeVar("ColumnSums")
 
 
 class Samples(NamedTuple):
@@ -33,16 +39,20 @@ class Samples(NamedTuple):
     options: Options
     sign_sum: Array | None = None
     """Σ u_i, (p,), which only a read of whole rows can give."""
+    differences: Differences | None = None
+    """How the samples differ from the commonest one, if the options ask to look for that."""
+    weight: float = 1.0
+    """The sum of the features' weights."""
 
 
 class RowStep(ABC, Generic[Sums]):
     """A step that needs a sum over the rows of the data."""
 
     @abstractmethod
-    def block(self, x: Array, rows: slice) -> Sums:
-        """Return the share of the sums that comes from the samples ``rows``.
+    def block(self, values: Values) -> Sums:
+        """Return the share of the sums that comes from some whole rows.
 
-        ``x``, (rows, p), must not be written to. Without covariates it may be in its stored type.
+        Without covariates their values may be in the type in which they were stored.
         """
 
     @abstractmethod
@@ -50,8 +60,36 @@ class RowStep(ABC, Generic[Sums]):
         """Return the next step, given the sums over all rows."""
 
 
-class ProductStep(ABC):
-    """A step that needs the product of G with a few vectors."""
+class ColumnStep(ABC, Generic[ColumnSums, Sums]):
+    """A step that needs something of each whole column first, and then a sum over all values.
+
+    Blocks of whole columns serve it in one sweep, and blocks of rows in two.
+    """
+
+    def panel_entries(self, p: int) -> int:
+        """Return how many values the step should be given at a time, of a block with p columns."""
+        return sys.maxsize
+
+    @abstractmethod
+    def column_sums(self, values: Values) -> ColumnSums:
+        """Return the share of some samples in the sums that the step needs for each column."""
+
+    @abstractmethod
+    def block(self, values: Values, column_sums: ColumnSums) -> Sums:
+        """Return the share of some values in the sums, given those of their whole columns."""
+
+    @abstractmethod
+    def advance(self, sums: Sums) -> "Step":
+        """Return the next step, given the sums over all values."""
+
+    def over_columns(self, values: Values) -> Sums:
+        """Return the share of some whole columns in the sums."""
+        panels = values.column_panels(self.panel_entries(values.x.shape[1]))
+        return add_all(self.block(panel, self.column_sums(panel)) for panel in panels)
+
+
+class ProductStep(ColumnStep[Array, ByRow]):
+    """A step that needs the product of G with a few vectors, which is X (Xᵀ probe)."""
 
     @property
     @abstractmethod
@@ -59,26 +97,51 @@ class ProductStep(ABC):
         """The vectors to multiply by G, (n, vectors)."""
 
     @abstractmethod
-    def advance(self, product: Array) -> "Step":
+    def multiplied(self, product: Array) -> "Step":
         """Return the next step, given G @ probe."""
+
+    def column_sums(self, values: Values) -> Array:
+        half: Array = values.x.T @ self.probe[values.rows]
+        return half
+
+    def block(self, values: Values, column_sums: Array) -> ByRow:
+        return {values.start: values.x @ column_sums}
+
+    def advance(self, sums: ByRow) -> "Step":
+        return self.multiplied(by_row(sums))
 
 
 class TileStep(ABC):
-    """A step that needs every entry of G, but only one tile at a time."""
+    """A step that needs every inner product of two samples, but only one tile at a time."""
+
+    def products(self, left: Values, right: Values, single: bool) -> Array:
+        """Return the share of some features in a tile, which is by default a tile of G."""
+        return inner_products(left.x, right.x, single)
 
     @abstractmethod
     def block(self, tile: Tile) -> tuple[TileSums, ...]:
-        """Return the sums over one tile of G for each weight. The tile may be overwritten."""
+        """Return the sums over one tile for each weight. The tile may be overwritten."""
 
     @abstractmethod
     def advance(self, sums: tuple[TileSums, ...]) -> "Step":
         """Return the next step, given the sums over all tiles."""
 
 
+class Scores(NamedTuple):
+    """What gives some features' standardised scores under any draw."""
+
+    terms: Array
+    """Each sample's term in each score, (k or 1, n, features), which a draw is multiplied with."""
+    observed: Array | None = None
+    """The observed scores, (features,), where they are not that product."""
+    largest: Callable[[Array], Array] | None = None
+    """Returns the largest score under each of a batch of draws, where it is not that product."""
+
+
 class FittedModel(Protocol):
     """One weight of one test, once the samples have their weights.
 
-    It turns whole columns of the prepared data, x of shape (rows, features), into numbers for each
+    It turns whole columns of the prepared data, with all of the test's rows, into numbers for each
     feature.
     """
 
@@ -98,14 +161,21 @@ class FittedModel(Protocol):
     def resampler(self) -> Resampler:
         """The source of the draws under the null."""
 
-    def contributions(self, x: Array) -> tuple[Array, Array]:
+    def contributions(self, values: Values) -> tuple[Array, Array]:
         """Return each feature's share of the statistic, (features,), and shift, (k, features)."""
 
-    def residuals(self, x: Array) -> Array:
+    def residuals(self, values: Values) -> Array:
         """Return the samples as seen from the null's centre, (n, features), in any lengths."""
 
-    def scores(self, x: Array) -> Array:
-        """Return each sample's term in each feature's standardised score, (k or 1, n, features)."""
+    def scores(self, values: Values) -> Scores:
+        """Return what gives each feature's standardised score."""
+
+    @property
+    def near_limit(self) -> float:
+        """The p-value at or below which resampling nears its limit, and `tail_pvalues` helps."""
+
+    def tail_pvalues(self, values: Values) -> Array:
+        """Return each feature's own p-value, (features,), by a formula that has no such limit."""
 
 
 class Fit(NamedTuple):
@@ -117,9 +187,22 @@ class Fit(NamedTuple):
     """K(r) for each plain weight, (weights, rows)."""
     models: tuple[FittedModel, ...]
     """One for each plain weight, or none if the test cannot be made."""
+    tested: Mapping[str, list[Tested]] = {}
+    """The alternatives that the fit has tested already, with a result for each weight."""
+    equal_weights: bool = False
+    """Whether most samples are equal, so that the radii and any fitted scales are of no use."""
 
 
-Step: TypeAlias = RowStep[Any] | ProductStep | TileStep | Fit | Results
+Step: TypeAlias = RowStep[Any] | ColumnStep[Any, Any] | TileStep | Fit | Results
+
+
+def run_in_memory(step: Step, values: Values) -> Step:
+    """Return the end of a chain of steps, served from all of the test's values."""
+    while isinstance(step, RowStep | ColumnStep):
+        step = step.advance(
+            step.block(values) if isinstance(step, RowStep) else step.over_columns(values)
+        )
+    return step
 
 
 class Cost(NamedTuple):
@@ -140,7 +223,17 @@ class Chain(NamedTuple):
 
     start: Callable[[Samples], Step]
     sweeps: Callable[[Options], int]
-    """Returns the most sweeps that the steps take, not counting a `TileStep`."""
+    """Returns the sweeps that the steps usually take, before any `TileStep`."""
+    further_sweeps: Callable[[Options], int] = lambda _options: 0
+    """Returns how many more some tests may need at the end. Those read only where one does."""
+
+
+class Detour(NamedTuple):
+    """The steps for those tests that a Gram matrix cannot serve, such as a set with gaps."""
+
+    start: Callable[[Samples], Step | None] = lambda _samples: None
+    """Returns None for a test that it can serve."""
+    sweeps: Callable[[Options], int] = lambda _options: 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,6 +258,8 @@ class Model:
     """Gives the `Fit` of each of a stack of Gram matrices, from (grams, rows, options, stretch)."""
     fit_numbers: Callable[[Options, int], int]
     """Returns how many numbers the sums of a fit hold for each of n samples."""
+    test_detour: Detour = field(default_factory=Detour)
+    fit_detour: Detour = field(default_factory=Detour)
 
 
 def draw_bytes(options: Options) -> int:

@@ -45,6 +45,8 @@ class Options:
     shared_draws: bool = False
     """Whether to keep each test's statistic under the draws that all sets share, for ``maxt``."""
     design: Design = ONE_SAMPLE
+    automatic: bool = True
+    """Whether the user's calibration is ``auto``, even where no p-value is resampled."""
     lists_weights: bool = False
     """Whether the user gave a list of weights, so that the result has a dim for them."""
     weighted: bool = False
@@ -60,6 +62,16 @@ class Options:
             if weight not in distinct:
                 distinct.append(weight)
         return tuple(distinct)
+
+    @cached_property
+    def exponents(self) -> list[float]:
+        """The m in K(r) = r^m of each plain weight of a comparison, which takes no functions."""
+        return [weight.rule for weight in self.weights if not callable(weight.rule)]
+
+    @property
+    def seeks_equal_samples(self) -> bool:
+        """Whether a set in which most samples are equal is to get a test of its own."""
+        return self.automatic and self.design.compares
 
     @cached_property
     def member_columns(self) -> list[list[int]]:
@@ -182,6 +194,7 @@ class Options:
             precision=one_of("precision", precision, get_args(Precision)),
             alternative=one_of("alternative", alternative, get_args(Alternative)),
             leading=whole_number("leading", leading, least=0),
+            automatic=calibration == "auto",
             lists_weights=is_list(weight),
         )._check()
 

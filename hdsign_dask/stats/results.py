@@ -42,6 +42,7 @@ class Method(IntEnum):
     SADDLEPOINT = 5
     PERMUTATION = 6
     ANNEALING = 7
+    F_TEST = 8
 
 
 SHIFTS = ("mean_shift", "mean_shift_low", "mean_shift_high")
@@ -60,6 +61,7 @@ RECORD = np.dtype(
         ("status", np.int8),
         ("method", np.int8),
         ("upper_bound", np.bool_),
+        ("equal_weights", np.bool_),
         ("winner", np.int8),
         ("alternative", np.int8),
         ("clues", np.uint8),
@@ -72,7 +74,8 @@ RECORD = np.dtype(
 
 ``score`` is the statistic in the unit in which ``maxt`` compares sets. ``winner`` is the member of
 an adaptive weight whose numbers are shown. ``mean_cosine``, ``neighbours``, ``clues``, ``heavy``
-and ``smallest_pvalue`` serve the warnings about assumptions.
+and ``smallest_pvalue`` serve the warnings about assumptions. ``equal_weights`` marks a set in which
+most samples are equal.
 """
 
 _OF_THE_ALTERNATIVE = (
@@ -109,6 +112,24 @@ class PValue(NamedTuple):
         """Return this p-value, raised to the smallest one that the design allows."""
         return self._replace(value=floor, upper_bound=False) if self.value < floor else self
 
+    def or_f_test(self, value: float, floor: float) -> "PValue":
+        """Return this p-value, or the F-type ``value`` in its place if that is smaller."""
+        value = max(value, floor, SMALLEST_PVALUE)
+        if not value < self.value:
+            return self
+        return self._replace(
+            value=value, method=Method.F_TEST, upper_bound=value == SMALLEST_PVALUE
+        )
+
+
+class Tested(NamedTuple):
+    """The numbers of one test of ``sparse`` or ``directional``, under one weight."""
+
+    statistic: float
+    z: float
+    pvalue_normal: float
+    pvalue: PValue
+
 
 @dataclass(frozen=True)
 class Results:
@@ -127,6 +148,8 @@ class Results:
     """All that ``maxt`` needs of those scores, after `for_jobs`."""
     leading: dict[Job, Array] = field(default_factory=dict)
     """The `Top.codes` of each test's leading features, (weights, leading)."""
+    means: Array | None = None
+    """The samples' means for the mean shift, (tests, rows), if plain ones will not do."""
 
     @property
     def jobs(self) -> Array:
@@ -199,12 +222,12 @@ def with_pvalues(
 
 
 def alternative_results(
-    rows: Sequence[Sequence[tuple[float, float, float, PValue]]], floor: float, options: Options
+    rows: Sequence[Sequence[Tested]], floor: float, options: Options
 ) -> Results:
     """Return one test's row for each of `Options.other_alternatives`.
 
-    For each alternative and weight, ``rows`` has the statistic, z, the p-value of the normal limit
-    and the resampled one. It is empty if the test could not be made. No p-value is below ``floor``.
+    For each alternative and weight, ``rows`` has the numbers.
+    It is empty if the test could not be made. No p-value is below ``floor``.
     """
     records = blank((len(options.other_alternatives), len(options.weights)))
     for at, name in enumerate(options.other_alternatives):
@@ -218,7 +241,7 @@ def alternative_results(
                 record[name] = value
     shares = options.shared_draws and rows
     return Results(
-        records, np.array([[one[3].shared for one in row] for row in rows]) if shares else None
+        records, np.array([[one.pvalue.shared for one in row] for row in rows]) if shares else None
     )
 
 

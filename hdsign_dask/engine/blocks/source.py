@@ -5,7 +5,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
@@ -107,6 +107,12 @@ class Source(ABC):
         key: Any = (f"read-{self._token}-{place}", *[end for s in box for end in (s.start, s.stop)])
         graph.tasks[key] = Task(key, _read, self.axes, reader, box, None)
         return Ref(key)
+
+    def read_later(self, graph: Graph, box: Box, after: Ref | None) -> Ref:
+        """Add a task that gives a function to read ``box``, for a task that may not need it."""
+        return graph.add(
+            partial, _read, self.axes, self.reader(graph, [box]), box, after, named=_read
+        )
 
     @abstractmethod
     def reader(self, graph: Graph, boxes: Sequence[Box], *, shared: bool = False) -> Any:

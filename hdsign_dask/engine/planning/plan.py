@@ -77,7 +77,7 @@ class Pass:
         columns = covered(self.selection.boxes, source.feature_edges)
         options = problem.options_on(self.route)
         reads = reducer_of(self.route, options).reads(options, int(problem.group_sizes.max()))
-        entries = rows * columns * (1 if self.keep else reads)
+        entries = rows * columns * (1 if self.keep or len(self.streamed) == 0 else reads)
         if self.tile_selection is not None:
             tiles = covered(self.tile_selection.boxes, source.feature_edges)
             entries = source.n_rows * columns * reads + rows * len(self.rows) * tiles

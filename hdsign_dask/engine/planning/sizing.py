@@ -105,7 +105,10 @@ class Sizer:
         held, scratch = float(cost.held[0]), float(cost.scratch[0])
         room = (self.memory.usable - held) / self.threads
         # A tile, its next term, and two slabs take half the room; two reads take the rest.
-        side = math.isqrt(max(0, int(room / 2 / (4 * 8))))
+        # With gaps in a comparison, each weight has a tile of its own.
+        options = self.problem.options
+        arrays = 4 + 2 * len(options.weights) * (options.has_gaps and options.design.compares)
+        side = math.isqrt(max(0, int(room / 2 / (arrays * 8))))
         most = self.memory.largest_block(int(room / 2)) // 2
         least = self.memory.smallest_block
         if (

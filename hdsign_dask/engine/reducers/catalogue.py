@@ -25,7 +25,7 @@ class Reducer(NamedTuple):
 def reducer_of(route: Route, options: Options) -> Reducer:
     """Return the reducer that serves a route."""
     model = model_of(options)
-    wide = Reducer(gram.reduce, model.gram_cost)
+    wide = Reducer(gram.reduce, model.gram_cost, gram.reads)
     return {
         "wide": Reducer(pairs.reduce, pairs.cost) if options.fits_pairs else wide,
         "tall": Reducer(moments.reduce, model.moments_cost, moments.reads),

@@ -8,7 +8,6 @@ import numpy as np
 from hdsign_dask.engine.blocks.cleaning import Clean, Part
 from hdsign_dask.engine.reducers.summary import Counts
 from hdsign_dask.engine.reducers.sweeper import Sweeper, Test
-from hdsign_dask.engine.runtime.partials import add_all
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.design import (
     DesignMatrices,
@@ -17,7 +16,8 @@ from hdsign_dask.stats.design import (
     rounding_of,
     subtract_fit,
 )
-from hdsign_dask.stats.diagonal import ByColumns
+from hdsign_dask.stats.diagonal import ByColumns, ColumnTotals
+from hdsign_dask.stats.partials import add_all
 
 
 class CovariateFit(NamedTuple):
@@ -61,7 +61,7 @@ class ColumnStatistics(NamedTuple):
     def finished(self) -> bool:
         return self.scales.finished
 
-    def advance(self, total: tuple[Array, float, int]) -> "ColumnStatistics":
+    def advance(self, total: ColumnTotals) -> "ColumnStatistics":
         return self._replace(scales=self.scales.advance(total))
 
 
@@ -118,10 +118,15 @@ def _column_sums(part: Part, fit: CovariateFit | None) -> _ColumnSums:
         clean, omitted = prepare(slab, fit), np.zeros(len(part.columns), bool)
         if clean.omitted_columns is not None:
             omitted[clean.omitted_columns] = True
-        x = clean.x if clean.omitted_rows is None else np.delete(clean.x, clean.omitted_rows, 0)
+        x, seen = clean.x, np.ones((len(clean.x), 1), bool) if clean.gaps is None else ~clean.gaps
+        if clean.omitted_rows is not None:
+            seen[clean.omitted_rows] = False
         if part.options.fits_scales:
             slab.refuse_extremes(x)
-        ranges = _Ranges(x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf))
+        where = True if seen.all() else seen
+        ranges = _Ranges(
+            x.min(0, initial=np.inf, where=where), x.max(0, initial=-np.inf, where=where)
+        )
         return _ColumnSums(np.einsum("ij,ij->j", x, x), omitted, ranges, None)
 
     total = add_all(map(of, part.row_slabs()))
@@ -142,6 +147,6 @@ def _first_statistics(test: Test, sums: _ColumnSums, fit: CovariateFit | None) -
     return ColumnStatistics(ByColumns.start(sums.squares, kept), counts, fit, kept * weights)
 
 
-def _one_round(part: Part, columns: ColumnStatistics) -> tuple[Array, float, int]:
-    scales, slabs = columns.scales, part.row_slabs()
-    return add_all(scales.block(prepare(slab, columns.fit, scales.factors).x) for slab in slabs)
+def _one_round(part: Part, columns: ColumnStatistics) -> ColumnTotals:
+    slabs = (prepare(slab, columns.fit, columns.scales.factors) for slab in part.row_slabs())
+    return add_all(columns.scales.block(clean.x, clean.gaps) for clean in slabs)

@@ -1,23 +1,35 @@
 """The reducer of the wide route: each block of whole columns gives an n × n Gram matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hdsign_dask.engine.blocks.cleaning import Clean, Part, check_squares, means_of, stretch_of
 from hdsign_dask.engine.blocks.grid import spans
+from hdsign_dask.engine.reducers import equal_samples
 from hdsign_dask.engine.reducers.summary import Counts, summarised
 from hdsign_dask.engine.reducers.sweeper import Sweeper, Test
-from hdsign_dask.engine.reducers.whole_columns import fit_scales, prepare, residuals
-from hdsign_dask.engine.runtime.partials import add
+from hdsign_dask.engine.reducers.whole_columns import (
+    design_matrices,
+    fit_scales,
+    prepare,
+    residuals,
+    serve,
+)
 from hdsign_dask.stats import Array, checks
 from hdsign_dask.stats.checks import Clues
+from hdsign_dask.stats.design import DesignMatrices
 from hdsign_dask.stats.diagonal import ByRows
+from hdsign_dask.stats.differences import Differences, have_majority
+from hdsign_dask.stats.model import Detour, Step
 from hdsign_dask.stats.models import model_of
+from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.partials import add
 from hdsign_dask.stats.precision import inner_products, single_products
-from hdsign_dask.stats.results import Results, merge
+from hdsign_dask.stats.results import Results, merge, stacked
 
 _MOST_TESTS_A_CAST = 32
 
@@ -33,7 +45,33 @@ class Gram(NamedTuple):
 def reduce(sweeper: Sweeper) -> Results:
     """Return the results of the sweeper's tests, from one read besides those for the scales."""
     scales = fit_scales(sweeper)
-    return sweeper.finish_together(_finish, sweeper.sweep(block, scales), scales)
+    sums, detour, other = sweeper.sweep(block, scales), model_of(sweeper.options).test_detour, None
+    if detour.sweeps(sweeper.options):
+        other = take_detour(sweeper, detour, sums, scales)
+    return sweeper.finish_together(_finish, sums, scales, other)
+
+
+def reads(options: Options, _n: int) -> int:
+    """Return the sweeps to plan for: one, and two more if a comparison may have gaps."""
+    return 1 + min(model_of(options).test_detour.sweeps(options), 2)
+
+
+def take_detour(sweeper: Sweeper, detour: Detour, sums: Gram, scales: ByRows | None) -> Step | None:
+    """Return the end of the detour for each test that needs it, and None for the others."""
+    start: Callable[[Test, Gram], Step | None] = partial(start_detour, detour)
+    step, matrices = sweeper.each(start, sums), sweeper.each(_matrices, sums)
+    return serve(sweeper, step, scales, matrices, detour.sweeps(sweeper.options))
+
+
+def start_detour(detour: Detour, test: Test, sums: Gram) -> Step | None:
+    """Return the first step of the detour, or None for a test that its Gram matrix can serve."""
+    if not (test.options.has_gaps or sums.counts.may_be_mostly_equal):
+        return None
+    return detour.start(sums.counts.samples(test, sums.matrix.diagonal(), _matrices(test, sums)))
+
+
+def _matrices(test: Test, sums: Gram) -> DesignMatrices:
+    return design_matrices(test, np.isnan(sums.matrix.diagonal() * sums.counts.stretch))
 
 
 def block(part: Part, scales: ByRows | None) -> Gram:
@@ -59,10 +97,11 @@ def _of_slab(slab: Part, scales: ByRows | None) -> Gram:
     unchecked = plain and options.nan_policy == "raise"
     if unchecked:  # The diagonal shows a bad value without another pass.
         clean = slab.centred()
+        differences = equal_samples.in_whole_columns(slab, clean)
         clean = residuals(slab, clean, clean.omitted_rows)
-        counts = _counts(slab, clean)
+        counts = _counts(slab, clean)._replace(differences=differences)
     else:
-        clean, counts, _ = prepare(slab, scales, tallied=True)
+        clean, counts, _, _ = prepare(slab, scales, tallied=True)
     product = inner_products(clean.x, clean.x, options.single)
     if unchecked and not np.isfinite(product.trace()):
         slab.clean()  # This raises an error with the place of the value.
@@ -82,11 +121,14 @@ def of_small_subsets(whole: Part, edges: list[int]) -> tuple[Array, list[Counts]
     """
     options, n, sizes, clues = whole.options, len(whole.rows), np.diff(edges), Clues(0)
     grams, tallies = np.empty((len(sizes), n, n)), np.empty((len(sizes), 3, n))
-    tallies[:, 1:] = sizes[:, None, None]
+    tallies[:, 1:], differences = sizes[:, None, None], list[Differences | None]()
     for span in spans(sizes, whole.slab_entries // 4 // n, _MOST_TESTS_A_CAST):
         first = edges[span.start]
         slab = replace(whole, columns=range(first, edges[span.stop]))
         clean = slab.centred()
+        differences += _differences(
+            slab, clean, np.subtract(edges[span.start : span.stop + 1], first)
+        )
         clean = residuals(slab, clean, clean.omitted_rows)
         clues |= slab.clues(clean.has_negative)
         tallies[span, 0] = np.eye(len(sizes[span])).repeat(sizes[span], axis=1) @ clean.x.T
@@ -101,8 +143,23 @@ def of_small_subsets(whole: Part, edges: list[int]) -> tuple[Array, list[Counts]
     sound[:, options.design.on(whole.rows, clean.omitted_rows).unused] = True
     if clean.omitted_rows is not None:
         squares[:, clean.omitted_rows] = tallies[:, 0, clean.omitted_rows] = np.nan
-    counts = [Counts(p, 0, clues, own) for p, own in zip(sizes.tolist(), tallies, strict=True)]
+    each = zip(sizes.tolist(), tallies, differences, strict=True)
+    counts = [Counts(p, 0, clues, tally, own) for p, tally, own in each]
     return (grams, counts) if sound.all() else None
+
+
+def _differences(slab: Part, clean: Clean, edges: Array) -> list[Differences | None]:
+    """Return the differences of each subset of a slab. Most fail on their first column."""
+    found: list[Differences | None] = [None] * (len(edges) - 1)
+    if slab.options.seeks_equal_samples:
+        omitted = np.zeros(0, int) if clean.omitted_rows is None else clean.omitted_rows
+        for at in np.flatnonzero(
+            have_majority(np.delete(clean.x[:, edges[:-1]], omitted, 0))
+        ).tolist():
+            own = slice(edges[at], edges[at + 1])
+            part = replace(slab, columns=slab.columns[own])
+            found[at] = equal_samples.in_whole_columns(part, clean._replace(x=clean.x[:, own]))
+    return found
 
 
 def stack_size(test: Test) -> int:
@@ -113,24 +170,42 @@ def stack_size(test: Test) -> int:
     return 1 if options.fits_scales else max(1, test.slab_entries // largest)
 
 
-def _finish(states: Sequence[tuple[Test, Gram, ByRows | None]]) -> Results:
+def _finish(states: Sequence[tuple[Test, Gram, ByRows | None, Step | None]]) -> Results:
     step, parts = stack_size(states[0][0]), []
     for start in range(0, len(states), step):
-        tests, sums, scales = zip(*states[start : start + step], strict=True)
+        tests, sums, scales, others = zip(*states[start : start + step], strict=True)
         grams, counts = zip(*sums, strict=True)
-        parts.append(finish_stack(tests, np.asarray(grams), counts, scales[0]))
+        parts.append(finish_stack(tests, np.asarray(grams), counts, scales[0], others))
     return merge(*parts)
 
 
 def finish_stack(
-    tests: Sequence[Test], grams: Array, counts: Sequence[Counts], scales: ByRows | None
+    tests: Sequence[Test],
+    grams: Array,
+    counts: Sequence[Counts],
+    scales: ByRows | None,
+    others: Sequence[Step | None] = (),
 ) -> Results:
-    """Return the results of tests on the same rows. Their ``grams`` are overwritten."""
+    """Return the results of tests on the same rows. Their ``grams`` are overwritten.
+
+    ``others`` are the ends of any detours that were taken.
+    """
     jobs, (_, rows, options, _) = [test.job for test in tests], tests[0]
     check_squares(grams.diagonal(axis1=1, axis2=2), [job.slice for job in jobs], rows)
     tallies, sizes = np.array([one.tally for one in counts]), np.array([one.used for one in counts])
-    stretch = stretch_of(tallies) if options.has_gaps else 1.0
     alike = checks.neighbours(grams, rows, options)
-    results = model_of(options).test_grams(grams, sizes, rows, options, stretch)
+    model, means, special = model_of(options), means_of(tallies), dict[int, Results]()
+    for at, own in enumerate(counts):
+        other = others[at] if others else None
+        if other is None and own.may_be_mostly_equal:
+            other = start_detour(model.test_detour, tests[at], Gram(grams[at], own))
+        if isinstance(other, Results):
+            special[at], means[at] = other, means[at] if other.means is None else other.means[0]
+    usual, parts = [at for at in range(len(tests)) if at not in special], list(special.values())
+    if usual:
+        some = usual if special else slice(None)
+        stretch = stretch_of(tallies[some]) if options.has_gaps else 1.0
+        parts.append(model.test_grams(grams[some], sizes[some], rows, options, stretch))
+    results = stacked(parts, np.argsort([*special, *usual]))
     results.records["neighbours"] = alike[:, None]
-    return summarised(results, tests[0], counts, means_of(tallies), scales).for_jobs(jobs, options)
+    return summarised(results, tests[0], counts, means, scales).for_jobs(jobs, options)

@@ -7,19 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.engine.blocks.cleaning import Clean, Part, check_squares, means_of, stretch_of
-from hdsign_dask.engine.reducers import column_statistics
+from hdsign_dask.engine.reducers import column_statistics, equal_samples
 from hdsign_dask.engine.reducers.column_statistics import ColumnStatistics
 from hdsign_dask.engine.reducers.summary import Counts, summarised
 from hdsign_dask.engine.reducers.sweeper import Sweeper, Test
 from hdsign_dask.engine.reducers.whole_columns import design_matrices, find_missing
-from hdsign_dask.engine.runtime.partials import add_all
 from hdsign_dask.stats import Array, row_products
 from hdsign_dask.stats.checks import Clues
 from hdsign_dask.stats.design import DesignMatrices
-from hdsign_dask.stats.model import ProductStep, RowStep, Samples, Step
+from hdsign_dask.stats.differences import Differences
+from hdsign_dask.stats.model import ColumnStep, RowStep, Samples, Step
 from hdsign_dask.stats.models import model_of
 from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.partials import add_all
 from hdsign_dask.stats.results import Results
+from hdsign_dask.stats.values import Values
+
+_FEWEST_ROWS = 128
+"""Each panel of rows repeats some work on all its columns, so it has at least this many."""
 
 
 class RowSums(NamedTuple):
@@ -31,6 +36,8 @@ class RowSums(NamedTuple):
     """It is empty unless single values may be missing."""
     sign_sum: Array
     clues: Clues
+    commonest: list[tuple[int, Array]]
+    """For each slab in which most samples may be equal: how many are, and their values."""
 
 
 class State(NamedTuple):
@@ -52,16 +59,19 @@ def reduce(sweeper: Sweeper) -> Results:
     missing = find_missing(sweeper) if options.design.compares else None
     matrices = sweeper.each(design_matrices, missing)
     columns = column_statistics.collect(sweeper, matrices)
-    state = sweeper.each(_start, matrices, columns, sweeper.sweep(_row_sums, columns))
+    first, differences, chain = sweeper.sweep(_row_sums, columns), None, model_of(options).moments
+    if options.seeks_equal_samples:
+        differences = sweeper.sweep_where(_has_commonest, _differences, first, matrices, columns)
+    state = sweeper.each(_start, matrices, columns, first, differences)
     if sweeper.in_memory:
         return sweeper.finish(_finish, sweeper.sweep(_all_steps, state), None)
-    for _ in range(model_of(options).moments.sweeps(options) - 1):
-        state = sweeper.each(_advance, state, sweeper.sweep(_block, state))
-    return sweeper.finish(_finish, state, sweeper.sweep(_block, state))
+    for _ in range(chain.sweeps(options) + chain.further_sweeps(options) - 1):
+        state = sweeper.each(_advance, state, sweeper.sweep_where(_wants_rows, _block, state))
+    return sweeper.finish(_finish, state, sweeper.sweep_where(_wants_rows, _block, state))
 
 
 def reads(options: Options, _n: int) -> int:
-    """Return the sweeps that `reduce` makes, besides the rounds of a fit of scales."""
+    """Return the sweeps that `reduce` usually makes, besides the rounds of a fit of scales."""
     for_columns = (
         2 + options.may_lose_samples if options.design.compares else options.alters_columns
     )
@@ -92,45 +102,88 @@ def _row_sums(part: Part, columns: ColumnStatistics | None) -> RowSums:
         away = squares * stretch > 0
         sign_sum = 1 / np.sqrt(np.where(away, squares * stretch, np.inf)) @ clean.x
         stretches, clues = [stretch] * part.options.has_gaps, slab.clues(clean.has_negative)
-        return RowSums([squares], [means_of(tally)], stretches, sign_sum, clues)
+        commonest = _commonest(slab, columns) if part.options.seeks_equal_samples else []
+        return RowSums([squares], [means_of(tally)], stretches, sign_sum, clues, commonest)
 
     return add_all(map(of, _slabs(part)))
 
 
+def _unfitted(slab: Part, columns: ColumnStatistics | None) -> tuple[Clean, Array]:
+    """Return the values of the columns that are used, with the covariates in, and their weights."""
+    weights = np.ones(len(slab.columns)) if columns is None else columns.shares
+    return slab.clean(
+        1.0 * (weights > 0) if slab.options.nan_policy == "omit_features" else None
+    ), weights
+
+
+def _commonest(slab: Part, columns: ColumnStatistics | None) -> list[tuple[int, Array]]:
+    clean, weights = _unfitted(slab, columns)
+    common = equal_samples.commonest_row(clean, weights)
+    return [] if common is None else [(equal_samples.count_equal(clean, weights, common), common)]
+
+
+def _has_commonest(first: RowSums) -> bool:
+    """Return whether most samples may be equal. They would then be so in at least one slab."""
+    return bool(first.commonest)
+
+
+def _differences(
+    part: Part, first: RowSums, matrices: DesignMatrices, columns: ColumnStatistics | None
+) -> Differences | None:
+    if not first.commonest:
+        return None
+    _, common = max(first.commonest, key=lambda one: one[0])
+    common, n_rows = np.nan_to_num(common), len(matrices.rows)
+    slabs = ((slab, *_unfitted(slab, columns)) for slab in _slabs(part))
+    return add_all(equal_samples.differences_from(*one, common, n_rows) for one in slabs)
+
+
 def _start(
-    test: Test, matrices: DesignMatrices, columns: ColumnStatistics | None, sums: RowSums
+    test: Test,
+    matrices: DesignMatrices,
+    columns: ColumnStatistics | None,
+    sums: RowSums,
+    differences: Differences | None,
 ) -> State:
     options, squares = test.options, np.concatenate(sums.squares)[matrices.places]
     check_squares(squares[None], [test.job.slice], matrices.positions)
     stretch = np.broadcast_to(1.0, squares.shape)
     stretch = np.concatenate(sums.stretch)[matrices.places] if sums.stretch else stretch
     counts = Counts(len(sums.sign_sum)) if columns is None else columns.counts
-    samples = Samples(matrices, squares, stretch, counts.used, options, sums.sign_sum)
+    weight = counts.used if columns is None else float(columns.shares.sum())
+    samples = Samples(
+        matrices, squares, stretch, counts.used, options, sums.sign_sum, differences, weight
+    )
     return State(
         step=_by_rows(model_of(options).moments.start(samples)),
         matrices=matrices,
         columns=columns,
-        counts=counts._replace(clues=sums.clues),
+        counts=counts._replace(clues=sums.clues, differences=differences),
         means=np.concatenate(sums.means),
         as_stored=columns is None and not options.has_gaps and not np.isnan(squares).any(),
     )
 
 
-def _rows(slab: Part, state: State) -> tuple[Array, slice]:
-    """Return the slab's samples that count, and their span among all that do."""
-    x = slab.uncast() if state.as_stored else None
-    x = _prepared(slab, state.columns).x if x is None else x
-    places, top = state.matrices.places, slab.row_start
-    rows = slice(*np.searchsorted(places, [top, top + len(x)]).tolist())
-    return (x if rows.stop - rows.start == len(x) else x[places[rows] - top]), rows
+def _values(slab: Part, state: State) -> Values:
+    """Return the prepared values of the slab's samples that count."""
+    x, columns = slab.uncast() if state.as_stored else None, state.columns
+    clean = _prepared(slab, columns) if x is None else Clean(x)
+    weights, factors = (None, None) if columns is None else (columns.shares, columns.factors)
+    return Values(clean.x, slab.row_start, clean.gaps, weights, factors).among(
+        state.matrices.places
+    )
+
+
+def _wants_rows(state: State) -> bool:
+    return isinstance(state.step, RowStep)
 
 
 def _block(part: Part, state: State) -> object:
     """Return the part's share of the sums that the test's step asks for, if it asks for any."""
     if not isinstance(step := state.step, RowStep):
         return None
-    slabs = (_rows(slab, state) for slab in _slabs(part))
-    return add_all(step.block(x, rows) if len(x) else None for x, rows in slabs)
+    slabs = (_values(slab, state) for slab in _slabs(part))
+    return add_all(step.block(values) if len(values.x) else None for values in slabs)
 
 
 def _advance(_test: Test, state: State, sums: object) -> State:
@@ -140,9 +193,9 @@ def _advance(_test: Test, state: State, sums: object) -> State:
 
 def _all_steps(part: Part, state: State) -> State:
     """Return the last state of a test that is so small that its rows are prepared only once."""
-    (x, rows), step = _rows(part, state), state.step
+    values, step = _values(part, state), state.step
     while isinstance(step, RowStep):
-        step = _by_rows(step.advance(step.block(x, rows)))
+        step = _by_rows(step.advance(step.block(values)))
     return state._replace(step=step)
 
 
@@ -153,33 +206,37 @@ def _finish(test: Test, state: State, sums: object) -> Results:
 
 
 def _by_rows(step: Step) -> Step:
-    """Return the step in a form that blocks of rows can serve: G @ probe is X (Xᵀ probe)."""
-    return _Transposed(step) if isinstance(step, ProductStep) else step
+    """Return the step in a form that blocks of rows can serve."""
+    return _FirstHalf(step) if isinstance(step, ColumnStep) else step
+
+
+def _panels(step: ColumnStep[object, object], values: Values) -> Iterator[Values]:
+    p = values.x.shape[1]
+    return values.row_panels(max(step.panel_entries(p), _FEWEST_ROWS * p))
 
 
 @dataclass(frozen=True)
-class _Transposed(RowStep[Array]):
-    """Adds up Xᵀ probe."""
+class _FirstHalf(RowStep[object]):
+    """Adds up what a `ColumnStep` needs of each whole column."""
 
-    step: ProductStep
+    step: ColumnStep[object, object]
 
-    def block(self, x: Array, rows: slice) -> Array:
-        half: Array = x.T @ self.step.probe[rows]
-        return half
+    def block(self, values: Values) -> object:
+        return add_all(map(self.step.column_sums, _panels(self.step, values)))
 
-    def advance(self, sums: Array) -> Step:
-        return _Times(self.step, sums)
+    def advance(self, sums: object) -> Step:
+        return _SecondHalf(self.step, sums)
 
 
 @dataclass(frozen=True)
-class _Times(RowStep[list[Array]]):
-    """Collects the rows of X times that."""
+class _SecondHalf(RowStep[object]):
+    """Adds up the sums of the step itself."""
 
-    step: ProductStep
-    half: Array
+    step: ColumnStep[object, object]
+    column_sums: object
 
-    def block(self, x: Array, rows: slice) -> list[Array]:
-        return [x @ self.half]
+    def block(self, values: Values) -> object:
+        return add_all(self.step.block(one, self.column_sums) for one in _panels(self.step, values))
 
-    def advance(self, sums: list[Array]) -> Step:
-        return self.step.advance(np.concatenate(sums))
+    def advance(self, sums: object) -> Step:
+        return self.step.advance(sums)

@@ -6,11 +6,11 @@ from hdsign_dask.engine.blocks.cleaning import Part
 from hdsign_dask.engine.reducers.summary import Counts, summarised
 from hdsign_dask.engine.reducers.sweeper import Sweeper, Test
 from hdsign_dask.engine.reducers.whole_columns import find_missing
-from hdsign_dask.engine.runtime.partials import add_all
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.model import Cost, draw_bytes
 from hdsign_dask.stats.one_sample.leave_two_out import PairFits, Products, from_products
 from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.partials import add_all
 from hdsign_dask.stats.results import Results
 
 

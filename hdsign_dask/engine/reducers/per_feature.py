@@ -11,9 +11,9 @@ import numpy as np
 
 from hdsign_dask.engine.blocks.cleaning import Part, check_squares
 from hdsign_dask.engine.reducers import gram, whole_columns
+from hdsign_dask.engine.reducers.summary import Counts
 from hdsign_dask.engine.reducers.sweeper import Sweeper, Test
 from hdsign_dask.engine.reducers.whole_columns import Prepared, prepare
-from hdsign_dask.engine.runtime.partials import add_all
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.diagonal import ByRows
 from hdsign_dask.stats.features import directional, sparse
@@ -21,11 +21,11 @@ from hdsign_dask.stats.features.leading import Top, went_up
 from hdsign_dask.stats.model import Cost, Fit, FittedModel, Step, draw_bytes
 from hdsign_dask.stats.models import model_of
 from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.partials import add_all
 from hdsign_dask.stats.pvalues.relabelling import ALWAYS_LISTED
 from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT
 from hdsign_dask.stats.results import Results, alternative_results
-
-_ROUNDING = 1e-12
+from hdsign_dask.stats.values import Values
 
 
 class Fitted(NamedTuple):
@@ -41,7 +41,12 @@ class Fitted(NamedTuple):
     @property
     def models(self) -> tuple[FittedModel, ...]:
         """One for each plain weight, or none if the test cannot be made."""
-        return self.fit.models if self.scales is None or self.scales.converged else ()
+        has_scales = self.scales is None or self.scales.converged or self.fit.equal_weights
+        return self.fit.models if has_scales else ()
+
+    def scans_for(self, alternative: str, options: Options) -> bool:
+        """Return whether an alternative is asked for, and was not tested by the fit itself."""
+        return alternative in options.other_alternatives and alternative not in self.fit.tested
 
 
 class FeatureSums(NamedTuple):
@@ -51,7 +56,7 @@ class FeatureSums(NamedTuple):
     """The leading features under each weight."""
     largest: tuple[sparse.FirstSweep, ...]
     totals: Array | None
-    """Each sample's sum over the features, and the sum of their sizes, (2, rows)."""
+    """Each sample's sum over the features, and the sum of their sizes, (rows, 2)."""
     contributions: list[Array]
     """Each feature's contribution and shift, in pieces of (2, weights, columns)."""
     pictured: Array | None
@@ -71,12 +76,25 @@ def fit_models(sweeper: Sweeper) -> Fitted:
     """Return the fitted models of each test."""
     if _fits_from_gram(sweeper.options, sweeper.most_rows):
         scales = whole_columns.fit_scales(sweeper)
-        return sweeper.each(_from_gram, sweeper.sweep(gram.block, scales), scales)
+        sums, detour = sweeper.sweep(gram.block, scales), model_of(sweeper.options).fit_detour
+        return sweeper.each(
+            _from_gram, sums, scales, gram.take_detour(sweeper, detour, sums, scales)
+        )
     products = whole_columns.multiply(sweeper, model_of(sweeper.options).fit)
     return sweeper.each(_from_step, products.step, products.scales)
 
 
-def fit_grams(tests: Sequence[Test], grams: Array, stretch: Array | float = 1.0) -> list[Fit]:
+def fit_small_subsets(tests: Sequence[Test], grams: Array, counts: Sequence[Counts]) -> list[Fit]:
+    """Return the fit of each test, from what `gram.of_small_subsets` gave."""
+    detour, fits = model_of(tests[0].options).fit_detour, _fit_grams(tests, grams)
+    for at, own in enumerate(counts):
+        if own.may_be_mostly_equal:
+            other = gram.start_detour(detour, tests[at], gram.Gram(grams[at], own))
+            fits[at] = other if isinstance(other, Fit) else fits[at]
+    return fits
+
+
+def _fit_grams(tests: Sequence[Test], grams: Array, stretch: Array | float = 1.0) -> list[Fit]:
     """Return the fit of each test, from their Gram matrices, (tests, rows, rows)."""
     _, rows, options, _ = tests[0]
     check_squares(grams.diagonal(axis1=1, axis2=2), [test.job.slice for test in tests], rows)
@@ -92,8 +110,10 @@ def _sweeps_twice(options: Options) -> bool:
     return "sparse" in options.other_alternatives and options.resamples
 
 
-def _from_gram(test: Test, sums: gram.Gram, scales: ByRows | None) -> Fitted:
-    return Fitted(fit_grams([test], sums.matrix[None], sums.counts.stretch)[0], scales)
+def _from_gram(test: Test, sums: gram.Gram, scales: ByRows | None, other: Step | None) -> Fitted:
+    if other is not None:
+        return _from_step(test, other, scales)
+    return Fitted(_fit_grams([test], sums.matrix[None], sums.counts.stretch)[0], scales)
 
 
 def _from_step(_test: Test, step: Step, scales: ByRows | None) -> Fitted:
@@ -111,31 +131,29 @@ def scan(part: Part, fitted: Fitted) -> FeatureSums | None:
 
     def of(slab: Part) -> FeatureSums:
         prepared = prepare(slab, fitted.scales)
-        x, tops, largest, totals, pictured = prepared.clean.x, [], [], None, None
+        x, tops, largest, totals, pictured = prepared.values(slab), [], [], None, None
         for model in models if options.leading else ():
             shares, shifts = model.contributions(x)
             tops.append(Top.of(options.leading, shares, slab.positions(), went_up(shifts)))
-        if "sparse" in options.other_alternatives:
+        if fitted.scans_for("sparse", options):
             largest = [sparse.first_sweep(model, x, options) for model in models]
-        if "directional" in options.other_alternatives:
-            weights = slab.own_weights()  # The values have their square roots already.
-            rest = np.ones(x.shape[1]) if weights is None else np.sqrt(weights)
-            totals = np.array([x @ rest, np.abs(x) @ rest])
+        if fitted.scans_for("directional", options):
+            totals = directional.sums_of(x)
         if fitted.pictured is not None:
             rows = models[0].residuals(x)[fitted.pictured]
             pictured = rows @ rows.T
-        kept = [_contributions(prepared, models)] if fitted.keeps_all else []
+        kept = [_contributions(prepared, x, models)] if fitted.keeps_all else []
         return FeatureSums(tuple(tops), tuple(largest), totals, kept, pictured)
 
     return add_all(map(of, _slabs(part))) if models else None
 
 
-def _contributions(prepared: Prepared, models: Sequence[FittedModel]) -> Array:
+def _contributions(prepared: Prepared, values: Values, models: Sequence[FittedModel]) -> Array:
     """Return the contributions, and the shifts in the data's unit, (2, weights, columns)."""
-    clean, _, factors = prepared
+    clean, _, factors, _ = prepared
     table = np.empty((2, len(models), clean.x.shape[1]))
     for weight, model in enumerate(models):
-        table[0, weight], shifts = model.contributions(clean.x)
+        table[0, weight], shifts = model.contributions(values)
         table[1, weight] = shifts[0] if len(shifts) == 1 else np.nan
     if factors is not None:
         table[1] /= np.where(factors > 0, factors, np.nan)
@@ -145,7 +163,7 @@ def _contributions(prepared: Prepared, models: Sequence[FittedModel]) -> Array:
 
 
 def _needs(test: Test, fitted: Fitted, first: FeatureSums | None) -> list[sparse.Needs]:
-    each = zip(fitted.models, first.largest if first else (), strict=True)
+    each = zip(fitted.models, first.largest if first else (), strict=False)
     return [sparse.needs(model, largest, test.options) for model, largest in each]
 
 
@@ -153,11 +171,11 @@ def _second_sweep(
     part: Part, fitted: Fitted, needs: list[sparse.Needs]
 ) -> tuple[sparse.SecondSweep | None, ...] | None:
     def of(slab: Part) -> tuple[sparse.SecondSweep | None, ...]:
-        x, each = prepare(slab, fitted.scales).clean.x, zip(fitted.models, needs, strict=True)
+        x, each = prepare(slab, fitted.scales).values(slab), zip(fitted.models, needs, strict=True)
         return tuple(sparse.second_sweep(model, x, own, part.options) for model, own in each)
 
-    has_work = part.options.shared_draws or any(own.draws or own.tails for own in needs)
-    return add_all(map(of, _slabs(part))) if has_work else None
+    has_work = part.options.shared_draws or any(own.has_work for own in needs)
+    return add_all(map(of, _slabs(part))) if needs and has_work else None
 
 
 def _finish(
@@ -166,17 +184,17 @@ def _finish(
     first: FeatureSums | None,
     second: tuple[sparse.SecondSweep | None, ...] | None,
 ) -> Results:
-    options, models, rows = test.options, fitted.models, []
+    options, models, tested = test.options, fitted.models, dict(fitted.fit.tested)
     leading = np.zeros((len(options.weights), options.leading), np.int64)
     if first is not None and options.leading:
         leading[:] = [top.codes() for top in first.tops]
     if first is not None and first.largest:
         each = zip(models, first.largest, second or [None] * len(models), strict=True)
-        rows.append([sparse.finish(*sums, options) for sums in each])
+        tested["sparse"] = [sparse.finish(*sums, options) for sums in each]
     if first is not None and first.totals is not None:
-        # Samples that were centred have sums that are mere rounding.
-        totals = first.totals[0] * (np.abs(first.totals[0]) > _ROUNDING * first.totals[1])
-        rows.append([directional.finish(model, totals, options) for model in models])
+        totals = directional.totals_of(first.totals)
+        tested["directional"] = [directional.finish(model, totals, options) for model in models]
+    rows = [tested[name] for name in options.other_alternatives] if models else []
     results = alternative_results(rows, models[0].smallest_pvalue if rows else 0.0, options)
     if options.leading:
         results.leading[test.job] = leading
@@ -197,5 +215,6 @@ def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
 def reads(options: Options, n: int) -> int:
     """Return the sweeps of this pass for n samples, besides the rounds of a fit of scales."""
     chain = model_of(options).fit
-    fitting = 1 if _fits_from_gram(options, n) else whole_columns.reads(chain, options)
+    with_gram = 1 + model_of(options).fit_detour.sweeps(options)
+    fitting = with_gram if _fits_from_gram(options, n) else whole_columns.reads(chain, options)
     return fitting + 1 + _sweeps_twice(options)

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdsign_dask.engine.blocks.cleaning import means_of, stretch_of
+from hdsign_dask.engine.blocks.cleaning import check_squares, means_of, stretch_of
 from hdsign_dask.engine.reducers.sweeper import Test
 from hdsign_dask.stats import Array, checks
 from hdsign_dask.stats.checks import Clues
+from hdsign_dask.stats.design import DesignMatrices
 from hdsign_dask.stats.diagonal import Iteration
+from hdsign_dask.stats.differences import Differences
 from hdsign_dask.stats.effects import mean_shifts
+from hdsign_dask.stats.model import Samples
 from hdsign_dask.stats.results import SHIFTS, Results, Status, without_numbers
 
 
@@ -23,6 +26,8 @@ class Counts(NamedTuple):
     clues: Clues = Clues(0)
     tally: Array = np.zeros((3, 0))
     """The sum of `Clean.tally`, (3, rows), in the sweeps that need it."""
+    differences: Differences | None = None
+    """How the samples differ from the commonest one, if the test looks for that."""
 
     @property
     def means(self) -> Array:
@@ -31,6 +36,23 @@ class Counts(NamedTuple):
     @property
     def stretch(self) -> Array:
         return stretch_of(self.tally)
+
+    @property
+    def may_be_mostly_equal(self) -> bool:
+        return self.differences is not None and bool(self.differences.entries)
+
+    def samples(self, test: Test, squares: Array, matrices: DesignMatrices) -> Samples:
+        """Return what the model is told after a first read, given the diagonal of G, (rows,)."""
+        check_squares(squares[None], [test.job.slice], test.rows)
+        return Samples(
+            matrices,
+            squares[matrices.places],
+            self.stretch[matrices.places],
+            self.used,
+            test.options,
+            differences=self.differences,
+            weight=float(self.tally[2, 0]),
+        )
 
 
 def summarised(
@@ -41,12 +63,17 @@ def summarised(
     ``means``, (tests, rows), is each sample's mean over the features. A test with fitted ``scales``
     comes alone, and has no numbers if their fit failed.
     """
-    if scales is not None and not scales.converged:
+    means = means if results.means is None else results.means
+    if scales is not None and not (scales.converged or results.records["equal_weights"][0, 0]):
         n_samples = int(results.records["n_samples"][0, 0])
         results = without_numbers(Status.NOT_CONVERGED, n_samples, counts[0].used, test.options)
     records = results.records
     records["n_constant"], records["clues"] = np.array([one[1:3] for one in counts]).T[:, :, None]
-    if len(made := np.flatnonzero(~np.isnan(records["statistic"][:, 0]))):
+    for at, known in enumerate(one.differences for one in counts):
+        if known is not None and known.are_too_many:
+            records["clues"][at] |= np.uint8(Clues.TOO_MANY_DIFFERENCES)
+    has_numbers = ~np.isnan(records["statistic"][:, 0])
+    if len(made := np.flatnonzero(has_numbers & ~records["equal_weights"][:, 0])):
         shifts = mean_shifts(means[made], test.rows, test.options.design)
         for name, values in zip(SHIFTS, shifts.T, strict=True):
             records[name][made] = values[:, None]

@@ -38,6 +38,7 @@ class Iterated(Protocol):
 
 
 T = TypeVar("T")
+First = TypeVar("First")
 AnyFit = TypeVar("AnyFit", bound=Iterated)
 States = TypeVarTuple("States")
 
@@ -56,6 +57,19 @@ class Sweeper(ABC):
     @abstractmethod
     def sweep(self, kernel: Callable[[Part, *States], T], *states: *States) -> T:
         """Return each test's sum of ``kernel(part, *states)`` over its parts of the blocks."""
+
+    def sweep_where(
+        self,
+        wanted: Callable[[First], bool],
+        kernel: Callable[[Part, First, *States], T],
+        first: First,
+        *states: *States,
+    ) -> T:
+        """Return the same where the kernel has work only for tests whose first state is ``wanted``.
+
+        If it has none, no block is read.
+        """
+        return self.sweep(kernel, first, *states)
 
     @abstractmethod
     def each(self, function: Callable[[Test, *States], T], *states: *States) -> T:
@@ -77,11 +91,15 @@ class Sweeper(ABC):
 
     def sweep_tiles(
         self,
-        values: Callable[[Part, *States], Array],
+        products: Callable[[list[Part], *States], Tile | None],
         kernel: Callable[[Tile, *States], T],
         *states: *States,
     ) -> T:
-        """Return the sum of ``kernel`` over the tiles of the Gram matrix of ``values``."""
+        """Return the sum of ``kernel`` over the tiles on and above the diagonal.
+
+        A tile is the sum of ``products`` over slabs of columns. Those come as a list with the
+        tile's rows, and off the diagonal with its columns too.
+        """
         raise NotImplementedError("Only a pass on the tiled route has tiles.")
 
 

@@ -18,6 +18,7 @@ from hdsign_dask.stats.models import model_of
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.resampler import Tile, TileSums
 from hdsign_dask.stats.results import Results
+from hdsign_dask.stats.values import Values
 
 
 class State(NamedTuple):
@@ -33,9 +34,14 @@ class State(NamedTuple):
 
 def reduce(sweeper: Sweeper) -> Results:
     """Return the results of the sweeper's one test."""
-    step, first, scales, matrices = whole_columns.multiply(sweeper, model_of(sweeper.options).tiles)
-    state = sweeper.each(_state, step, first, matrices)
-    return sweeper.finish(_finish, step, first, scales, sweeper.sweep_tiles(_values, _block, state))
+    chain = model_of(sweeper.options).tiles
+    step, first, scales, matrices = whole_columns.multiply(sweeper, chain)
+    sums = sweeper.sweep_tiles(_products, _block, sweeper.each(_state, step, first, matrices))
+    step = sweeper.each(_advance, step, sums)
+    step = whole_columns.serve(
+        sweeper, step, scales, matrices, chain.further_sweeps(sweeper.options)
+    )
+    return sweeper.finish(_finish, step, first, scales)
 
 
 def reads(options: Options, _n: int) -> int:
@@ -51,27 +57,40 @@ def _state(_test: Test, step: Step, first: FirstRead, matrices: DesignMatrices) 
     return State(step, matrices, features[order], columns[:, order])
 
 
-def _values(slab: Part, state: State) -> Array:
-    """Return the prepared values of some rows and columns of the test."""
+def _values(slab: Part, state: State) -> Values:
+    """Return the prepared values of some rows and columns, less the samples that do not count."""
+    features = None
     if state.features is None or state.columns is None:
-        return slab.clean().x
-    own = state.columns[:, np.searchsorted(state.features, slab.positions())]
-    fit = column_statistics.CovariateFit(state.matrices, own[1:]) if len(own) > 1 else None
-    return column_statistics.prepare(replace(slab, column_start=0), fit, own[0]).x
+        clean = slab.clean()
+    else:
+        own = state.columns[:, np.searchsorted(state.features, features := slab.positions())]
+        fit = column_statistics.CovariateFit(state.matrices, own[1:]) if len(own) > 1 else None
+        clean = column_statistics.prepare(replace(slab, column_start=0), fit, own[0])
+    return Values(clean.x, slab.row_start, clean.gaps, features=features).among(
+        state.matrices.places
+    )
 
 
-def _block(tile: Tile, state: State) -> tuple[TileSums, ...] | None:
-    tile = tile.among(state.matrices.places)
-    return state.step.block(tile) if isinstance(state.step, TileStep) and tile.values.size else None
+def _products(slabs: list[Part], state: State) -> Tile | None:
+    """Return the share of some columns in a tile, or None if the tile is not needed."""
+    if not isinstance(state.step, TileStep):
+        return None
+    sides = [_values(slab, state) for slab in slabs]
+    if not all(len(side.x) for side in sides):
+        return None
+    products = state.step.products(sides[0], sides[-1], slabs[0].options.single)
+    return Tile(sides[0].rows, sides[-1].rows, products)
 
 
-def _finish(
-    test: Test,
-    step: Step,
-    first: FirstRead,
-    scales: ByRows | None,
-    sums: tuple[TileSums, ...] | None,
-) -> Results:
-    results = step.advance(sums) if isinstance(step, TileStep) and sums is not None else step
+def _block(tile: Tile, state: State) -> tuple[TileSums, ...]:
+    assert isinstance(state.step, TileStep)
+    return state.step.block(tile)
+
+
+def _advance(_test: Test, step: Step, sums: tuple[TileSums, ...]) -> Step:
+    return step.advance(sums) if isinstance(step, TileStep) else step
+
+
+def _finish(test: Test, results: Step, first: FirstRead, scales: ByRows | None) -> Results:
     assert isinstance(results, Results)
     return summarised(results, test, [first.counts], first.counts.means[None], scales)

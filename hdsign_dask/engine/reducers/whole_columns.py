@@ -4,21 +4,23 @@ Whole columns can be freed of the covariates and scaled on the spot, given only 
 each sample. Other blocks need `column_statistics`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from hdsign_dask.engine.blocks.cleaning import Clean, Part, check_squares
+from hdsign_dask.engine.blocks.cleaning import Clean, Part
+from hdsign_dask.engine.reducers import equal_samples
 from hdsign_dask.engine.reducers.summary import Counts
 from hdsign_dask.engine.reducers.sweeper import Sweeper, Test
-from hdsign_dask.engine.runtime.partials import add_all
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.design import DesignMatrices
-from hdsign_dask.stats.diagonal import ByRows
-from hdsign_dask.stats.model import Chain, ProductStep, Samples, Step
+from hdsign_dask.stats.diagonal import ByRows, RowTotals
+from hdsign_dask.stats.model import Chain, ColumnStep, ProductStep, Samples, Step, run_in_memory
 from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.partials import add_all
+from hdsign_dask.stats.values import Values
 
 
 class Prepared(NamedTuple):
@@ -28,6 +30,13 @@ class Prepared(NamedTuple):
     counts: Counts
     factors: Array | None
     """What each column was multiplied by, if any was."""
+    weights: Array | None
+    """Each column's feature weight, or 0 if it is not used, unless all count alike."""
+
+    def values(self, slab: Part) -> Values:
+        """Return the prepared values as a model takes them, with all of the test's rows."""
+        features = slab.positions() if slab.options.has_gaps else None
+        return Values(self.clean.x, 0, self.clean.gaps, self.weights, self.factors, features)
 
 
 def residuals(slab: Part, clean: Clean, omitted: Array | DesignMatrices | None) -> Clean:
@@ -52,22 +61,23 @@ def prepare(
     the test is blind.
     """
     clean = slab.clean()
+    differences = equal_samples.in_whole_columns(slab, clean) if tallied else None
     omitted = clean.omitted_rows if scales is None else scales.omitted
     clean = residuals(slab, clean, omitted if matrices is None else matrices)
     weights, used, factors = slab.own_weights(), clean.n_features, None
     shares = weights
     if scales is not None:
-        factors = np.sqrt(scales.precisions(clean.x))
+        factors = np.sqrt(scales.precisions(clean.x, clean.gaps))
         shares = (factors > 0) * (1.0 if weights is None else weights)
         used = int(np.count_nonzero(factors))
-    counts = Counts(used, clean.n_features - used)
+    counts = Counts(used, clean.n_features - used, differences=differences)
     if tallied:
         counts = counts._replace(clues=slab.clues(clean.has_negative), tally=clean.tally(shares))
     if weights is not None:
         factors = np.sqrt(weights) * (1.0 if factors is None else factors)
     if factors is not None:
         np.multiply(clean.x, factors, out=clean.x)
-    return Prepared(clean, counts, factors)
+    return Prepared(clean, counts, factors, shares)
 
 
 def find_missing(sweeper: Sweeper) -> Array:
@@ -109,24 +119,24 @@ def _first_scales(_test: Test, missing: Array) -> ByRows:
     return ByRows.start(missing)
 
 
-def _unscaled(slab: Part, scales: ByRows) -> Array:
+def _unscaled(slab: Part, scales: ByRows) -> Clean:
     """Return the values whose scales are fitted. They are checked in the first round."""
     checked = scales.rounds > 0 and slab.options.nan_policy == "raise"
-    x = residuals(slab, slab.centred() if checked else slab.clean(), scales.omitted).x
+    clean = residuals(slab, slab.centred() if checked else slab.clean(), scales.omitted)
     if scales.rounds == 0:
-        slab.refuse_extremes(x)
-    return x
+        slab.refuse_extremes(clean.x)
+    return clean
 
 
-def _one_round(part: Part, scales: ByRows) -> tuple[Array, int]:
+def _one_round(part: Part, scales: ByRows) -> RowTotals:
     slabs = (_unscaled(slab, scales) for slab in part.column_slabs(part.slab_entries // 4))
-    return add_all(scales.block(x, scratch=x) for x in slabs)
+    return add_all(scales.block(one.x, one.gaps, scratch=one.x) for one in slabs)
 
 
 def _all_rounds(part: Part, scales: ByRows) -> ByRows:
-    x = _unscaled(part, scales)
+    clean = _unscaled(part, scales)
     while not scales.finished:
-        scales = scales.advance(scales.block(x))
+        scales = scales.advance(scales.block(clean.x, clean.gaps))
     return scales
 
 
@@ -152,16 +162,30 @@ class Products(NamedTuple):
 
 
 def multiply(sweeper: Sweeper, chain: Chain) -> Products:
-    """Read the radii, and then serve the chain's steps for as long as they ask for products."""
+    """Read the radii, and then serve the chain's steps while they ask for whole columns."""
     options = sweeper.options
     missing = find_missing(sweeper) if options.design.compares or options.fits_scales else None
     scales, matrices = fit_scales(sweeper, missing), sweeper.each(design_matrices, missing)
     first = sweeper.sweep(_first_read, scales, matrices)
     start: Callable[[Test, FirstRead, DesignMatrices], Step] = partial(_start, chain.start)
     step = sweeper.each(start, first, matrices)
-    for _ in range(chain.sweeps(options)):
-        step = sweeper.each(_advance, step, sweeper.sweep(_product, step, scales, matrices))
+    step = serve(sweeper, step, scales, matrices, chain.sweeps(options))
     return Products(step, first, scales, matrices)
+
+
+AnyStep = TypeVar("AnyStep", bound=Step | None)
+
+
+def serve(
+    sweeper: Sweeper, step: AnyStep, scales: ByRows | None, matrices: DesignMatrices, sweeps: int
+) -> AnyStep:
+    """Return each test's step after at most so many sweeps. Only a `ColumnStep` takes any."""
+    if sweeper.in_memory and sweeps:
+        return cast(AnyStep, sweeper.sweep(_all_steps, step, scales, matrices))
+    for _ in range(sweeps):
+        sums = sweeper.sweep_where(_wants_columns, _column_step, step, scales, matrices)
+        step = cast(AnyStep, sweeper.each(_advance, step, sums))
+    return step
 
 
 def reads(chain: Chain, options: Options) -> int:
@@ -171,7 +195,7 @@ def reads(chain: Chain, options: Options) -> int:
 
 def _first_read(part: Part, scales: ByRows | None, matrices: DesignMatrices) -> FirstRead:
     def of(slab: Part) -> FirstRead:
-        clean, counts, factors = prepare(slab, scales, matrices, tallied=True)
+        clean, counts, factors, _ = prepare(slab, scales, matrices, tallied=True)
         if factors is None and (clean.removed is not None or slab.options.alters_columns):
             factors = clean.x.any(axis=0).astype(float)
         if factors is None:
@@ -186,26 +210,35 @@ def _first_read(part: Part, scales: ByRows | None, matrices: DesignMatrices) -> 
 def _start(
     start: Callable[[Samples], Step], test: Test, first: FirstRead, matrices: DesignMatrices
 ) -> Step:
-    check_squares(first.squares[None], [test.job.slice], test.rows)
-    squares, stretch = first.squares[matrices.places], first.counts.stretch[matrices.places]
-    return start(Samples(matrices, squares, stretch, first.counts.used, test.options))
+    return start(first.counts.samples(test, first.squares, matrices))
 
 
-def _product(
-    part: Part, step: Step, scales: ByRows | None, matrices: DesignMatrices
-) -> Array | None:
-    """Return the part's share of G @ probe, or None for a test that needs no more products."""
-    if not isinstance(step, ProductStep):
+def _wants_columns(step: Step | None) -> bool:
+    return isinstance(step, ColumnStep)
+
+
+def _column_step(
+    part: Part, step: Step | None, scales: ByRows | None, matrices: DesignMatrices
+) -> object:
+    """Return the part's share of the sums that the test's step asks for, if it asks for any."""
+    if not isinstance(step, ColumnStep):
         return None
-
-    def slabs() -> Iterator[Array]:
-        for slab in part.column_slabs(max(step.probe.size, part.slab_entries)):
-            x = prepare(slab, scales, matrices).clean.x
-            yield x[matrices.places] if len(matrices.unused) else x
-
-    product: Array = add_all(x @ (x.T @ step.probe) for x in slabs())
-    return product
+    # A slab ends in work on all that the step adds up, so it is at least as large as a probe.
+    slabs = part.column_slabs(
+        max(step.probe.size if isinstance(step, ProductStep) else 0, part.slab_entries)
+    )
+    values = (prepare(slab, scales, matrices).values(slab) for slab in slabs)
+    return add_all(step.over_columns(one.among(matrices.places)) for one in values)
 
 
-def _advance(_test: Test, step: Step, product: Array | None) -> Step:
-    return step.advance(product) if isinstance(step, ProductStep) and product is not None else step
+def _advance(_test: Test, step: Step | None, sums: object) -> Step | None:
+    return step.advance(sums) if isinstance(step, ColumnStep) else step
+
+
+def _all_steps(
+    part: Part, step: Step | None, scales: ByRows | None, matrices: DesignMatrices
+) -> Step | None:
+    """Return the last step of a test that is so small that its values are prepared only once."""
+    if not isinstance(step, ColumnStep):
+        return step
+    return run_in_memory(step, prepare(part, scales, matrices).values(part).among(matrices.places))

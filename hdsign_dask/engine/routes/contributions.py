@@ -16,9 +16,9 @@ from hdsign_dask.engine.reducers.sweeper import Test
 from hdsign_dask.engine.routes.stage import Stage
 from hdsign_dask.engine.runtime.faults import Fault
 from hdsign_dask.engine.runtime.graph import Graph, Ref
-from hdsign_dask.engine.runtime.partials import add
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.features.leading import Top
+from hdsign_dask.stats.partials import add
 from hdsign_dask.stats.results import Job
 
 _MOST_PICTURED = 400

@@ -12,10 +12,10 @@ from hdsign_dask.engine.planning.memory import BLOCK_BYTES, SLAB_BYTES, MemoryMo
 from hdsign_dask.engine.planning.planner import refusal
 from hdsign_dask.engine.planning.problem import Problem
 from hdsign_dask.engine.runtime.graph import Graph
-from hdsign_dask.engine.runtime.partials import Sums, add, add_all
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.partials import Sums, add, add_all
 
 _SLABS_ALIVE = 12
 

@@ -15,6 +15,7 @@ from hdsign_dask.engine.planning.selection import distinct
 from hdsign_dask.engine.planning.shuffle import Shard
 from hdsign_dask.engine.reducers import gram, per_feature
 from hdsign_dask.engine.reducers.catalogue import reducer_of
+from hdsign_dask.engine.reducers.summary import Counts
 from hdsign_dask.engine.reducers.sweeper import InMemory, Test
 from hdsign_dask.engine.routes import block_index
 from hdsign_dask.engine.routes.block_index import BlockIndex
@@ -131,8 +132,7 @@ def _test_stack(
     if wide.all() and not (options.fits_scales or options.weighted):
         plain = gram.of_small_subsets(whole, edges)
     if options.needs_features:  # It comes first, since finishing overwrites the Gram matrices.
-        grams = None if plain is None else plain[0]
-        yield from _per_feature(tests, whole, edges, options.for_features, grams)
+        yield from _per_feature(tests, whole, edges, options.for_features, plain)
     if plain is not None:
         yield gram.finish_stack(tests, *plain, None)
         return
@@ -145,12 +145,16 @@ def _test_stack(
 
 
 def _per_feature(
-    tests: list[Test], whole: Part, edges: list[int], options: Options, grams: Array | None
+    tests: list[Test],
+    whole: Part,
+    edges: list[int],
+    options: Options,
+    plain: tuple[Array, list[Counts]] | None,
 ) -> Iterator[Results]:
-    """Yield the per-feature results of each test. Small ``grams`` give all their fits at once."""
+    """Yield the per-feature results of each test. Small Gram matrices give all fits at once."""
     tests = [test._replace(options=options) for test in tests]
-    small = grams is not None and len(whole.rows) <= RESAMPLING_LIMIT
-    fits = per_feature.fit_grams(tests, grams) if grams is not None and small else None
+    small = len(whole.rows) <= RESAMPLING_LIMIT
+    fits = per_feature.fit_small_subsets(tests, *plain) if plain is not None and small else None
     for at, part in enumerate(_parts(replace(whole, options=options), edges)):
         sweeper = InMemory([tests[at]], [part])
         fitted = None if fits is None else sweeper.given([per_feature.Fitted(fits[at])])

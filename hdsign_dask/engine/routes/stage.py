@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import call
 from typing import Any, cast
 
 import numpy as np
@@ -14,13 +15,13 @@ from hdsign_dask.engine.blocks.readers import Reader, copy_columns
 from hdsign_dask.engine.blocks.source import Axes
 from hdsign_dask.engine.planning.plan import Pass
 from hdsign_dask.engine.planning.problem import Problem
-from hdsign_dask.engine.reducers.sweeper import AnyFit, States, Sweeper, T, Test
+from hdsign_dask.engine.reducers.sweeper import AnyFit, First, States, Sweeper, T, Test
 from hdsign_dask.engine.routes import block_index
 from hdsign_dask.engine.routes.block_index import BlockIndex
 from hdsign_dask.engine.runtime.graph import Graph, Ref
 from hdsign_dask.engine.runtime.heap import give_back
-from hdsign_dask.engine.runtime.partials import add
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.partials import add
 from hdsign_dask.stats.results import Job, Results, merge
 
 _CHECKPOINTS_A_SWEEP = 32
@@ -28,6 +29,10 @@ _TASK_BYTES = 100_000_000
 _MOST_STEPS_A_TASK = 8
 _MOST_TESTS_A_TASK = 256
 _ROWS_A_TASK = 1_000_000
+
+
+Step = Callable[[object, object, BlockIndex], Ref]
+"""Returns a task that adds one block to some sums, given the sums, its read and its index."""
 
 
 class ByJob(dict[Job, object]):
@@ -76,13 +81,24 @@ class Stage(Sweeper):
         self._inlines = not (graph.lazy or plan.keep or mixed)
 
     def sweep(self, kernel: Callable[[Part, *States], T], *states: *States) -> T:
-        """Return the task that adds up the kernel over all blocks.
+        return cast(T, self._added_up(*self._steps(kernel, states)))
+
+    def sweep_where(
+        self,
+        wanted: Callable[[First], bool],
+        kernel: Callable[[Part, First, *States], T],
+        first: First,
+        *states: *States,
+    ) -> T:
+        return cast(T, self._added_up(*self._steps(kernel, (first, *states), wanted)))
+
+    def _added_up(self, step: Step, reads: list[Ref]) -> Ref:
+        """Return the task that adds up a kernel over all blocks.
 
         Each thread has an accumulator to which it adds a run of blocks, which bounds the sums
         alive whatever the scheduler's order. A read that is a task of its own would be run far
         ahead of an accumulator, so there each block has its own.
         """
-        step, reads = self._steps(kernel, states)
         source, parallel, slow = self.problem.source, self.plan.parallel, self.options.fits_pairs
         shares = -(-parallel // len(self.blocks)) if slow else 1
         blocks = [
@@ -107,7 +123,7 @@ class Stage(Sweeper):
                     so_far = self.graph.inlined(so_far)
                 so_far = step(so_far, *blocks[at])
             accumulators.append(so_far)
-        return cast(T, self.total(accumulators))
+        return self.total(accumulators)
 
     def by_block(self, kernel: Callable[[Part, *States], object], *states: *States) -> list[Ref]:
         """Return a task for each block, which gives what `sweep` would add up."""
@@ -168,29 +184,38 @@ class Stage(Sweeper):
         )
         return [Test(job, groups[job.group], self.options, entries) for job in jobs]
 
-    def _read(self, shared: bool, after: Ref | None) -> list[Ref]:
-        """Return a task for each of `blocks` that reads it."""
+    def _read(self, shared: bool, after: Ref | None, later: bool = False) -> list[Ref]:
+        """Return a task for each of `blocks` that reads it, or gives a function for ``later``."""
         source, selection = self.problem.source, self.plan.selection
         reads = []
         for rows in self._rows:
             boxes = [(*self.slice_box, rows, *box) for box in selection.boxes]
             if self.plan.route == "tall" and selection.features is not None:
                 arguments = source.axes, source.reader(self.graph, boxes), boxes, selection.takes
-                reads.append(self.graph.add(_read_columns, *arguments, after, named=Stage._read))
+                runner = partial if later else call
+                reads.append(
+                    self.graph.add(runner, _read_columns, *arguments, after, named=Stage._read)
+                )
+            elif later:
+                reads += [source.read_later(self.graph, box, after) for box in boxes]
             else:
                 reads += [source.read(self.graph, box, shared=shared, after=after) for box in boxes]
         return reads
 
     def _steps(
-        self, kernel: Callable[..., object], states: tuple[object, ...]
-    ) -> tuple[Callable[[object, object, BlockIndex], Ref], list[Ref]]:
+        self,
+        kernel: Callable[..., object],
+        states: tuple[object, ...],
+        wanted: Callable[..., bool] | None = None,
+    ) -> tuple[Step, list[Ref]]:
         """Return what makes a task that adds a block to some sums, and the reads to give it."""
         reads, given = self.reads, [state for state in states if state is not None]
         if not (self._fresh or self.plan.keep):
             # New reads wait, so that the scheduler cannot run ahead and hold the blocks.
-            reads = self._read(False, self.graph.add(done, *given) if given else None)
+            after = self.graph.add(done, *given) if given else None
+            reads = self._read(False, after, later=wanted is not None)
         self._fresh = False
-        return partial(self.graph.add, _apply, kernel, *states, named=kernel), reads
+        return partial(self.graph.add, _apply, kernel, wanted, *states, named=kernel), reads
 
 
 def done(*_results: object) -> None:
@@ -198,7 +223,9 @@ def done(*_results: object) -> None:
     give_back()
 
 
-def _apply(kernel: Callable[..., object], *arguments: Any) -> ByJob:
+def _apply(
+    kernel: Callable[..., object], wanted: Callable[[object], bool] | None, *arguments: Any
+) -> ByJob:
     """Return the sums with one more block. The arguments are (*states, sums, block, its index).
 
     Inlined arguments are computed in order, so the sums are done before the block is read. Tests
@@ -206,7 +233,9 @@ def _apply(kernel: Callable[..., object], *arguments: Any) -> ByJob:
     """
     *states, so_far, raw, index = arguments
     sums = ByJob(so_far or {})
-    for job, part in index.parts(raw):
+    if wanted is not None and not any(map(wanted, states[0].values())):
+        return ByJob(dict.fromkeys(states[0]))
+    for job, part in index.parts(raw() if callable(raw) else raw):
         if all(state is None or job in state for state in states):
             sums[job] = add(sums.get(job), kernel(part, *own_states(job, states)))
     return sums

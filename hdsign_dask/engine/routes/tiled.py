@@ -14,8 +14,6 @@ from hdsign_dask.engine.reducers.sweeper import States, T
 from hdsign_dask.engine.routes import block_index
 from hdsign_dask.engine.routes.block_index import BlockIndex
 from hdsign_dask.engine.routes.stage import ByJob, Stage, own_states
-from hdsign_dask.stats import Array
-from hdsign_dask.stats.precision import inner_products
 from hdsign_dask.stats.pvalues.resampler import Tile
 from hdsign_dask.stats.results import Job
 
@@ -28,7 +26,7 @@ class TiledStage(Stage):
 
     def sweep_tiles(
         self,
-        values: Callable[[Part, *States], Array],
+        products: Callable[[list[Part], *States], Tile | None],
         kernel: Callable[[Tile, *States], T],
         *states: *States,
     ) -> T:
@@ -43,7 +41,9 @@ class TiledStage(Stage):
         for at, other in itertools.combinations_with_replacement(range(len(bands)), 2):
             sides = [bands[at]] if at == other else [bands[at], bands[other]]
             reader = source.reader(graph, [box for band in sides for box, _ in band])
-            tiles.append(graph.add(_tile, source.axes, reader, sides, job, values, kernel, *states))
+            tiles.append(
+                graph.add(_tile, source.axes, reader, sides, job, products, kernel, *states)
+            )
         return cast(T, self.total(tiles))
 
 
@@ -52,21 +52,25 @@ def _tile(
     reader: Reader,
     sides: list[_Band],
     job: Job,
-    values: Callable[..., Array],
+    products: Callable[..., Tile | None],
     kernel: Callable[..., object],
     *by_job: ByJob | None,
 ) -> ByJob:
     """Return the kernel's sums over the tile between two ``sides``, or of one side with itself."""
-    states, first = own_states(job, by_job), sides[0][0][1]
-    spans = [band[0][1].groups[job.group] for band in (sides[0], sides[-1])]
-    rows, columns = (slice(start, start + len(own)) for start, own in spans)
-    tile = np.zeros([len(own) for _, own in spans])
+    states, tile = own_states(job, by_job), None
+    width = max(len(band[0][1].groups[job.group][1]) for band in sides)
     for blocks in zip(*sides, strict=True):
         parts = [next(index.parts(axes.fetch(reader, box)))[1] for box, index in blocks]
-        each_side = (part.column_slabs(len(part.rows) * max(tile.shape)) for part in parts)
-        for slabs in zip(*each_side, strict=True):
-            prepared = [values(slab, *states) for slab in slabs]
-            tile += inner_products(prepared[0], prepared[-1], first.options.single)
-            del prepared
+        for slabs in zip(
+            *(part.column_slabs(len(part.rows) * width) for part in parts), strict=True
+        ):
+            if (more := products(list(slabs), *states)) is None:
+                return ByJob({job: None})
+            tile = (
+                more
+                if tile is None
+                else tile._replace(values=np.add(tile[2], more[2], out=tile[2]))
+            )
+            del more
         del parts, slabs
-    return ByJob({job: kernel(Tile(rows, columns, tile), *states)})
+    return ByJob({job: kernel(tile, *states)})

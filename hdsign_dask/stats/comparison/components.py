@@ -56,7 +56,7 @@ class ComponentStep(ProductStep):
         probes = [np.hstack([one.basis, one.project(start)]) for one in self.weighted]
         return side_by_side(self.weighted, probes)
 
-    def advance(self, product: Array) -> Step:
+    def multiplied(self, product: Array) -> Step:
         products = taken_apart(self.weighted, product)
         if self.first is not None:
             return self.then(list(map(_nystrom, self.first, products)))

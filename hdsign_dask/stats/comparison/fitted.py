@@ -1,21 +1,31 @@
 """The fitted model of a comparison, which gives numbers for each feature."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from hdsign_dask.stats import Array, row_products
 from hdsign_dask.stats.centring import own_terms
-from hdsign_dask.stats.comparison import gram, radii
-from hdsign_dask.stats.comparison.components import COMPONENTS, ComponentStep, Principal
+from hdsign_dask.stats.comparison import f_test, gaps, gram, mostly_equal, radii
+from hdsign_dask.stats.comparison.components import (
+    COMPONENTS,
+    ComponentStep,
+    Principal,
+    side_by_side,
+    taken_apart,
+)
+from hdsign_dask.stats.comparison.feature_fits import FeatureSums, panel_entries
+from hdsign_dask.stats.comparison.fitted_gaps import FittedWithGaps
 from hdsign_dask.stats.comparison.whitening import Whitening, whitenings
 from hdsign_dask.stats.design import DesignMatrices
-from hdsign_dask.stats.model import Fit, Samples, Step, normalised
+from hdsign_dask.stats.features import directional
+from hdsign_dask.stats.model import ColumnStep, Fit, ProductStep, Samples, Scores, Step, normalised
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.relabelling import Relabellings
 from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT, SignFlips
+from hdsign_dask.stats.values import ByRow, Values, by_row
 
 Pull = Callable[[Array], Array]
 """Gives N y from c∘y, for columns y of shape (n, features)."""
@@ -37,6 +47,11 @@ class FittedComparison:
     divisor: Array
     sizes: Array
     """cᵀ diag(s) g, (k, k), which turns a feature's scores into its coefficients."""
+    effective_samples: Array
+
+    @property
+    def near_limit(self) -> float:
+        return float(f_test.near_limit(self.effective_samples, self.options))
 
     @property
     def places(self) -> Array:
@@ -58,41 +73,59 @@ class FittedComparison:
         lost = np.hstack([column[:, None] * self.basis for column in contrasts.T])
         return SignFlips(matrices.positions, self.options, lost / contrasts.shape[1] ** 0.5)
 
-    def contributions(self, x: Array) -> tuple[Array, Array]:
+    def contributions(self, values: Values) -> tuple[Array, Array]:
         """Return each feature's share of the statistic, and its coefficients.
 
         ΣA = Σ(centre(C) ∘ M), so a feature's share needs its own column of Y alone.
         """
-        y = self.residuals(x)
+        y = self.residuals(values)
         scores = self.contrasts.T @ y
         pairs = row_products(scores.T, scores.T) - self.own @ np.square(y, out=y)
         shifts = scores / self.sizes if len(scores) == 1 else np.linalg.solve(self.sizes, scores)
         return pairs / self.divisor, shifts
 
-    def residuals(self, x: Array) -> Array:
-        y: Array = (x if len(x) == len(self.places) else x[self.places]) * self.scales[:, None]
+    def residuals(self, values: Values) -> Array:
+        y: Array = values.among(self.places).x * self.scales[:, None]
         y -= self.basis @ (self.basis.T @ y)
         return y
 
-    def scores(self, x: Array) -> Array:
-        y = normalised(self.residuals(x))
+    def scores(self, values: Values) -> Scores:
+        y = normalised(self.residuals(values))
         if isinstance(self.resampler, Relabellings):
-            return y[None]
+            return Scores(y[None])
         vectors: Array = self.contrasts.T[:, :, None] * y
         if self.pull is not None:
             for part in vectors:
                 part += self.pull(part)
-        return vectors
+        return Scores(vectors)
+
+    def tail_pvalues(self, values: Values) -> Array:
+        return f_test.each_feature(self.matrices, self.scales, values.among(self.places))
+
+
+class FittedMostlyEqual(FittedComparison):
+    """The fitted model of a set in which most samples are equal, and all have one weight."""
+
+    @property
+    def smallest_pvalue(self) -> float:
+        return self.matrices.smallest_pvalue("permutation")
+
+    def contributions(self, values: Values) -> tuple[Array, Array]:
+        shares, shifts = super().contributions(values)
+        if self.options.fits_scales:  # The scales of this test are plain standard deviations.
+            squares = np.sum(self.residuals(values) ** 2, axis=0)
+            shares *= values.shares * self.freedom / np.where(squares > 0, squares, np.inf)
+        return shares, shifts
 
 
 def from_grams(grams: Array, rows: Array, options: Options, stretch: Array | float) -> list[Fit]:
     """Return the fit of each of a stack of Gram matrices, (tests, rows, rows)."""
     fits = {}
-    for tests, matrices, own, own_stretch in gram.by_design(grams, rows, options, stretch):
+    for tests, matrices, own in gram.by_design(grams, rows, options, stretch):
         if matrices.flaw:
             fits[tests[0]] = _fit(matrices, np.nan, [], options)
             continue
-        final, models = radii.from_grams(matrices.basis, own, own_stretch), []
+        final, models = radii.from_grams(matrices.basis, own), []
         for whitening in whitenings(matrices, final, options):
             pulls: Sequence[Pull | None] = [None] * len(tests)
             if _needs_pull(matrices, options) and whitening.exponent != 1:
@@ -107,14 +140,77 @@ def from_grams(grams: Array, rows: Array, options: Options, stretch: Array | flo
 
 def start(samples: Samples) -> Step:
     """Return the first step towards the fit of a test with many samples."""
-    if samples.matrices.flaw:
-        return _fit(samples.matrices, np.nan, [], samples.options)
-    return radii.by_products(samples, _after_radii)
+    special = start_special(samples)
+    return radii.by_products(samples, _after_radii) if special is None else special
 
 
 def sweeps(options: Options) -> int:
-    """Return the products of that fit: those of the radii, and two for the components."""
-    return radii.PRODUCTS + 2 * bool(options.other_alternatives)
+    """Return the sweeps of that fit: for the radii, the centring and each other alternative."""
+    others = options.other_alternatives
+    return radii.PRODUCTS + bool(others) + ("sparse" in others) + 2 * ("directional" in others)
+
+
+def start_special(samples: Samples) -> Step | None:
+    """Return the first step for a set with gaps or mostly equal samples, and else None."""
+    if samples.matrices.flaw:
+        return _fit(samples.matrices, np.nan, [], samples.options)
+    if (found := mostly_equal.MostlyEqual.of(samples)) is not None:
+        return _of_mostly_equal(found, samples)
+    return gaps.RadiusStep(samples, TotalsStep) if gaps.has_gaps(samples) else None
+
+
+def special_sweeps(options: Options) -> int:
+    """Return the sweeps of the fit of a set with gaps: for the radii, and for the totals."""
+    return 2 * options.has_gaps
+
+
+def _of_mostly_equal(found: mostly_equal.MostlyEqual, samples: Samples) -> Fit:
+    matrices, options, count = samples.matrices, samples.options, len(samples.options.weights)
+    (n, q), contrasts = matrices.basis.shape, matrices.contrasts
+    model = FittedMostlyEqual(
+        matrices,
+        options,
+        pull=None,
+        scales=np.ones(n),
+        basis=matrices.basis,
+        contrasts=contrasts,
+        own=np.full(n, contrasts.shape[1] / (n - q)),
+        divisor=np.array(mostly_equal.divisor(matrices)),
+        sizes=contrasts.T @ matrices.tested,
+        effective_samples=np.array(n),
+    )
+    tested = {name: [found.alternative(name)] * count for name in options.other_alternatives}
+    weights = np.tile(matrices.spread(1.0), (count, 1))
+    return Fit(matrices.spread(np.sqrt(samples.squares)), weights, (model,) * count, tested, True)
+
+
+@dataclass(frozen=True)
+class TotalsStep(gaps.WeightedStep, ColumnStep[tuple[FeatureSums, ...], tuple[gaps.Totals, ...]]):
+    """Adds up what the fitted models of a set with gaps need besides the radii."""
+
+    def panel_entries(self, p: int) -> int:
+        return panel_entries(self.weighted.matrices)
+
+    def block(
+        self, values: Values, column_sums: tuple[FeatureSums, ...]
+    ) -> tuple[gaps.Totals, ...]:
+        return tuple(gaps.Totals.of(one, values) for one in self.fitted(values, column_sums))
+
+    def advance(self, sums: tuple[gaps.Totals, ...]) -> Fit:
+        matrices, _, options, own_radii, scales, means = self.weighted
+        k, models = matrices.tested.shape[1], []
+        for totals, s in zip(sums, scales, strict=True):
+            limit = float(f_test.near_limit(totals.effective(s * own_radii), options))
+            models.append(FittedWithGaps(matrices, options, s, totals.divisor(s, k), limit))
+        fit = _fit(matrices, own_radii, models, options)
+        if "directional" not in options.other_alternatives:
+            return fit
+        # The samples' means have no gaps, so they are tested like any one feature.
+        tested, final = [], radii.Radii(matrices.basis, own_radii**2, own_radii)
+        for whitening in whitenings(matrices, final, options):
+            model = FittedComparison(matrices, options, None, *_arrays(matrices, whitening))
+            tested.append(directional.finish(model, matrices.spread(means[1], 0.0), options))
+        return fit._replace(tested={"directional": tested})
 
 
 def numbers(options: Options, n: int) -> int:
@@ -133,18 +229,76 @@ def _needs_pull(matrices: DesignMatrices, options: Options) -> bool:
 def _after_radii(samples: Samples, final: radii.Radii) -> Step:
     weighted = whitenings(samples.matrices, final, samples.options)
     if _needs_pull(samples.matrices, samples.options):
-        return ComponentStep(weighted, COMPONENTS, partial(_after_components, samples))
+        count = COMPONENTS * ("sparse" in samples.options.other_alternatives)
+        return ComponentStep(weighted, count, partial(_after_components, samples))
     return _of_one_test(samples, weighted, [None] * len(weighted))
 
 
-def _after_components(samples: Samples, found: list[Principal]) -> Fit:
+def _after_components(samples: Samples, found: list[Principal]) -> Step:
     pulls: list[Pull | None] = []
     for whitening, _, components in found:
         own = whitening.centring(row_products(components, components)).own[:, None]
         pulls.append(
             None if whitening.exponent == 1 else partial(_pull, whitening, components, own)
         )
-    return _of_one_test(samples, [one.whitening for one in found], pulls)
+    fit = _of_one_test(samples, [one.whitening for one in found], pulls)
+    return SumStep(fit, found) if "directional" in samples.options.other_alternatives else fit
+
+
+@dataclass(frozen=True)
+class SumStep(ColumnStep[None, ByRow]):
+    """Adds up each sample's features, for the directional test of many samples."""
+
+    fit: Fit
+    found: list[Principal]
+
+    def column_sums(self, values: Values) -> None:
+        return None
+
+    def block(self, values: Values, column_sums: None) -> ByRow:
+        return {values.start: directional.sums_of(values)}
+
+    def advance(self, sums: ByRow) -> Step:
+        return PullStep(self.fit, self.found, directional.totals_of(by_row(sums)))
+
+
+@dataclass(frozen=True)
+class PullStep(ProductStep):
+    """Applies N itself to those sums. With components, z would depend on their random start."""
+
+    fit: Fit
+    found: list[Principal]
+    totals: Array
+
+    @cached_property
+    def _probes(self) -> list[Array]:
+        """For each weight, the (n, q) vectors that U must be applied to."""
+        probes = []
+        for whitening, _, _ in self.found:
+            y = normalised(whitening.project((whitening.scales * self.totals)[:, None]))
+            probes.append(whitening.project(whitening.pull[1] * whitening.contrasts * y))
+        return probes
+
+    @cached_property
+    def probe(self) -> Array:
+        return side_by_side([one.whitening for one in self.found], self._probes)
+
+    def multiplied(self, product: Array) -> Fit:
+        products, tested = taken_apart([one.whitening for one in self.found], product), []
+        for model, found, probe, own in zip(
+            self.fit.models, self.found, self._probes, products, strict=True
+        ):
+            assert isinstance(model, FittedComparison)
+            centred = found.whitening.project(own - found.centring.own[:, None] * probe)
+            pulled = row_products(found.whitening.pull[0], centred)[:, None]
+            exact = replace(model, pull=partial(_always, pulled))
+            totals = model.matrices.spread(self.totals, 0.0)
+            tested.append(directional.finish(exact, totals, model.options))
+        return self.fit._replace(tested={"directional": tested})
+
+
+def _always(pulled: Array, _columns: Array) -> Array:
+    return pulled
 
 
 def _pull(whitening: Whitening, components: Array, own: Array, columns: Array) -> Array:
@@ -166,22 +320,22 @@ def _of_one_test(samples: Samples, weighted: list[Whitening], pulls: list[Pull |
 
 def _arrays(
     matrices: DesignMatrices, whitening: Whitening
-) -> tuple[Array, Array, Array, Array, Array, Array]:
-    """Return the last six fields of `FittedComparison`, for one test or for a stack."""
+) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
+    """Return the last seven fields of `FittedComparison`, for one test or for a stack."""
     own = own_terms(whitening.basis, whitening.own_contrast[..., None])[..., 0]
     sizes = whitening.contrasts.mT @ (whitening.scales[..., None] * matrices.tested)
     divisor = whitening.divisor(own)
-    return whitening.scales, whitening.basis, whitening.contrasts, own, divisor, sizes
+    effective = whitening.effective_samples
+    return whitening.scales, whitening.basis, whitening.contrasts, own, divisor, sizes, effective
 
 
 def _fit(
     matrices: DesignMatrices,
     own_radii: Array | float,
-    models: Sequence[FittedComparison],
+    models: Sequence[FittedComparison | FittedWithGaps],
     options: Options,
 ) -> Fit:
     """Return the fit, with the radii of the n samples spread over all of the test's rows."""
-    all_radii = np.full(len(matrices.rows), np.nan)
-    all_radii[matrices.places] = own_radii
+    all_radii = matrices.spread(own_radii)
     weights = np.array([all_radii**weight.rule for weight in options.weights])
     return Fit(all_radii, weights, tuple(models))

@@ -1,18 +1,18 @@
 """The comparison from the inner products of the samples: the n × n form."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.comparison import radii
+from hdsign_dask.stats.comparison import f_test, radii
 from hdsign_dask.stats.comparison.statistic import PairSums, finish, refused
 from hdsign_dask.stats.comparison.whitening import Whitening, whitenings
 from hdsign_dask.stats.design import DesignMatrices
 from hdsign_dask.stats.effects import alike
-from hdsign_dask.stats.model import Cost, ProductStep, Samples, Step, draw_bytes
+from hdsign_dask.stats.model import Cost, ProductStep, Samples, draw_bytes
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.relabelling import Relabellings
 from hdsign_dask.stats.pvalues.resampler import Pairs
@@ -28,20 +28,20 @@ _PANEL = 2**18
 
 def by_design(
     grams: Array, rows: Array, options: Options, stretch: Array | float
-) -> Iterator[tuple[list[int], DesignMatrices, Array, Array]]:
+) -> Iterator[tuple[list[int], DesignMatrices, Array]]:
     """Yield small stacks of the tests that have the same samples, and so the same design.
 
-    ``grams`` is (tests, rows, rows), and NaN on a diagonal omits a sample. Each stack comes as the
-    numbers of its tests, their design, and their Gram matrices and stretch on its n samples.
+    ``grams`` is (tests, rows, rows), and NaN on a diagonal or in ``stretch`` omits a sample.
+    Each stack comes as the numbers of its tests, their design, and their Gram matrices on its n
+    samples.
     """
-    stretch = np.broadcast_to(stretch, grams.shape[:2])
     for tests, omitted in alike(np.isnan(np.einsum("tii->ti", grams) * stretch)):
         matrices = options.design.on(rows, omitted)
         places, step = matrices.places, 1 if matrices.flaw else _PANEL // len(matrices) ** 2 or 1
         for some in (tests[start : start + step] for start in range(0, len(tests), step)):
             own = grams if len(some) == len(grams) else grams[some]
             own = own[:, places[:, None], places] if len(matrices.unused) else own
-            yield some, matrices, own, stretch[some][:, places]
+            yield some, matrices, own
 
 
 def from_grams(
@@ -52,20 +52,18 @@ def from_grams(
     ``rows`` are their samples' places in the cohort. NaN on a diagonal omits a sample.
     """
     parts, order = [], []
-    for tests, matrices, own, own_stretch in by_design(grams, rows, options, stretch):
+    for tests, matrices, own in by_design(grams, rows, options, stretch):
         order += tests
         if matrices.flaw:
             parts.append(refused(matrices, n_features[tests[0]], options))
         else:
-            parts.append(_test(matrices, own, n_features[tests], options, own_stretch))
+            parts.append(_test(matrices, own, n_features[tests], options))
     return stacked(parts, np.argsort(order))
 
 
-def _test(
-    matrices: DesignMatrices, grams: Array, n_features: Array, options: Options, stretch: Array
-) -> Results:
+def _test(matrices: DesignMatrices, grams: Array, n_features: Array, options: Options) -> Results:
     """Return the results of Gram matrices, (tests, n, n), on the samples of a sound design."""
-    weighted = whitenings(matrices, radii.from_grams(matrices.basis, grams, stretch), options)
+    weighted = whitenings(matrices, radii.from_grams(matrices.basis, grams), options)
     sums, centred = zip(*(centre(whitening, grams) for whitening in weighted), strict=True)
     flips = SignFlips(matrices.positions, options)
     to_flip = lru_cache(lambda weight: pair_matrices(sums[weight], centred[weight]))
@@ -79,7 +77,14 @@ def _test(
         )
         return labels.pvalue(Pairs(totals[test], squares[test], matrix=centred[weight][test]))
 
-    return finish(matrices, sums, n_features, pvalue_of, options)
+    results = finish(matrices, sums, n_features, pvalue_of, options)
+    needed = f_test.in_need(results, options)
+    for test in np.flatnonzero(needed.any(axis=1)).tolist():
+        unweighted = f_test.from_gram(matrices, np.ones(len(matrices)), grams[test])
+        for weight in np.flatnonzero(needed[test]).tolist():
+            own = f_test.from_gram(matrices, weighted[weight].scales[test], grams[test])
+            f_test.improve(results, test, weight, own, unweighted)
+    return results
 
 
 def centre(whitening: Whitening, grams: Array) -> tuple[PairSums, Array]:
@@ -139,24 +144,14 @@ class WholeGram(ProductStep):
     def probe(self) -> Array:
         return np.eye(len(self.samples.matrices))
 
-    def advance(self, product: Array) -> Results:
-        matrices, _, stretch, n_features, options, _ = self.samples
-        grams, stretch = (product + product.T)[None] / 2, np.nan_to_num(stretch, nan=1.0)
-        return _test(matrices, grams, np.array([n_features]), options, stretch)
-
-
-def start_large(samples: Samples, then: Callable[[Samples, radii.Radii], Step]) -> Step:
-    """Return the first step of a form for many samples, which goes on to ``then`` after the radii.
-
-    A design with a flaw ends at once, and one with few samples ends in the n × n form.
-    """
-    if samples.matrices.flaw:
-        return refused(samples.matrices, samples.n_features, samples.options)
-    few = len(samples.matrices) <= RESAMPLING_LIMIT
-    return WholeGram(samples) if few else radii.by_products(samples, then)
+    def multiplied(self, product: Array) -> Results:
+        samples, grams = self.samples, (product + product.T)[None] / 2
+        return _test(samples.matrices, grams, np.array([samples.n_features]), samples.options)
 
 
 def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     """Return the memory of this form: U and the pair matrix of each weight, and what E needs."""
     matrix = np.full(len(sizes), 8.0 * n * n)
-    return Cost(matrix * copies, (5 + 2 * len(options.weights)) * matrix + draw_bytes(options))
+    # With gaps, each weight's pair matrix is added up beside G, and then two for the F-type value.
+    sums = copies * max(len(options.weights), 2) + 1 if options.has_gaps else copies
+    return Cost(matrix * sums, (5 + 2 * len(options.weights)) * matrix + draw_bytes(options))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.stats import Array, row_products
-from hdsign_dask.stats.comparison import gram, influence, radii
+from hdsign_dask.stats.comparison import f_test, gram, influence, radii, special_sets
 from hdsign_dask.stats.comparison.statistic import PairSums, finish
 from hdsign_dask.stats.comparison.whitening import Centring, Whitening, whitenings
 from hdsign_dask.stats.model import Cost, RowStep, Samples, Step, draw_bytes
@@ -20,7 +20,8 @@ from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.precision import inner_products
 from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT, SignFlips, may_look_again
 from hdsign_dask.stats.pvalues.vectors import LightSums, Vectors, longest, outer_sum, pair_products
-from hdsign_dask.stats.results import PValue, Results
+from hdsign_dask.stats.results import PValue
+from hdsign_dask.stats.values import Values
 
 # With fewer samples than this for each column of Z, M cannot stand in for U.
 _SAMPLES_A_COVARIATE = 20
@@ -28,12 +29,17 @@ _SAMPLES_A_COVARIATE = 20
 
 def start(samples: Samples) -> Step:
     """Return the step that follows the first read of the rows."""
-    return gram.start_large(samples, FitStep.after_radii)
+    return special_sets.start_large(samples, "features", FitStep.after_radii)
 
 
 def sweeps(_options: Options) -> int:
     """Return the number of sweeps. A product with G takes two sweeps over the rows."""
     return 2 * radii.PRODUCTS + 3
+
+
+def further_sweeps(options: Options) -> int:
+    """Return the sweeps that the F-type p-value takes where it is needed."""
+    return 2 * f_test.steps(options, "features")
 
 
 def suits(options: Options, n: int, sizes: Array) -> Array:
@@ -69,7 +75,8 @@ class FitStep(RowStep[tuple[Array, ...]]):
     def after_radii(samples: Samples, final: radii.Radii) -> "FitStep":
         return FitStep(samples, whitenings(samples.matrices, final, samples.options))
 
-    def block(self, x: Array, rows: slice) -> tuple[Array, ...]:
+    def block(self, values: Values) -> tuple[Array, ...]:
+        x, rows = values.x, values.rows
         return tuple((one.basis[rows].T * one.scales[rows]) @ x for one in self.weighted)
 
     def advance(self, sums: tuple[Array, ...]) -> "ScatterStep":
@@ -92,7 +99,8 @@ class ScatterStep(RowStep[tuple[Scatter, ...]]):
     samples: Samples
     fits: list[WeightedFit]
 
-    def block(self, x: Array, rows: slice) -> tuple[Scatter, ...]:
+    def block(self, values: Values) -> tuple[Scatter, ...]:
+        x, rows = values.x, values.rows
         options, sums = self.samples.options, []
         for fit in self.fits:
             y, matrices = fit.whitened(x, rows), None
@@ -199,22 +207,24 @@ class Centred:
 
 @dataclass(frozen=True)
 class MomentStep(RowStep[tuple[Moments, ...]]):
-    """Adds up the moments, and ends the test."""
+    """Adds up the moments, which give the statistic and its p-value."""
 
     samples: Samples
     weights: list[Centred]
 
-    def block(self, x: Array, rows: slice) -> tuple[Moments, ...]:
-        return tuple(one.moments(x, rows) for one in self.weights)
+    def block(self, values: Values) -> tuple[Moments, ...]:
+        return tuple(one.moments(values.x, values.rows) for one in self.weights)
 
-    def advance(self, sums: tuple[Moments, ...]) -> Results:
+    def advance(self, sums: tuple[Moments, ...]) -> Step:
         pair_sums = list(map(Centred.pair_sums, self.weights, sums))
 
         def pvalue_of(_test: int, weight: int, effective: float) -> PValue:
             return self.weights[weight].pvalue(sums[weight], pair_sums[weight], effective)
 
-        n_features = np.array([self.samples.n_features])
-        return finish(self.samples.matrices, pair_sums, n_features, pvalue_of, self.samples.options)
+        matrices, _, _, n_features, options = self.samples[:5]
+        results = finish(matrices, pair_sums, np.array([n_features]), pvalue_of, options)
+        scales = [one.whitening.scales for one in pair_sums]
+        return f_test.where_needed(results, matrices, scales, "features", options)
 
 
 def _pair_factors(contrasts: Array) -> Array:
@@ -228,9 +238,10 @@ def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     (q, k), weights = options.design.widths, len(options.weights)
     streams = (options.calibration == "flip") + options.shared_draws
     scatters, lifted, p = q * k * sizes**2.0, sizes + 2.0 * q, k * sizes
+    p = p * (1 + q) if options.has_gaps else p  # A feature with gaps has vectors for Q_f too.
     last = k * (k + 1) / 2 * lifted**2 + p * (2.0 * p + streams * options.n_resamples)
     sums = 8 * weights * np.maximum(scatters, last)
-    a_weight = 4 * q + k + 6 + sizes * may_look_again(n, options)
+    a_weight = 4 * q + k + 6 + (p if options.has_gaps else sizes) * may_look_again(n, options)
     by_sample = 8 * n * (5 * q + k + 6 + weights * a_weight)
     slab = 8 * (3 * k + 3) * np.minimum(sizes, n) * lifted
     finishing = 8 * 8 * p**2.0 + gram.FEW_BYTES + draw_bytes(options) * 33

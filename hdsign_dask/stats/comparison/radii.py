@@ -32,14 +32,12 @@ class Radii:
     """The diagonal of G, (..., n)."""
     values: Array
     """r, (..., n)."""
-    stretch: Array
-    """The factor that makes up for the missing values in each squared radius, (..., n)."""
     rounds: int = 0
 
     @staticmethod
-    def start(basis: Array, squares: Array, stretch: Array | float) -> "Radii":
+    def start(basis: Array, squares: Array) -> "Radii":
         """Return the state before the first round, in which every radius is 1."""
-        return Radii(basis, squares, np.ones(squares.shape), np.ones(squares.shape) * stretch)
+        return Radii(basis, squares, np.ones(squares.shape))
 
     @cached_property
     def probe(self) -> Array:
@@ -53,15 +51,15 @@ class Radii:
         change = self.basis @ (self.probe.mT @ product) - 2 * product
         squares = self.squares + row_products(change, self.basis)
         leverages = row_products(self.probe, self.basis)
-        radii = np.sqrt(np.maximum(squares, 0.0) * self.stretch) / np.maximum(1 - leverages, 1e-12)
+        radii = np.sqrt(np.maximum(squares, 0.0)) / np.maximum(1 - leverages, 1e-12)
         mean = radii.mean(axis=-1, keepdims=True)
         radii = np.maximum(radii, np.where(mean > 0, FLOOR * mean, 1.0))
         return replace(self, values=radii, rounds=self.rounds + 1)
 
 
-def from_grams(basis: Array, grams: Array, stretch: Array | float = 1.0) -> Radii:
+def from_grams(basis: Array, grams: Array) -> Radii:
     """Return the final radii of a stack of Gram matrices, (tests, n, n)."""
-    radii = Radii.start(basis, np.einsum("...ii->...i", grams), stretch)
+    radii = Radii.start(basis, np.einsum("...ii->...i", grams))
     while radii.rounds < ROUNDS:
         radii = radii.advance(grams @ radii.probe)
     return radii
@@ -80,7 +78,7 @@ class Round(ProductStep):
     def probe(self) -> Array:
         return self.radii.probe
 
-    def advance(self, product: Array) -> Step:
+    def multiplied(self, product: Array) -> Step:
         radii = self.radii.advance(product)
         return (
             replace(self, radii=radii) if radii.rounds < ROUNDS else self.then(self.samples, radii)
@@ -89,6 +87,6 @@ class Round(ProductStep):
 
 def by_products(samples: Samples, then: Callable[[Samples, Radii], Step]) -> Step:
     """Return the first of the `PRODUCTS` steps that fit the radii, and that lead on to ``then``."""
-    basis, stretch = samples.matrices.basis, np.nan_to_num(samples.stretch, nan=1.0)
-    first = Round(samples, Radii.start(basis, samples.squares, stretch), then)
-    return first.advance(np.zeros(basis.shape))
+    basis = samples.matrices.basis
+    first = Round(samples, Radii.start(basis, samples.squares), then)
+    return first.multiplied(np.zeros(basis.shape))

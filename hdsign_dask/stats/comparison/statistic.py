@@ -20,7 +20,6 @@ from hdsign_dask.stats.results import (
     with_pvalues,
     without_numbers,
 )
-from hdsign_dask.stats.weights import effective_samples
 
 
 class PairSums(NamedTuple):
@@ -79,5 +78,5 @@ def _records(sums: PairSums) -> Array:
     records["statistic"] = np.where(sound, total / centring.divisor, 0.0)
     records["variance"] = np.where(sound, (np.sqrt(2 * squares) / centring.divisor) ** 2, 0.0)
     records["r_squared"] = total / np.where(sound, centring.squares.sum(axis=-1), np.nan)
-    records["effective_samples"] = effective_samples(whitening.own_contrast * whitening.lengths**2)
+    records["effective_samples"] = whitening.effective_samples
     return records

@@ -10,7 +10,14 @@ from functools import cached_property, partial
 import numpy as np
 
 from hdsign_dask.stats import Array, row_products
-from hdsign_dask.stats.comparison import gram, influence, radii
+from hdsign_dask.stats.comparison import (
+    f_test,
+    gap_labellings,
+    gram,
+    influence,
+    radii,
+    special_sets,
+)
 from hdsign_dask.stats.comparison.components import (
     COMPONENTS,
     ComponentStep,
@@ -28,17 +35,22 @@ from hdsign_dask.stats.pvalues.relabelling import Relabellings
 from hdsign_dask.stats.pvalues.resampler import Pairs, Tile, TileSums, joined
 from hdsign_dask.stats.pvalues.sign_flips import SignFlips
 from hdsign_dask.stats.pvalues.spectrum import Sketch
-from hdsign_dask.stats.results import PValue, Results
+from hdsign_dask.stats.results import PValue
 
 
 def start(samples: Samples) -> Step:
     """Return the step that follows the first read of the columns."""
-    return gram.start_large(samples, _after_radii)
+    return special_sets.start_large(samples, "products", _after_radii)
 
 
 def sweeps(options: Options) -> int:
     """Return the products before the tiles: for the radii, the components and a sketch."""
     return radii.PRODUCTS + 1 + options.resamples + spectrum.PRODUCTS * options.may_need_spectrum
+
+
+def further_sweeps(options: Options) -> int:
+    """Return the sweeps after the tiles: to relabel a set with gaps, and for the F-type p-value."""
+    return gap_labellings.STEPS * options.has_gaps + f_test.steps(options, "products")
 
 
 def _after_radii(samples: Samples, final: radii.Radii) -> Step:
@@ -169,7 +181,7 @@ class SketchStep(ProductStep):
         probes = [w.probe(one.probe) for w, one in zip(self.weights, self.sketches, strict=True)]
         return side_by_side([one.whitening for one in self.weights], probes)
 
-    def advance(self, product: Array) -> Step:
+    def multiplied(self, product: Array) -> Step:
         products = taken_apart([one.whitening for one in self.weights], product)
         sketches = [
             sketch.advance(weight.times_pairs(sketch.probe, own))
@@ -182,7 +194,7 @@ class SketchStep(ProductStep):
 
 @dataclass(frozen=True)
 class PairTiles(TileStep):
-    """Adds up the sums over the pairs, and ends the test."""
+    """Adds up the sums over the pairs, which give the statistic and its p-value."""
 
     samples: Samples
     weights: list[TiledWeight]
@@ -192,14 +204,16 @@ class PairTiles(TileStep):
     def block(self, tile: Tile) -> tuple[TileSums, ...]:
         return tuple(one.tile_sums(tile) for one in self.weights)
 
-    def advance(self, sums: tuple[TileSums, ...]) -> Results:
+    def advance(self, sums: tuple[TileSums, ...]) -> Step:
         def pvalue_of(_test: int, weight: int, effective: float) -> PValue:
             sketch = self.sketches[weight] if self.sketches else None
             return self.weights[weight].pvalue(sums[weight], sketch, effective)
 
         pair_sums = list(map(TiledWeight.pair_sums, self.weights, sums))
-        n_features = np.array([self.samples.n_features])
-        return finish(self.samples.matrices, pair_sums, n_features, pvalue_of, self.samples.options)
+        matrices, _, _, n_features, options = self.samples[:5]
+        results = finish(matrices, pair_sums, np.array([n_features]), pvalue_of, options)
+        scales = [one.whitening.scales for one in pair_sums]
+        return f_test.where_needed(results, matrices, scales, "products", options)
 
 
 def _each_times(whitening: Whitening, columns: Array) -> Array:
@@ -215,5 +229,7 @@ def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     known = 8.0 * n * (4 * q + weights * (4 * q + 2 * k * components))
     # A sketch holds four arrays as large as the probe, and an old one lives beside the new.
     held = (probe + 2 * draw_bytes(options)) * (copies + 8) + known + 16 * (q + 1) * sizes
+    # With gaps, each feature's fit is kept, and is copied once as the pieces are put in order.
+    held = held + 3 * 8 * weights * sizes * (q + k + 2) ** 2 * options.has_gaps
     relabelling = 8.0 * n * BATCH * (3 + k) * options.design.permutes
     return Cost(held, np.full(len(sizes), max(4 * probe, gram.FEW_BYTES, relabelling)))

@@ -14,6 +14,7 @@ from hdsign_dask.stats.centring import own_terms
 from hdsign_dask.stats.comparison.radii import Radii
 from hdsign_dask.stats.design import DesignMatrices
 from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.weights import effective_samples
 
 
 class Centring(NamedTuple):
@@ -57,9 +58,7 @@ class Whitening:
     @staticmethod
     def of(matrices: DesignMatrices, radii: Radii, exponent: float) -> "Whitening":
         """Return the whitening of the design's samples under one weight."""
-        logs = (exponent + 1) / 2 * np.log(radii.values)
-        scales = np.exp(logs - logs.max(axis=-1, keepdims=True)) / radii.values
-        q = matrices.basis.shape[1]
+        scales, q = scales_of(radii.values, exponent), matrices.basis.shape[1]
         axes, sizes = np.linalg.qr(scales[..., None] * matrices.columns)
         return Whitening(radii, exponent, scales, axes[..., :q], axes[..., q:], sizes[..., q, q])
 
@@ -86,7 +85,12 @@ class Whitening:
         """Two matrices, (..., n, q), with which step 5 has N = ((first secondᵀ) ∘ U) diag(c)."""
         radii, lengths = self.radii.values[..., None], self.lengths[..., None]
         first = (1 - self.exponent) * self.radii.probe * radii / lengths
-        return first, self.radii.basis * self.radii.stretch[..., None] / radii / lengths
+        return first, self.radii.basis / radii / lengths
+
+    @property
+    def effective_samples(self) -> Array:
+        """How many equal samples would carry the statistic as these do, (...)."""
+        return effective_samples(self.own_contrast * self.lengths**2)
 
     def project(self, columns: Array) -> Array:
         """Return P @ columns, for (..., n, columns)."""
@@ -116,10 +120,16 @@ class Whitening:
         return Centring(squares, solved[..., 0], rest, self.divisor(solved[..., 1]), noise)
 
 
+def scales_of(radii: Array, exponent: float) -> Array:
+    """Return s = r^((m - 1) / 2), (..., n), in a unit that makes the largest s r equal to 1."""
+    logs = (exponent + 1) / 2 * np.log(radii)
+    scales: Array = np.exp(logs - logs.max(axis=-1, keepdims=True)) / radii
+    return scales
+
+
 def whitenings(matrices: DesignMatrices, radii: Radii, options: Options) -> list[Whitening]:
-    """Return the whitening of each plain weight. A comparison takes no weight functions."""
-    exponents = (weight.rule for weight in options.weights if not callable(weight.rule))
-    return [Whitening.of(matrices, radii, exponent) for exponent in exponents]
+    """Return the whitening of each plain weight."""
+    return [Whitening.of(matrices, radii, exponent) for exponent in options.exponents]
 
 
 def _rest(basis: Array, product: Array) -> Array:

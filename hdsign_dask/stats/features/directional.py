@@ -13,22 +13,32 @@ from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.resampler import Pairs
 from hdsign_dask.stats.pvalues.sign_flips import FEW_EFFECTIVE, SignFlips
 from hdsign_dask.stats.pvalues.vectors import pair_products
-from hdsign_dask.stats.results import SMALLEST_PVALUE, Method, PValue
+from hdsign_dask.stats.results import SMALLEST_PVALUE, Method, PValue, Tested
+from hdsign_dask.stats.values import Values
 from hdsign_dask.stats.weights import effective_samples
 
+_ROUNDING = 1e-12
 
-def finish(
-    model: FittedModel, totals: Array, options: Options
-) -> tuple[float, float, float, PValue]:
-    """Return the statistic, z, the normal limit's p-value and the resampled one.
 
-    ``totals``, (rows,), is each sample's sum over the features.
-    """
-    x, resampler = totals[:, None], model.resampler
+def sums_of(values: Values) -> Array:
+    """Return each sample's weighted sum over some features, and that of their sizes, (rows, 2)."""
+    rest = np.sqrt(values.shares)  # The values have the square roots of their weights already.
+    return np.column_stack([values.x @ rest, np.abs(values.x) @ rest])
+
+
+def totals_of(sums: Array) -> Array:
+    """Return each sample's sum, (rows,), or 0 where it is rounding, as in centred samples."""
+    totals: Array = sums[:, 0] * (np.abs(sums[:, 0]) > _ROUNDING * sums[:, 1])
+    return totals
+
+
+def finish(model: FittedModel, totals: Array, options: Options) -> Tested:
+    """Return the numbers of the test, from each sample's sum over the features, (rows,)."""
+    x, resampler = Values(totals[:, None]), model.resampler
     if not isinstance(resampler, SignFlips):
-        _, z, normal, pvalue = _as_one_feature(model, x, options)
-        return z * z, z, normal, pvalue
-    scores = model.scores(x)
+        tested = _as_one_feature(model, x, options)
+        return tested._replace(statistic=tested.z**2)
+    scores = model.scores(x).terms
     terms = scores[0, :, 0]
     total = abs(float(terms.sum()))
     z = total * resampler.typical_length / (float(np.linalg.norm(terms)) or 1.0)
@@ -40,21 +50,21 @@ def finish(
         tail = float(tails(scores, threshold, cautious=False)[0]) if total > 0 else 1.0
         pvalue = PValue(max(tail, SMALLEST_PVALUE), Method.SADDLEPOINT, tail < SMALLEST_PVALUE)
     elif many:
-        pvalue = _as_one_feature(model, x, replace(options, shared_draws=False))[3]
+        pvalue = _as_one_feature(model, x, replace(options, shared_draws=False)).pvalue
     else:
         # (εᵀv)² ≥ total² |P(ε∘c)|² is a quadratic form in ε, like the dense statistic.
         lost = [] if resampler.lost is None else [total * resampler.lost]
         pairs = Pairs.whole(pair_products(np.column_stack([terms, *lost])))
         pvalue = SignFlips(resampler.positions, replace(options, shared_draws=False)).pvalue(pairs)
     if options.shared_draws:
-        common = _as_one_feature(model, x, replace(options, calibration="normal"))[3]
+        common = _as_one_feature(model, x, replace(options, calibration="normal")).pvalue
         pvalue = pvalue._replace(score=common.score, shared=common.shared)
-    return z * z, z, float(2 * ndtr(-z)), pvalue
+    if pvalue.value <= model.near_limit:
+        pvalue = pvalue.or_f_test(float(model.tail_pvalues(x)[0]), model.smallest_pvalue)
+    return Tested(z * z, z, float(2 * ndtr(-z)), pvalue)
 
 
-def _as_one_feature(
-    model: FittedModel, x: Array, options: Options
-) -> tuple[float, float, float, PValue]:
+def _as_one_feature(model: FittedModel, x: Values, options: Options) -> Tested:
     """Return the sparse test of the single column ``x``, (rows, 1)."""
     first = sparse.first_sweep(model, x, options)
     second = sparse.second_sweep(model, x, sparse.needs(model, first, options), options)

@@ -14,12 +14,13 @@ from scipy.special import chdtrc
 
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.features.tails import tails
-from hdsign_dask.stats.model import FittedModel
+from hdsign_dask.stats.model import FittedModel, Scores
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.flips import enough_hits, sequential_pvalue
 from hdsign_dask.stats.pvalues.resampler import RELIABLE_HITS, Resampler
 from hdsign_dask.stats.pvalues.sign_flips import SignFlips
-from hdsign_dask.stats.results import SMALLEST_PVALUE, Method, PValue
+from hdsign_dask.stats.results import SMALLEST_PVALUE, Method, PValue, Tested
+from hdsign_dask.stats.values import Values
 
 FIRST_BATCHES = 4
 _MOST_SIGNS = 2**18
@@ -58,6 +59,8 @@ class SecondSweep(NamedTuple):
     """The same under the draws that all sets share."""
     tails: float
     """The sum of the features' own p-values."""
+    f_test: Largest
+    """Minus the smallest of the features' F-type p-values."""
 
 
 class Needs(NamedTuple):
@@ -67,16 +70,23 @@ class Needs(NamedTuple):
     """The observed score, less what counts as a tie."""
     draws: bool
     tails: bool
+    f_test: bool
+
+    @property
+    def has_work(self) -> bool:
+        return self.draws or self.tails or self.f_test
 
 
-def first_sweep(model: FittedModel, x: Array, options: Options) -> FirstSweep:
+def first_sweep(model: FittedModel, values: Values, options: Options) -> FirstSweep:
     """Return the share of some whole columns, (rows, features), in the first sweep."""
-    scores, resampler = model.scores(x), model.resampler
-    observed = np.linalg.norm((resampler.observed.mT @ scores)[:, 0], axis=0)
+    scores, resampler = model.scores(values), model.resampler
+    terms, observed = scores.terms, scores.observed
+    if observed is None:
+        observed = np.linalg.norm((resampler.observed.mT @ terms)[:, 0], axis=0)
     count = 0 if options.calibration == "normal" else None if resampler.listed else FIRST_BATCHES
     drawn = _largest(scores, resampler, itertools.islice(resampler.batches(), count))
-    k = Largest(np.array(max(len(scores), len(resampler.observed))))
-    return FirstSweep(Largest(observed.max()), drawn, int(scores.any(axis=(0, 1)).sum()), k)
+    k = Largest(np.array(max(len(terms), len(resampler.observed))))
+    return FirstSweep(Largest(observed.max()), drawn, int(terms.any(axis=(0, 1)).sum()), k)
 
 
 def needs(model: FittedModel, first: FirstSweep, options: Options) -> Needs:
@@ -86,36 +96,41 @@ def needs(model: FittedModel, first: FirstSweep, options: Options) -> Needs:
     threshold = observed * (1 - 1e-9) - float(tie)
     hits = np.count_nonzero(first.drawn.values >= threshold)
     decided = resampler.listed or hits >= enough_hits(options.n_resamples)
+    may_be_near = bool(
+        model.near_limit and hits <= 2 * model.near_limit * first.drawn.values.size + 5
+    )
     if decided or options.calibration == "normal":
-        return Needs(threshold, draws=False, tails=False)
+        return Needs(threshold, draws=False, tails=False, f_test=may_be_near)
     # With more hits than these, all the draws are sure to bring enough.
     few = bool(hits / len(first.drawn.values) * options.n_resamples < 4 * RELIABLE_HITS)
     bounded = few and isinstance(resampler, SignFlips) and options.calibration == "auto"
     out_of_reach = normal_pvalue(model, first) * options.n_resamples < 1 and hits == 0
-    return Needs(threshold, draws=not (bounded and out_of_reach), tails=bounded)
+    return Needs(threshold, draws=not (bounded and out_of_reach), tails=bounded, f_test=may_be_near)
 
 
 def second_sweep(
-    model: FittedModel, x: Array, needs: Needs, options: Options
+    model: FittedModel, values: Values, needs: Needs, options: Options
 ) -> SecondSweep | None:
     """Return the share of some whole columns in the second sweep, or None if it has no work."""
-    if not (needs.draws or needs.tails or options.shared_draws):
+    if not (needs.has_work or options.shared_draws):
         return None
-    scores, resampler, total = model.scores(x), model.resampler, 0.0
+    scores, resampler, total = model.scores(values), model.resampler, 0.0
     rest = itertools.islice(resampler.batches(), FIRST_BATCHES, None) if needs.draws else ()
     shared = resampler.batches(shared=True) if options.shared_draws else ()
     if needs.tails and isinstance(resampler, SignFlips):
-        total = float(tails(scores, needs.threshold * resampler.typical_length).sum())
+        total = float(tails(scores.terms, needs.threshold * resampler.typical_length).sum())
     drawn = _largest(scores, resampler, rest)
-    return SecondSweep(drawn, _largest(scores, resampler, shared), total)
+    smallest = model.tail_pvalues(values).min() if needs.f_test else 1.0
+    shared_scores = _largest(scores, resampler, shared)
+    return SecondSweep(drawn, shared_scores, total, Largest(-np.array(smallest)))
 
 
 def finish(
     model: FittedModel, first: FirstSweep, second: SecondSweep | None, options: Options
-) -> tuple[float, float, float, PValue]:
-    """Return the statistic, z, the normal limit's p-value and the resampled one."""
+) -> Tested:
+    """Return the numbers of the test, from the sums of both sweeps."""
     observed, to_z, resampler = float(first.observed.values), model.freedom**0.5, model.resampler
-    threshold, _, bounded = needs(model, first, options)
+    threshold, _, bounded, _ = needs(model, first, options)
     drawn = [first.drawn.values, *([] if second is None else [second.drawn.values])]
     if options.calibration == "normal":
         pvalue = PValue()
@@ -126,9 +141,12 @@ def finish(
         pvalue = PValue(share, resampler.method, hits == 0)
         if bounded and second is not None and hits < RELIABLE_HITS and second.tails < share:
             pvalue = PValue(max(second.tails, SMALLEST_PVALUE), Method.SADDLEPOINT, True)
+    if second is not None and pvalue.value <= model.near_limit:
+        bonferroni = -float(second.f_test.values) * max(first.n_features, 1)
+        pvalue = pvalue.or_f_test(bonferroni, model.smallest_pvalue)
     shared = None if second is None else second.shared.values * to_z
     pvalue = pvalue._replace(score=threshold * to_z, shared=shared)
-    return observed**2, observed * to_z, normal_pvalue(model, first), pvalue
+    return Tested(observed**2, observed * to_z, normal_pvalue(model, first), pvalue)
 
 
 def normal_pvalue(model: FittedModel, first: FirstSweep) -> float:
@@ -137,13 +155,15 @@ def normal_pvalue(model: FittedModel, first: FirstSweep) -> float:
     return float(-np.expm1(max(first.n_features, 1) * np.log1p(-own)))
 
 
-def _largest(scores: Array, resampler: Resampler, batches: Iterable[Array]) -> Largest:
-    """Return the largest score under each draw, from the samples' terms, (k or 1, n, features).
+def _largest(known: Scores, resampler: Resampler, batches: Iterable[Array]) -> Largest:
+    """Return the largest score under each draw, (draws,).
 
     Whole numbers keep the rounding errors of other chunks from moving one score past another.
     """
-    found, values, unit = [np.zeros(0)], None, resampler.unit
-    for batch in _joined(batches, scores.shape[1]):
+    if known.largest is not None:
+        return Largest(np.concatenate([np.zeros(0), *map(known.largest, batches)]))
+    found, values, unit, scores = [np.zeros(0)], None, resampler.unit, known.terms
+    for batch in _joined(batches, max(scores.shape[1], 1)):
         if values is None:
             values = scores if unit is None else np.rint(scores * unit).astype(np.float32)
         signs, peaks = batch.astype(values.dtype, copy=False), np.zeros(batch.shape[2])

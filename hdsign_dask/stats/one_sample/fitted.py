@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.model import Fit, Samples, normalised
+from hdsign_dask.stats.model import Fit, Samples, Scores, normalised
 from hdsign_dask.stats.one_sample.statistic import Weighting
 from hdsign_dask.stats.options import MIN_SAMPLES, Options
 from hdsign_dask.stats.pvalues.sign_flips import SignFlips
+from hdsign_dask.stats.values import Values
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class FittedOneSample:
     """The place in the cohort of each row."""
     options: Options
     freedom = 1.0
+    near_limit = 0.0
+    """The flips of one sample are exact, so nothing takes their place."""
 
     @cached_property
     def places(self) -> Array:
@@ -41,21 +44,24 @@ class FittedOneSample:
     def resampler(self) -> SignFlips:
         return SignFlips(self.rows[self.places], self.options)
 
-    def contributions(self, x: Array) -> tuple[Array, Array]:
+    def contributions(self, values: Values) -> tuple[Array, Array]:
         """Return ((Σ_i v_if)² - Σ_i v_if²) / (n(n-1)) for each feature, and its weighted mean."""
         # The heaviest row is kept out of the square, where its own term would drown the pairs.
-        light = self.weights.copy()
+        x, light = values.x, self.weights.copy()
         heavy, light[self.heaviest] = light[self.heaviest] * x[self.heaviest], 0.0
         rest = light @ x
         total = rest + heavy
         pairs = rest * (total + heavy) - np.square(light) @ np.square(x)
         return pairs * self.unit, total[None] / (self.weights.sum() or 1.0)
 
-    def residuals(self, x: Array) -> Array:
-        return x if len(self.places) == len(x) else x[self.places]
+    def residuals(self, values: Values) -> Array:
+        return values.among(self.places).x
 
-    def scores(self, x: Array) -> Array:
-        return normalised(self.residuals(x) * self.weights[self.places, None])[None]
+    def scores(self, values: Values) -> Scores:
+        return Scores(normalised(self.residuals(values) * self.weights[self.places, None])[None])
+
+    def tail_pvalues(self, values: Values) -> Array:
+        return np.ones(values.x.shape[1])
 
 
 def from_samples(samples: Samples) -> Fit:

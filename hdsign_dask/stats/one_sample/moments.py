@@ -23,6 +23,7 @@ from hdsign_dask.stats.pvalues import vectors
 from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT, SignFlips, may_look_again
 from hdsign_dask.stats.pvalues.vectors import LightSums, Vectors, outer_sum, pair_products
 from hdsign_dask.stats.results import PValue, Results
+from hdsign_dask.stats.values import Values
 
 
 class Moments(NamedTuple):
@@ -57,7 +58,8 @@ class MomentStep(RowStep[tuple[Moments, ...]]):
         """Whether the signs point so much one way that they must be centred before the sums."""
         return bool(self.mean_sign @ self.mean_sign > 0.1)
 
-    def block(self, x: Array, rows: slice) -> tuple[Moments, ...]:
+    def block(self, values: Values) -> tuple[Moments, ...]:
+        x, rows = values.x, values.rows
         options, radii = self.resampler.options, self.weighting.radii[0]
         away, lengths = radii[rows] > 0, self._lengths(rows)
         inverse = 1 / np.where(away, radii[rows], np.inf)

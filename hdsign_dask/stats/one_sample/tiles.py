@@ -65,7 +65,7 @@ class CosineProducts(ProductStep):
         probe *= self.weighting.inverse_radii.T
         return probe
 
-    def advance(self, product: Array) -> "CosineProducts | CosineTiles":
+    def multiplied(self, product: Array) -> "CosineProducts | CosineTiles":
         product = product - np.nan_to_num(self.samples.squares)[:, None] * self.probe
         product *= self.weighting.inverse_radii.T
         sketches, weights = [], self.weighting.k[0][:, self.away]

@@ -69,7 +69,8 @@ class Relabellings:
         if not self.listed:
             drawn = self._z(pairs, "own")
             value, hits = sequential_pvalue(drawn, threshold, self.options.n_resamples)
-        if self.listed or (hits < RELIABLE_HITS and labellings.can_list(LISTED_FOR_TAILS)):
+        can_list = pairs.matrix is not None and labellings.can_list(LISTED_FOR_TAILS)
+        if self.listed or (hits < RELIABLE_HITS and can_list):
             hits = sum(int(np.count_nonzero(batch >= threshold)) for batch in self._z(pairs, "all"))
             value = hits / labellings.count
         shared = np.hstack(list(self._z(pairs, "shared"))) if self.options.shared_draws else None

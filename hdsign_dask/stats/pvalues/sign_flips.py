@@ -172,7 +172,7 @@ class SignFlips:
 
     @property
     def unit(self) -> float | None:
-        n = len(self.positions)
+        n = max(len(self.positions), 1)
         return None if n > _MOST_ADDED_EXACTLY else 2.0**22 / (n**0.5 if self.lost is None else 1)
 
 

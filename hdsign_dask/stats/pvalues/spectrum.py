@@ -98,6 +98,47 @@ class Sketch:
         return with_remainder(np.linalg.eigvalsh(small), squares, traces + self.outside_traces)
 
 
+@dataclass(frozen=True)
+class PositiveSketch:
+    """The eigenvalues of a matrix that has no negative ones, from two products and its trace.
+
+    The leading ones are Nyström's. The rest are taken as equal, with their true sum, and a sum of
+    squares that random probes estimate.
+    """
+
+    probe: Array
+    """The vectors to multiply by the matrix next, (n, vectors)."""
+    image: Array | None = None
+    """The product with the half of the first probe that estimates the sum of squares."""
+
+    @staticmethod
+    def start(n: int) -> "PositiveSketch":
+        """Return the sketch of an n × n matrix before its first product."""
+        return PositiveSketch(_random_signs(n, 0))
+
+    def advance(self, product: Array) -> "PositiveSketch":
+        """Return the sketch after its first product."""
+        return PositiveSketch(np.linalg.qr(product[:, : RANK // 2])[0], product[:, RANK // 2 :])
+
+    def spectrum(self, product: Array, trace: float) -> Spectrum:
+        """Return the eigenvalues with their multiplicities, given the second product."""
+        assert self.image is not None
+        if not trace > 0:
+            return Spectrum(np.zeros(1), np.ones(1), 0.0)
+        product, image = product / trace, self.image / trace
+        sizes, turn = np.linalg.eigh(self.probe.T @ product)
+        kept = sizes > 1e-12 * abs(sizes[-1])
+        root = product @ (turn[:, kept] / np.sqrt(sizes[kept]))
+        leading = np.linalg.eigvalsh(root.T @ root)
+        known = root @ (root.T @ _random_signs(len(root), 0)[:, RANK // 2 :])
+        rest, squares = 1 - leading.sum(), (np.sum(image**2) - np.sum(known**2)) / (RANK // 2)
+        if rest < 1e-9:
+            return Spectrum(leading * trace, np.ones(len(leading)), 0.0)
+        size = np.clip(squares / rest, rest / len(root), rest)
+        counts = np.append(np.ones(len(leading)), rest / size)
+        return Spectrum(np.append(leading, size) * trace, counts, 0.0)
+
+
 def _random_signs(n: int, stream: int) -> Array:
     # A fixed seed: the saddlepoint p-value is a function of the data alone.
     return 1.0 - 2.0 * np.random.default_rng(stream).integers(2, size=(n, RANK))

@@ -5,6 +5,8 @@ dropped, the rest are cloned, and single flips that stay above the level mix the
 p-value is the product of the shares that survived.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hdsign_dask.stats import Array
@@ -25,9 +27,39 @@ def splitting_pvalue(
     pairs = np.ascontiguousarray(pairs)
     flips = 1.0 - 2.0 * rng.integers(2, size=(size, n))
     fields = flips @ pairs
-    values = np.einsum("bi,bi->b", fields, flips)
+    values: Array = np.einsum("bi,bi->b", fields, flips)
+
+    def mix(parents: Array, level: float) -> Array:
+        nonlocal flips, fields, values
+        flips, fields, values = flips[parents], fields[parents], values[parents]
+        _wander(
+            pairs,
+            flips,
+            fields,
+            values,
+            level,
+            rng.integers(n, size=(size, 2 * n), dtype=np.uint16),
+        )
+        return values
+
+    return climb(values, mix, threshold, tie, FLOOR, rng)
+
+
+def climb(
+    values: Array,
+    mix: Callable[[Array, float], Array],
+    threshold: float,
+    tie: float,
+    floor: float,
+    rng: np.random.Generator,
+) -> tuple[float, bool]:
+    """Return the chance of reaching the threshold, and whether it is only an upper bound.
+
+    ``values``, (population,), are the statistic under random draws. ``mix(parents, level)`` makes
+    each draw a clone of its parent, moves it at random above the level, and returns the new values.
+    """
     share = 1.0
-    while share > FLOOR:
+    while share > floor:
         level = _next_level(values, tie)
         if level >= threshold or np.mean(values >= threshold) >= 0.5:
             return share * float(np.mean(values >= threshold)), False
@@ -35,12 +67,9 @@ def splitting_pvalue(
         if len(alive) == 0:
             # All sit on one peak below the observed value, so its share bounds the p-value.
             return share, True
-        share *= len(alive) / size
-        parents = np.resize(rng.permutation(alive), size)
-        flips, fields, values = flips[parents], fields[parents], values[parents]
-        sites = rng.integers(n, size=(size, 2 * n), dtype=np.uint16)
-        _wander(pairs, flips, fields, values, level, sites)
-    return FLOOR, True
+        share *= len(alive) / len(values)
+        values = mix(np.resize(rng.permutation(alive), len(values)), level)
+    return floor, True
 
 
 def _next_level(values: Array, tie: float) -> float:

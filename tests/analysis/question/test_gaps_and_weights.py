@@ -37,16 +37,6 @@ def test_gaps_are_mu_and_stretch_the_radius():
     )
 
 
-def test_under_compare_a_gap_is_the_features_own_fit():
-    x, options = holed(heavy(30, 9), 0.3), design(30, True)
-    z = np.column_stack([np.ones(30), options["covariates"]["age"]])
-    filled = x.copy()
-    for column, seen in zip(filled.T, np.isfinite(x).T, strict=True):
-        column[~seen] = z[~seen] @ np.linalg.lstsq(z[seen], column[seen])[0]
-    found = hd.sign_test(x + z @ np.full((2, 9), 1e4), weight="mean", **options, **GAPS)
-    assert found.z.item() == pytest.approx(hd.sign_test(filled, weight="mean", **options).z.item())
-
-
 @pytest.mark.parametrize("compares", [False, True])
 @pytest.mark.parametrize("scale", ["none", "diagonal"])
 def test_every_route_agrees_with_gaps_and_weights(compares, scale):

@@ -1,0 +1,37 @@
+"""Which test a set gets: the usual one, or that for gaps or for mostly equal samples."""
+
+from collections.abc import Callable
+
+from hdsign_dask.stats.comparison import gap_forms, gaps, radii
+from hdsign_dask.stats.comparison.f_test import Form
+from hdsign_dask.stats.comparison.gram import WholeGram
+from hdsign_dask.stats.comparison.mostly_equal import MostlyEqual
+from hdsign_dask.stats.comparison.statistic import refused
+from hdsign_dask.stats.model import Samples, Step
+from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT
+
+
+def start(samples: Samples, form: Form = "samples") -> Step | None:
+    """Return the first step of a set that needs a test of its own, or None for a usual one."""
+    if samples.matrices.flaw:
+        return refused(samples.matrices, samples.n_features, samples.options)
+    if (mostly_equal := MostlyEqual.of(samples)) is not None:
+        return mostly_equal.results(samples.n_features)
+    return gap_forms.start(samples, form) if gaps.has_gaps(samples) else None
+
+
+def gram_sweeps(options: Options) -> int:
+    """Return the most sweeps that such a set takes after its Gram matrix."""
+    return gap_forms.gram_steps(options) if options.has_gaps else 0
+
+
+def start_large(samples: Samples, form: Form, then: Callable[[Samples, radii.Radii], Step]) -> Step:
+    """Return the first step of a form for many samples, which goes on to ``then`` after the radii.
+
+    A usual set that omissions leave with few samples ends in the n × n form.
+    """
+    if (special := start(samples, form)) is not None:
+        return special
+    few = len(samples.matrices) <= RESAMPLING_LIMIT
+    return WholeGram(samples) if few else radii.by_products(samples, then)
