@@ -110,7 +110,8 @@ def f_tail(matrix, observed, numerator, denominator):
         size = np.exp(-freedoms @ np.log1p((weights * u) ** 2) / 4)
         return np.sin(freedoms @ np.arctan(weights * u) / 2) * size / u
 
-    return 0.5 + integrate.quad(integrand, 0, np.inf, epsabs=1e-13, limit=500)[0] / np.pi
+    precise = {"epsabs": 1e-12, "epsrel": 1e-12, "limit": 500}
+    return 0.5 + integrate.quad(integrand, 0, np.inf, **precise)[0] / np.pi
 
 
 class WithGaps:

@@ -112,14 +112,31 @@ class PValue(NamedTuple):
         """Return this p-value, raised to the smallest one that the design allows."""
         return self._replace(value=floor, upper_bound=False) if self.value < floor else self
 
-    def or_f_test(self, value: float, floor: float) -> "PValue":
-        """Return this p-value, or the F-type ``value`` in its place if that is smaller."""
+    def or_f_test(self, value: float, floor: float, limit: float) -> "PValue":
+        """Return this p-value, or the F-type ``value`` in its place if resampling has stalled.
+
+        At or below the ``limit`` of resampling, it is enough that ``value`` is smaller. Somewhat
+        above it, ``value`` must have at least half as many digits again.
+        """
+        has_stalled = self.value <= limit or (
+            self.value <= may_stall_below(limit) and value <= self.value**1.5
+        )
         value = max(value, floor, SMALLEST_PVALUE)
-        if not value < self.value:
+        if not (has_stalled and value < self.value * (1 - 1e-9)):
             return self
         return self._replace(
             value=value, method=Method.F_TEST, upper_bound=value == SMALLEST_PVALUE
         )
+
+
+def may_stall_below(limit: Array | float) -> Array:
+    """Return the largest p-value that may be a stall, given the usual ``limit`` of resampling.
+
+    That limit rests on the effective number of samples. With 30 against 60, or a skewed trend, the
+    samples that carry a large effect are fewer than that number says.
+    """
+    largest: Array = np.maximum(limit, np.minimum(np.sqrt(limit), 1e-4))
+    return largest
 
 
 class Tested(NamedTuple):
@@ -305,7 +322,7 @@ def _best_alternative(results: Results, options: Options) -> Array:
         records = dense.copy()
         for name in _OF_THE_ALTERNATIVE:
             records[name][made] = other[name][made]
-        records["status"][made] = Status.OK
+        records["status"][made & (other["z"] != 0)] = Status.OK
         records["alternative"] = other["alternative"]
         candidates.append(records)
     best = _simes(np.stack(candidates, axis=-1).reshape(dense.size, -1)).reshape(dense.shape)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import hdsign_dask as hd
 from hdsign_dask.stats.design import ONE_SAMPLE, Design, Term
@@ -81,12 +82,13 @@ def test_the_interval_covers(n, covariates):
     assert 0.93 <= np.mean((low <= 2) & (high >= 2)) <= 0.97
 
 
-def test_no_interval_is_claimed_where_most_samples_are_equal():
+def test_plain_means_are_used_where_most_samples_are_equal():
     x = np.zeros((20, 6))
     x[:5] = heavy(5, 6, shift=1)
     result = hd.sign_test(x)
-    assert result.mean_shift.item() == pytest.approx(0, abs=1e-9)
-    assert np.isnan(result.mean_shift_low)
+    assert result.mean_shift.item() == pytest.approx(x.mean())
+    interval = stats.ttest_1samp(x.mean(axis=1), 0).confidence_interval()
+    assert [result.mean_shift_low, result.mean_shift_high] == pytest.approx(list(interval))
 
 
 @pytest.mark.parametrize("unit", [1e-120, 1.0, 1e120])

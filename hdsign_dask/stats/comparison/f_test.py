@@ -18,7 +18,7 @@ from hdsign_dask.stats.model import ColumnStep, Step
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.saddlepoint import saddlepoint_pvalue
 from hdsign_dask.stats.pvalues.spectrum import FULL_LIMIT, PositiveSketch, Spectrum
-from hdsign_dask.stats.results import SMALLEST_PVALUE, PValue, Results
+from hdsign_dask.stats.results import SMALLEST_PVALUE, PValue, Results, may_stall_below
 from hdsign_dask.stats.values import ByRow, Values, by_row
 
 Form = Literal["samples", "features", "products"]
@@ -46,16 +46,16 @@ def in_need(results: Results, options: Options) -> Array:
     """Return which tests and weights, (tests, weights), need this p-value."""
     records = results.records
     pvalues, floors = records["pvalue"], np.maximum(records["smallest_pvalue"], SMALLEST_PVALUE)
-    needed: Array = pvalues <= near_limit(records["effective_samples"], options)
+    needed: Array = pvalues <= may_stall_below(near_limit(records["effective_samples"], options))
     needed &= pvalues > floors
     return needed
 
 
-def improve(results: Results, test: int, weight: int, own: float, unweighted: float) -> None:
+def improve(record: np.void, own: float, unweighted: float, options: Options) -> None:
     """Put the F-type p-value, from those under the test's own s and s = 1, into one record."""
-    record = results.records[test, weight]
+    limit = float(near_limit(record["effective_samples"], options))
     old = PValue(record["pvalue"], record["method"], record["upper_bound"])
-    new = old.or_f_test(LOOKS * min(own, unweighted), record["smallest_pvalue"])
+    new = old.or_f_test(LOOKS * min(own, unweighted), record["smallest_pvalue"], limit)
     record["pvalue"], record["method"], record["upper_bound"] = new[:3]
 
 
@@ -187,6 +187,7 @@ class NoiseStep(ColumnStep[FeatureSums, NoiseSums]):
     """Finds the p-value of one test under one whitening after another, from the data themselves."""
 
     matrices: DesignMatrices
+    options: Options
     form: Form
     results: Results
     scales: dict[int, Array]
@@ -238,7 +239,7 @@ class NoiseStep(ColumnStep[FeatureSums, NoiseSums]):
             return replace(self, pvalues=pvalues, sketches=_sketches(self.matrices, self.form))
         results = replace(self.results, records=self.results.records.copy())
         for weight in pvalues.keys() - {-1}:
-            improve(results, 0, weight, pvalues[weight], pvalues[-1])
+            improve(results.records[0, weight], pvalues[weight], pvalues[-1], self.options)
         return results
 
 
@@ -254,7 +255,7 @@ def where_needed(
     if not weights:
         return results
     wanted = {weight: scales[weight] for weight in weights} | {-1: np.ones(len(matrices))}
-    return NoiseStep(matrices, form, results, wanted, {}, _sketches(matrices, form))
+    return NoiseStep(matrices, options, form, results, wanted, {}, _sketches(matrices, form))
 
 
 def steps(options: Options, form: Form) -> int:

@@ -83,7 +83,7 @@ def _test(matrices: DesignMatrices, grams: Array, n_features: Array, options: Op
         unweighted = f_test.from_gram(matrices, np.ones(len(matrices)), grams[test])
         for weight in np.flatnonzero(needed[test]).tolist():
             own = f_test.from_gram(matrices, weighted[weight].scales[test], grams[test])
-            f_test.improve(results, test, weight, own, unweighted)
+            f_test.improve(results.records[test, weight], own, unweighted, options)
     return results
 
 

@@ -13,7 +13,7 @@ from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.resampler import Pairs
 from hdsign_dask.stats.pvalues.sign_flips import FEW_EFFECTIVE, SignFlips
 from hdsign_dask.stats.pvalues.vectors import pair_products
-from hdsign_dask.stats.results import SMALLEST_PVALUE, Method, PValue, Tested
+from hdsign_dask.stats.results import SMALLEST_PVALUE, Method, PValue, Tested, may_stall_below
 from hdsign_dask.stats.values import Values
 from hdsign_dask.stats.weights import effective_samples
 
@@ -59,8 +59,9 @@ def finish(model: FittedModel, totals: Array, options: Options) -> Tested:
     if options.shared_draws:
         common = _as_one_feature(model, x, replace(options, calibration="normal")).pvalue
         pvalue = pvalue._replace(score=common.score, shared=common.shared)
-    if pvalue.value <= model.near_limit:
-        pvalue = pvalue.or_f_test(float(model.tail_pvalues(x)[0]), model.smallest_pvalue)
+    if pvalue.value <= may_stall_below(model.near_limit):
+        value = float(model.tail_pvalues(x)[0])
+        pvalue = pvalue.or_f_test(value, model.smallest_pvalue, model.near_limit)
     return Tested(z * z, z, float(2 * ndtr(-z)), pvalue)
 
 

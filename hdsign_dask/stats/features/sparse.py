@@ -19,7 +19,7 @@ from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.flips import enough_hits, sequential_pvalue
 from hdsign_dask.stats.pvalues.resampler import RELIABLE_HITS, Resampler
 from hdsign_dask.stats.pvalues.sign_flips import SignFlips
-from hdsign_dask.stats.results import SMALLEST_PVALUE, Method, PValue, Tested
+from hdsign_dask.stats.results import SMALLEST_PVALUE, Method, PValue, Tested, may_stall_below
 from hdsign_dask.stats.values import Values
 
 FIRST_BATCHES = 4
@@ -96,9 +96,8 @@ def needs(model: FittedModel, first: FirstSweep, options: Options) -> Needs:
     threshold = observed * (1 - 1e-9) - float(tie)
     hits = np.count_nonzero(first.drawn.values >= threshold)
     decided = resampler.listed or hits >= enough_hits(options.n_resamples)
-    may_be_near = bool(
-        model.near_limit and hits <= 2 * model.near_limit * first.drawn.values.size + 5
-    )
+    expected = may_stall_below(model.near_limit) * first.drawn.values.size
+    may_be_near = bool(model.near_limit and hits <= 2 * expected + 5)
     if decided or options.calibration == "normal":
         return Needs(threshold, draws=False, tails=False, f_test=may_be_near)
     # With more hits than these, all the draws are sure to bring enough.
@@ -141,9 +140,9 @@ def finish(
         pvalue = PValue(share, resampler.method, hits == 0)
         if bounded and second is not None and hits < RELIABLE_HITS and second.tails < share:
             pvalue = PValue(max(second.tails, SMALLEST_PVALUE), Method.SADDLEPOINT, True)
-    if second is not None and pvalue.value <= model.near_limit:
+    if second is not None:
         bonferroni = -float(second.f_test.values) * max(first.n_features, 1)
-        pvalue = pvalue.or_f_test(bonferroni, model.smallest_pvalue)
+        pvalue = pvalue.or_f_test(bonferroni, model.smallest_pvalue, model.near_limit)
     shared = None if second is None else second.shared.values * to_z
     pvalue = pvalue._replace(score=threshold * to_z, shared=shared)
     return Tested(observed**2, observed * to_z, normal_pvalue(model, first), pvalue)

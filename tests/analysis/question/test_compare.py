@@ -178,6 +178,7 @@ def test_a_group_may_still_be_called_comparison(x):
 
 @pytest.mark.parametrize("adjust", ["bh", "by", "holm", "maxt"])
 @pytest.mark.parametrize("first", [6, 18])
+@pytest.mark.filterwarnings("ignore:adjust 'maxt' rests on")
 def test_a_screen_finds_the_set_that_differs(adjust, first):
     values, groups = heavy(N, 200), two_groups(N, first)
     values[:first, :10] += 3
