@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import hdsign_dask as hd
-from benchmarks import comparison, screens, whole
+from benchmarks import comparison, comparison_size, screens, whole
 from benchmarks.harness import (
     CORES,
     bare,
@@ -54,9 +54,9 @@ def simulated(shift, compares, seed, runs=100, p=1000, factor=0.0):
 def real(name, seed, runs=250):
     rng = np.random.default_rng([seed, 1])
     if name is None:
-        x = comparison.real(rng, runs, 40)
+        x = comparison_size.real(rng, runs, 40)
         return pvalues(x[:, :20] - x[:, 20:], seed)
-    x, options = comparison.DESIGNS[name](rng, runs)
+    x, options = comparison_size.DESIGNS[name](rng, runs)
     return pvalues(x, seed, **options)
 
 

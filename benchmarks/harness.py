@@ -156,8 +156,9 @@ def check_peak(run):
 
 
 def verdict(what, value, *, most=None, least=None, unit=""):
-    met = value <= most if least is None else value >= least
-    target = f"at most {most:g}" if least is None else f"at least {least:g}"
+    met = (most is None or value <= most) and (least is None or value >= least)
+    limits = {"at least": least, "at most": most}
+    target = " and ".join(f"{word} {one:g}" for word, one in limits.items() if one is not None)
     print(
         f"  {what}: {value:.3g}{unit} (target {target}{unit}: {'met' if met else 'MISSED'})",
         flush=True,

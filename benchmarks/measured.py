@@ -12,7 +12,7 @@ import zarr
 from scipy.signal import lfilter
 
 import hdsign_dask as hd
-from benchmarks import comparison
+from benchmarks import comparison_size
 from benchmarks.harness import (
     BUDGET,
     DATA,
@@ -119,7 +119,7 @@ def with_gaps(kind, share, design, seed, runs=250):
     warnings.simplefilter("ignore")
     rng = np.random.default_rng([seed, 2])
     first = {"paired": 20, "20 against 20": 20, "10 against 30": 10}[design]
-    x = comparison.real(rng, runs, 40, 500 if "500" in kind else 30)
+    x = comparison_size.real(rng, runs, 40, 500 if "500" in kind else 30)
     chances = rng.random(x.shape)
     if kind == "the lowest values":
         chances = x + rng.normal(size=(runs, 1, x.shape[2]))

@@ -8,7 +8,7 @@ import pandas as pd
 
 import hdsign_dask as hd
 from benchmarks import limma
-from benchmarks.comparison import leukaemia
+from benchmarks.comparison_size import leukaemia
 from benchmarks.harness import (
     REFERENCE,
     bare,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.calibration import timed_pvalue
-from benchmarks.comparison import real
+from benchmarks.comparison_size import real
 from benchmarks.harness import has_data, in_parallel, verdict
 from hdsign_dask.stats.pvalues import flips
 from hdsign_dask.stats.pvalues.splitting import splitting_pvalue
