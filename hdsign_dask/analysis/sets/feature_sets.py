@@ -1,6 +1,7 @@
 """Every way to give feature sets, brought to one form."""
 
 import itertools
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -174,7 +175,8 @@ def _set_and_member(frame: pd.DataFrame, cohort: Cohort, how: Matching) -> tuple
 def _from_mapping(sets: Mapping[Any, Any], cohort: Cohort, how: Matching) -> FeatureSets:
     if not sets:
         raise InputError("sets is empty; give at least one set.")
-    given = [_members(name, members, cohort) for name, members in sets.items()]
+    p = math.prod(cohort.feature_shape)
+    given = [_members(name, members, cohort, p) for name, members in sets.items()]
     listed = [at for at, (_, is_mask) in enumerate(given) if not is_mask]
     if not listed:
         return _of_positions(sets, [members for members, _ in given])
@@ -194,8 +196,11 @@ def _from_mapping(sets: Mapping[Any, Any], cohort: Cohort, how: Matching) -> Fea
     )
 
 
-def _members(name: Any, members: Any, cohort: Cohort) -> tuple[Any, bool]:
-    """Return the labels of one set, or the positions that its mask picks, and which of the two."""
+def _members(name: Any, members: Any, cohort: Cohort, p: int) -> tuple[Any, bool]:
+    """Return the labels of one set, or the positions that its mask picks, and which of the two.
+
+    The cohort has ``p`` features.
+    """
     if isinstance(members, pa.StringArray):
         return members, False
     if isinstance(members, str | bytes) or not isinstance(members, Iterable):
@@ -205,15 +210,15 @@ def _members(name: Any, members: Any, cohort: Cohort) -> tuple[Any, bool]:
     )
     if isinstance(given, list | tuple):
         first = given[0] if given else None
-        numbers = isinstance(first, Real) and len(given) == np.prod(cohort.feature_shape)
+        numbers = isinstance(first, Real) and len(given) == p
         if not (isinstance(first, bool | np.bool_) or (numbers and masks.is_mask(given))):
             return given, False
-    elif given.dtype.kind != "b" and not (_spans(given, cohort) and masks.is_mask(given)):
+    elif given.dtype.kind != "b" and not (_spans(given, cohort, p) and masks.is_mask(given)):
         return plain(np.asarray(given)), False
     return masks.positions(given, cohort, name), True
 
 
-def _spans(given: Any, cohort: Cohort) -> bool:
+def _spans(given: Any, cohort: Cohort, p: int) -> bool:
     """Return whether ``given`` may have a value for each feature, as a mask does."""
     labelled = isinstance(given, xr.DataArray) and set(given.dims) <= set(cohort.feature_dims)
-    return labelled or np.ndim(given) > 1 or bool(given.size >= np.prod(cohort.feature_shape))
+    return labelled or np.ndim(given) > 1 or bool(given.size >= p)

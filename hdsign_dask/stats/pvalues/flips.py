@@ -73,7 +73,7 @@ def excesses(pairs: Array, threshold: float, seed: int, count: int) -> Iterator[
     for flips in batches(seed, count, np.arange(len(pairs))):
         totals = np.einsum("ib,ib->b", rough @ flips, flips, dtype=np.float32)
         excess = totals - np.float64(threshold / norm)
-        close = np.flatnonzero(np.abs(excess) < doubt)
+        close = (np.abs(excess) < doubt).nonzero()[0]
         if len(close):
             some = flips[:, close]
             excess[close] = np.einsum("ib,ib->b", pairs @ some, some) - threshold
@@ -98,7 +98,7 @@ def sequential_pvalue(
     enough = enough_hits(count)
     reached = drawn = 0
     for batch in totals:
-        hits = np.flatnonzero(batch >= threshold)
+        hits = (batch >= threshold).nonzero()[0]
         if reached + len(hits) >= enough:
             return enough / (drawn + int(hits[enough - reached - 1]) + 1), enough
         reached += len(hits)
