@@ -93,7 +93,8 @@ def sign_test(
         act after any scale, and a feature of weight 2 counts as two copies of it.
     calibration : {"auto", "flip", "saddlepoint", "normal", "permutation"}
         How to obtain ``pvalue``. ``"auto"`` is the sign-flip p-value by the best way for n; it
-        permutes the labels of a comparison where a group has fewer than 8 samples.
+        permutes the labels of a comparison where a group has fewer than 8 samples or most
+        samples are equal, and takes an F-type p-value where a large effect stalls the flips.
     n_resamples : int
         The most random flips or labellings to draw.
     rng : int, Generator or None
