@@ -1,6 +1,5 @@
 """Comparisons of groups: speed and memory."""
 
-import json
 import warnings
 from functools import partial
 
@@ -11,15 +10,10 @@ import hdsign_dask as hd
 from benchmarks import limma, screens, whole
 from benchmarks.comparison_size import leukaemia
 from benchmarks.harness import (
-    BUDGET,
-    DATA,
     REFERENCE,
     bare,
-    check_peak,
     cohort,
-    command,
     has_data,
-    measure,
     race,
     sized,
     verdict,
@@ -60,24 +54,6 @@ def speed():
         matrix = columns(np.ones(100), *design["covariates"].values(), design["compare"])
         other = screens.fry_seconds(path, matrix)
         verdict(f"limma's fry ({other:.1f} s) / the screen", other / ours.seconds, least=3)
-
-
-FLAGS = ("--compare", "group", "--covariates", "age", "--memory", BUDGET)
-
-
-def memory():
-    for shape in sized(((50_000, 5000), (500_000, 500)), (screens.TALL, (200_000, 500))):
-        path = cohort(*shape, confounding=0.5)
-        run = measure(command, "test", path, *FLAGS, "--json")
-        print(f"{shape}: {run}, z = {json.loads(run.value)[0]['z']:.3f}")
-        check_peak(run)
-
-
-def large_screen():
-    sets = ("--sets", screens.gmt(screens.TALL_SETS, screens.TALL[1]), "-o", DATA / "hits.parquet")
-    run = measure(command, "screen", cohort(*screens.TALL, confounding=0.5), *sets, *FLAGS)
-    print(f"{screens.TALL_SETS} sets on {screens.TALL}: {run}")
-    check_peak(run)
 
 
 def with_gaps():

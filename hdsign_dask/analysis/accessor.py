@@ -3,6 +3,7 @@
 The functions are imported at the call, so that registering the accessor does not import Dask.
 """
 
+import os
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -113,6 +114,7 @@ class Accessor:
         by: Any = None,
         memory: str | int | None = None,
         compute: bool = True,
+        scratch: str | os.PathLike[str] | None = None,
     ) -> xr.Dataset:
         """See `hdsign_dask.screen`. By position, give ``(sets)`` or ``(var, sets)``."""
         from hdsign_dask.analysis.screen import screen
@@ -150,6 +152,7 @@ class Accessor:
             by=by,
             memory=memory,
             compute=compute,
+            scratch=scratch,
         )
 
     def _matrix(self, var: str | None) -> xr.DataArray:

@@ -1,8 +1,11 @@
 """Run a checked request: plan it, lay it into a graph, compute it and label the results."""
 
+import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +15,7 @@ from hdsign_dask.analysis import assumptions, tables
 from hdsign_dask.analysis.cohort import Namer
 from hdsign_dask.analysis.materialising import materialised
 from hdsign_dask.analysis.request import Request
+from hdsign_dask.engine.blocks.scratch import Scratch
 from hdsign_dask.engine.planning.plan import Plan
 from hdsign_dask.engine.planning.planner import make_plan
 from hdsign_dask.engine.planning.problem import Problem, Subsets
@@ -20,11 +24,14 @@ from hdsign_dask.engine.runtime.faults import Fault
 from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.engine.runtime.heap import give_back
 from hdsign_dask.engine.runtime.resources import Resources, active_client
-from hdsign_dask.errors import InputError
+from hdsign_dask.errors import InputError, warn
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.results import Results
 
 T = TypeVar("T")
+Place = str | os.PathLike[str] | None
+"""The folder for scratch space, or None for the system's temporary folder."""
+
 Tabulate = Callable[[Results | None], dict[str, Array]]
 """Turns results into the variables of the table. It runs as the last task of a lazy result."""
 
@@ -54,34 +61,61 @@ class Analysis:
             return Plan(self.problem, resources, [])
         return make_plan(replace(self.problem, lazy=lazy), resources, fewer_threads=own_threads)
 
-    def run(self, memory: str | int | None = None, compute: bool = True) -> xr.Dataset:
+    def with_room(self, plan: Plan, scratch: Place = None, *, own_threads: bool = False) -> Plan:
+        """Return the plan if its scratch space is there, and else one that reads again."""
+        if plan.scratch is None:
+            return plan
+        lack = _scratch_in(scratch).lack_of_room(plan.scratch.size(plan.problem))
+        if lack is None:
+            return plan
+        problem = replace(plan.problem, may_use_scratch=False)
+        plan = make_plan(problem, plan.resources, fewer_threads=own_threads)
+        warn(
+            f"The sets' columns fit neither the budget nor the scratch space: {lack}. So the store "
+            f"is read again ({plan.describe()['reads']}). To be faster, give scratch (--scratch) "
+            "a local folder with room, or raise memory."
+        )
+        return plan
+
+    def run(
+        self, memory: str | int | None = None, compute: bool = True, scratch: Place = None
+    ) -> xr.Dataset:
         """Return the labelled result, within the budget ``memory``."""
         own_threads = compute and active_client() is None
         resources, source = Resources.find(memory), self.problem.source
         plan = self.plan(resources, own_threads=own_threads, lazy=not compute)
         again = compute and plan.bytes_read > source.n_slices * source.slice_bytes
+        again |= plan.scratch is not None
         if (again or self.request.options.fits_scales) and not source.repeats:
             request = replace(self.request, cohort=materialised(self.request.cohort, resources))
-            return replace(self, request=request).run(memory, compute)
-        return self.run_plan(plan, compute)
+            return replace(self, request=request).run(memory, compute, scratch)
+        plan = self.with_room(plan, scratch, own_threads=own_threads)
+        return self.run_plan(plan, compute, scratch)
 
-    def run_plan(self, plan: Plan, compute: bool = True) -> xr.Dataset:
+    def run_plan(self, plan: Plan, compute: bool = True, scratch: Place = None) -> xr.Dataset:
         """Return the labelled result of a plan, computed or backed by Dask."""
         options = self.request.options
         lazy = not compute and not options.fits_scales and bool(plan.passes)
         graph = Graph(lazy=lazy, threads=plan.resources.threads)
         types = tables.variables(options, screen=self.subsets is not None)
-        data = (self._lazy if lazy else self._computed)(graph, plan, types)
+        if lazy:
+            data = self._lazy(graph, plan, types)
+        else:
+            data = self._computed(graph, plan, types, _scratch_in(scratch))
         attrs = self.request.attributes() | self.attrs | {"route": " + ".join(plan.routes)}
         result = self.frame.dataset(data | self.per_set, attrs)
         if compute:
             return result.load()
         return result if lazy else result.chunk()
 
-    def _computed(self, graph: Graph, plan: Plan, types: dict[str, Any]) -> dict[str, Any]:
+    def _computed(
+        self, graph: Graph, plan: Plan, types: dict[str, Any], scratch: Scratch
+    ) -> dict[str, Any]:
         request = self.request
-        with request.naming_faults():
-            results: Results | None = graph.compute(lay_out(graph, plan)) if plan.passes else None
+        with request.naming_faults(), nullcontext() if plan.scratch is None else scratch.in_use():
+            results: Results | None = (
+                graph.compute(lay_out(graph, plan, scratch)) if plan.passes else None
+            )
         if len(plan.passes) > 1:
             give_back()
         columns = self.tabulate(results)
@@ -106,6 +140,14 @@ class Analysis:
             name: graph.array({first: graph.last(_column, table, name, shape)}, whole, dtype)
             for name, dtype in types.items()
         }
+
+
+def _scratch_in(place: Place) -> Scratch:
+    if not isinstance(place, str | os.PathLike | None):
+        raise InputError(f"scratch must be the path of a folder, not {place!r}.")
+    if place is not None and "://" in os.fspath(place):
+        raise InputError(f"scratch must be a local folder, not the address {place!r}.")
+    return Scratch(None if place is None else str(Path(place).expanduser().absolute()))
 
 
 def unless_fault(namer: Namer, value: T | Fault) -> T:

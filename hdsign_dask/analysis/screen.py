@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hdsign_dask.analysis import tables
-from hdsign_dask.analysis.analysis import Analysis
+from hdsign_dask.analysis.analysis import Analysis, Place
 from hdsign_dask.analysis.cohort import Namer
 from hdsign_dask.analysis.request import Request
 from hdsign_dask.analysis.sets.feature_sets import FeatureSets
@@ -69,6 +69,7 @@ def screen(
     by: Any = None,
     memory: str | int | None = None,
     compute: bool = True,
+    scratch: Place = None,
 ) -> xr.Dataset:
     """Run `sign_test` on each of many feature sets, from shared reads.
 
@@ -94,6 +95,9 @@ def screen(
         a member's name belong to the set. A value may list several, with ``///`` or ``;`` between.
     ignore_version : bool
         Match IDs without their version, as in ``ENSG00000141510.17``.
+    scratch : path
+        A local folder on each worker. If the sets' columns exceed ``memory``, they are kept there
+        during the call, so that the store is read once. By default it is the temporary folder.
 
     Returns
     -------
@@ -138,7 +142,7 @@ def screen(
     feature_sets = FeatureSets.of(
         sets, request.cohort, Matching(ignore_case, match_on, ignore_version)
     )
-    return prepare_screen(request, feature_sets, rules).run(memory, compute)
+    return prepare_screen(request, feature_sets, rules).run(memory, compute, scratch)
 
 
 @dataclass(frozen=True)

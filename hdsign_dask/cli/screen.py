@@ -29,6 +29,7 @@ def command(
     comparison: options.Comparison,
     method: options.Method,
     compute: flags.Computing,
+    space: options.ScratchSpace,
     output: flags.Output = None,
     report: flags.Report = None,
     overwrite: flags.Overwrite = False,
@@ -48,7 +49,7 @@ def command(
             source, compute, files, pairing, measured, scope, comparison, method, sets
         ) as analysis,
     ):
-        result = analysis.run(compute.memory)
+        result = analysis.run(compute.memory, scratch=space.scratch)
         deliver(result)
         write_report(analysis, result, compute.memory)
     if sets.sets is not None:

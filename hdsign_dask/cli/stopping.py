@@ -63,6 +63,8 @@ def _end(number: int) -> NoReturn:
                 child.kill()
     if publish := sys.modules.get("hdsign_dask.io.files.publish"):
         publish.remove_all_scratch()
+    if scratch := sys.modules.get("hdsign_dask.engine.blocks.scratch"):
+        scratch.remove_own_folders()
     with suppress(OSError, ValueError, RuntimeError):
         sys.stdout.flush()
     os._exit(128 + number)

@@ -55,7 +55,7 @@ def compute(pipeline: Pipeline, runs: Runs, work: Path, journal: Journal) -> Non
         resources = _as_before(resources, work / "resources.json")
         for name, analysis in analyses.items():
             with journal.timed(f"analysis {name}"), naming(name):
-                _analyse(name, analysis, resources, work, journal, shared, pipeline.output.alpha)
+                _analyse(name, analysis, resources, work, journal, shared, pipeline)
 
 
 def _keeping_warnings(journal: Journal, record: Path) -> bool:
@@ -99,13 +99,15 @@ def _analyse(
     work: Path,
     journal: Journal,
     shared: bool,
-    alpha: float,
+    pipeline: Pipeline,
 ) -> None:
     record = work / "results" / f"{name}.json"
     if _keeping_warnings(journal, record):
         journal.say(f"{name}: finished before the interruption.")
         return
-    plan = analysis.plan(resources, own_threads=active_client() is None)
+    own_threads = active_client() is None
+    plan = analysis.plan(resources, own_threads=own_threads)
+    plan = analysis.with_room(plan, pipeline.scratch, own_threads=own_threads)
     described = plan.describe()
     journal.say(f"{name}: " + "; ".join(f"{key} {value}" for key, value in described.items()))
     plan_key = digest([asdict(plan.resources), described])[:16]
@@ -113,8 +115,8 @@ def _analyse(
     if saved.count():
         journal.say(f"{name}: resuming from {saved.count()} checkpoints.")
     with checkpointed(saved if shared else None):
-        result = analysis.run_plan(plan)
-    more = notes(analysis, result, alpha, plan.resources)
+        result = analysis.run_plan(plan, scratch=pipeline.scratch)
+    more = notes(analysis, result, pipeline.output.alpha, plan.resources)
     write_result(result, work / "results" / f"{name}.zarr", ".zarr")
     write_json(record, more | {"plan": described, "warnings": journal.warnings})
     remove(saved.path.parent)

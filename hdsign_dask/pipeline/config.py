@@ -31,6 +31,7 @@ from hdsign_dask.pipeline.options import (
     Method,
     Pairing,
     Scope,
+    ScratchSpace,
     Sets,
     Simulated,
 )
@@ -164,13 +165,21 @@ def _as_path(value: Any) -> Any:
     return {"path": value} if isinstance(value, str | Spelled) else value
 
 
-class Pipeline(Budget, Named):
+class Pipeline(ScratchSpace, Budget, Named):
     input: Annotated[Input, BeforeValidator(_as_path)]
     pairing: Pairing | None = None
     tests: list[Test] = Field(default_factory=list)
     screens: list[Screen] = Field(default_factory=list)
     output: Annotated[Output, BeforeValidator(_as_path)]
     cluster: Cluster | None = None
+
+    @field_validator("scratch")
+    @classmethod
+    def _resolve(cls, scratch: str | None, info: ValidationInfo) -> str | None:
+        """Make a relative path start at the file. Links stay, since the workers' may differ."""
+        if scratch is None or is_url(scratch):
+            return scratch
+        return str(Path((info.context or {}).get("base", ".")) / Path(scratch).expanduser())
 
     @field_validator("cluster", mode="before")
     @classmethod

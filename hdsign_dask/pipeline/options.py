@@ -180,3 +180,7 @@ class Sets(Section, title="Sets"):
 
 class Budget(Section, title="Computing"):
     memory: Size | None = option(None, "The budget of one worker, such as 2GB")
+
+
+class ScratchSpace(Section, title="Computing"):
+    scratch: str | None = option(None, "A local folder for the columns that exceed the budget")

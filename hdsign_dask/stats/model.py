@@ -223,9 +223,11 @@ class Chain(NamedTuple):
 
     start: Callable[[Samples], Step]
     sweeps: Callable[[Options], int]
-    """Returns the sweeps that the steps usually take, before any `TileStep`."""
+    """Returns the most sweeps that the steps of a usual test take, before any `TileStep`."""
     further_sweeps: Callable[[Options], int] = lambda _options: 0
     """Returns how many more some tests may need at the end. Those read only where one does."""
+    spared_sweeps: Callable[[int], int] = lambda _n: 0
+    """Returns how many of the ``sweeps`` a test of n samples will most likely do without."""
 
 
 class Detour(NamedTuple):

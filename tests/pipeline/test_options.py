@@ -30,8 +30,8 @@ def choices(annotation):
     [
         (hd.sign_test, TEST, True),
         (Accessor.test, TEST, True),
-        (hd.screen, (*TEST, options.Sets), True),
-        (Accessor.screen, (*TEST, options.Sets), True),
+        (hd.screen, (*TEST, options.Sets, options.ScratchSpace), True),
+        (Accessor.screen, (*TEST, options.Sets, options.ScratchSpace), True),
         (hd.import_cohort, (options.Files,), True),
         (hd.simulate, (options.Simulated,), True),
         (hd.contributions, TEST, False),

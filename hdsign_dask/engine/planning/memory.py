@@ -7,11 +7,12 @@ import numpy as np
 
 from hdsign_dask.engine.blocks.readers import PART_BYTES
 from hdsign_dask.engine.planning.problem import Problem
+from hdsign_dask.engine.reducers import in_one_piece
 from hdsign_dask.engine.reducers.catalogue import Route, reducer_of
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.model import Cost
-from hdsign_dask.stats.models import is_wide
+from hdsign_dask.stats.models import is_wide, model_of
 
 USABLE = 0.85
 """The share of the budget that is planned; the rest is left to the allocator and the graph."""
@@ -106,7 +107,11 @@ class MemoryModel:
         scratch: Array = form + 3 * 8.0 * n * sizes
         if not wide.all():  # The tall form takes a slab of rows at a time.
             slabs = np.minimum(3 * 8.0 * n * sizes, 4 * SLAB_BYTES)
-            scratch = np.where(wide, scratch, self.cost("tall", n, sizes).scratch + slabs)
+            options, needed = self.problem.options, self.cost("tall", n, sizes).scratch + slabs
+            if options.design.compares:
+                needed += in_one_piece.piece_bytes(options, n, sizes)
+                needed += model_of(options).moments_cost(options, n, sizes, 1).held
+            scratch = np.where(wide, scratch, needed)
         if self.problem.options.needs_features:
             slabs = np.minimum(4 * 8.0 * n * sizes, 4 * SLAB_BYTES)
             scratch = np.maximum(scratch, self.cost("features", n, sizes).scratch + slabs)

@@ -1,7 +1,7 @@
 """The plan of a job: its passes over the store, each with a route and blocks that fit memory."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,11 @@ class Pass:
     tile_selection: Selection | None = None
     shard_columns: int | None = None
     """The most gathered columns that lie together, where they are spread over a cluster."""
+
+    @property
+    def only_gathers(self) -> bool:
+        """Whether each worker needs nothing of this pass's blocks but some subsets' columns."""
+        return len(self.streamed) == 0 and self.shard_columns is None
 
     def bytes_moved(self, problem: Problem, workers: int) -> int:
         """Return roughly the bytes that cross between workers, if no two tasks that
@@ -85,16 +90,39 @@ class Pass:
 
 
 @dataclass(frozen=True)
+class ScratchLayout:
+    """The files in scratch space: one for each box of the selection and each run of rows."""
+
+    selection: Selection
+    """The columns of all the passes that only gather."""
+    rows: list[range]
+    is_direct: bool
+    """Whether each batch of subsets fetches its own columns, so that a pass holds none."""
+
+    def size(self, problem: Problem) -> int:
+        """Return the bytes of all the files."""
+        source = problem.source
+        return int(self.selection.offsets[-1]) * source.n_rows * source.n_slices * source.itemsize
+
+
+@dataclass(frozen=True)
 class Plan:
     """The passes that answer a problem within the memory of these resources."""
 
     problem: Problem
     resources: Resources
     passes: list[Pass]
+    scratch: ScratchLayout | None = None
 
     @property
     def bytes_read(self) -> int:
-        return sum(one.bytes_read(self.problem) for one in self.passes)
+        """The bytes that are decoded. Each worker fills its own scratch space."""
+        if self.scratch is None:
+            return sum(one.bytes_read(self.problem) for one in self.passes)
+        first = next(one for one in self.passes if one.only_gathers)
+        filling = replace(first, selection=self.scratch.selection, rows=self.scratch.rows)
+        others = sum(one.bytes_read(self.problem) for one in self.passes if not one.only_gathers)
+        return others + filling.bytes_read(self.problem) * self.resources.workers
 
     @property
     def peak(self) -> int:
@@ -113,11 +141,13 @@ class Plan:
         size = source.n_slices * source.slice_bytes
         moved = sum(one.bytes_moved(self.problem, self.resources.workers) for one in self.passes)
         more = ", before the rounds of the fit" * self.problem.options.fits_scales
+        kept = 0 if self.scratch is None else self.scratch.size(self.problem)
         return {
             "tests": f"{self.problem.n_tests:,}",
             "route": " + ".join(self.routes) or "none",
             "passes": str(len(self.passes)),
             "reads": f"{format_bytes(read)}, {read / size:.3g} times the data{more}",
+            **({"scratch": f"{format_bytes(kept)} on each worker's disk"} if kept else {}),
             **({"moved": f"up to about {format_bytes(moved)} between workers"} if moved else {}),
             "memory": f"{format_bytes(self.peak)} of {format_bytes(self.resources.memory)} "
             f"a worker, on {self.resources.threads} thread(s)",

@@ -60,6 +60,7 @@ class Problem:
     """The feature weights, in the shape of the feature axes."""
     lazy: bool = False
     """Whether the graph is handed to the user, so that others may share its reads."""
+    may_use_scratch: bool = True
 
     @cached_property
     def sizes(self) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hdsign_dask.engine.planning.packing import pack
 from hdsign_dask.engine.planning.plan import Pass, Plan
+from hdsign_dask.engine.planning.scratch_layout import with_scratch
 from hdsign_dask.engine.planning.sizing import NO_SUBSETS, DoesNotFit, Load, Sizer
 from hdsign_dask.engine.reducers.catalogue import Route
 from hdsign_dask.stats import Array
@@ -21,7 +22,8 @@ def best_plan(sizer: Sizer, may_tile: bool, forced: Route | None) -> Plan:
         # Past this size a subset's columns take more room than its partial Gram matrices.
         small = sizes <= max(2048, 8 * n)
         # A tall subset is tried both ways below, so it may take more of a thread's room.
-        small &= sizer.gathering(sizes) <= sizer.memory.usable / (sizer.threads * (2 + wide))
+        shares = np.where(wide, 3 * sizer.threads, sizer.threads + 0.5)
+        small &= sizer.gathering(sizes) <= sizer.memory.usable / shares
     plans: list[Plan] = []
     for gathered in [small, small & wide] if (small & ~wide).any() else [small]:
         try:
@@ -29,7 +31,7 @@ def best_plan(sizer: Sizer, may_tile: bool, forced: Route | None) -> Plan:
             passes = [one for load in loads for one in _passes(sizer, load, may_tile, forced)]
         except DoesNotFit:
             continue
-        plans.append(Plan(problem, sizer.memory.resources, passes))
+        plans.append(with_scratch(Plan(problem, sizer.memory.resources, passes), sizer))
         if len(plans[0].passes) == 1:
             break
     if not plans:

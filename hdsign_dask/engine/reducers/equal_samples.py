@@ -6,7 +6,7 @@ from hdsign_dask.engine.blocks.cleaning import Clean, Part
 from hdsign_dask.stats import Array, differences
 from hdsign_dask.stats.differences import Differences
 
-_PROBED_COLUMNS = 8
+_PROBED_COLUMNS = 1, 8
 
 
 def _with_nan(clean: Clean, weights: Array, columns: slice = slice(None)) -> Array:
@@ -24,8 +24,9 @@ def commonest_row(clean: Clean, weights: Array) -> Array | None:
 
     Ordinary data are turned down on their first few columns, at next to no cost.
     """
-    if not differences.have_majority(_with_nan(clean, weights, slice(_PROBED_COLUMNS))).all():
-        return None
+    for count in _PROBED_COLUMNS:
+        if not differences.have_majority(_with_nan(clean, weights, slice(count))).all():
+            return None
     return differences.commonest_row(_with_nan(clean, weights))
 
 

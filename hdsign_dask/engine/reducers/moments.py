@@ -70,12 +70,13 @@ def reduce(sweeper: Sweeper) -> Results:
     return sweeper.finish(_finish, state, sweeper.sweep_where(_wants_rows, _block, state))
 
 
-def reads(options: Options, _n: int) -> int:
+def reads(options: Options, n: int) -> int:
     """Return the sweeps that `reduce` usually makes, besides the rounds of a fit of scales."""
     for_columns = (
         2 + options.may_lose_samples if options.design.compares else options.alters_columns
     )
-    return for_columns + 1 + model_of(options).moments.sweeps(options)
+    chain = model_of(options).moments
+    return for_columns + 1 + chain.sweeps(options) - chain.spared_sweeps(n)
 
 
 def _slabs(part: Part) -> Iterator[Part]:
@@ -155,7 +156,7 @@ def _start(
         matrices, squares, stretch, counts.used, options, sums.sign_sum, differences, weight
     )
     return State(
-        step=_by_rows(model_of(options).moments.start(samples)),
+        step=by_rows(model_of(options).moments.start(samples)),
         matrices=matrices,
         columns=columns,
         counts=counts._replace(clues=sums.clues, differences=differences),
@@ -188,14 +189,14 @@ def _block(part: Part, state: State) -> object:
 
 def _advance(_test: Test, state: State, sums: object) -> State:
     step = state.step
-    return state._replace(step=_by_rows(step.advance(sums))) if isinstance(step, RowStep) else state
+    return state._replace(step=by_rows(step.advance(sums))) if isinstance(step, RowStep) else state
 
 
 def _all_steps(part: Part, state: State) -> State:
     """Return the last state of a test that is so small that its rows are prepared only once."""
     values, step = _values(part, state), state.step
     while isinstance(step, RowStep):
-        step = _by_rows(step.advance(step.block(values)))
+        step = by_rows(step.advance(step.block(values)))
     return state._replace(step=step)
 
 
@@ -205,7 +206,7 @@ def _finish(test: Test, state: State, sums: object) -> Results:
     return summarised(results, test, [state.counts], state.means[None], scales or None)
 
 
-def _by_rows(step: Step) -> Step:
+def by_rows(step: Step) -> Step:
     """Return the step in a form that blocks of rows can serve."""
     return _FirstHalf(step) if isinstance(step, ColumnStep) else step
 

@@ -216,5 +216,5 @@ def reads(options: Options, n: int) -> int:
     """Return the sweeps of this pass for n samples, besides the rounds of a fit of scales."""
     chain = model_of(options).fit
     with_gram = 1 + model_of(options).fit_detour.sweeps(options)
-    fitting = with_gram if _fits_from_gram(options, n) else whole_columns.reads(chain, options)
+    fitting = with_gram if _fits_from_gram(options, n) else whole_columns.reads(chain, options, n)
     return fitting + 1 + _sweeps_twice(options)

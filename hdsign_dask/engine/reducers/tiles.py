@@ -44,9 +44,9 @@ def reduce(sweeper: Sweeper) -> Results:
     return sweeper.finish(_finish, step, first, scales)
 
 
-def reads(options: Options, _n: int) -> int:
+def reads(options: Options, n: int) -> int:
     """Return the sweeps before the tiles, besides the rounds of a fit of scales."""
-    return whole_columns.reads(model_of(options).tiles, options)
+    return whole_columns.reads(model_of(options).tiles, options, n)
 
 
 def _state(_test: Test, step: Step, first: FirstRead, matrices: DesignMatrices) -> State:

@@ -188,9 +188,10 @@ def serve(
     return step
 
 
-def reads(chain: Chain, options: Options) -> int:
-    """Return the sweeps that `multiply` makes, besides those for the scales."""
-    return (options.design.compares and options.may_lose_samples) + 1 + chain.sweeps(options)
+def reads(chain: Chain, options: Options, n: int) -> int:
+    """Return the sweeps that `multiply` usually makes, besides those for the scales."""
+    first = (options.design.compares and options.may_lose_samples) + 1
+    return first + chain.sweeps(options) - chain.spared_sweeps(n)
 
 
 def _first_read(part: Part, scales: ByRows | None, matrices: DesignMatrices) -> FirstRead:

@@ -4,23 +4,26 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from hdsign_dask.engine.blocks.cleaning import Part
-from hdsign_dask.engine.blocks.grid import spans
+from hdsign_dask.engine.blocks.grid import Box, spans
 from hdsign_dask.engine.blocks.readers import copy_columns
+from hdsign_dask.engine.blocks.scratch import Scratch, Strip
+from hdsign_dask.engine.planning.plan import Plan, ScratchLayout
 from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.engine.planning.selection import distinct
 from hdsign_dask.engine.planning.shuffle import Shard
-from hdsign_dask.engine.reducers import gram, per_feature
+from hdsign_dask.engine.reducers import gram, in_one_piece, per_feature
 from hdsign_dask.engine.reducers.catalogue import reducer_of
 from hdsign_dask.engine.reducers.summary import Counts
 from hdsign_dask.engine.reducers.sweeper import InMemory, Test
 from hdsign_dask.engine.routes import block_index
 from hdsign_dask.engine.routes.block_index import BlockIndex
 from hdsign_dask.engine.routes.stage import Stage
-from hdsign_dask.engine.runtime.graph import Ref
+from hdsign_dask.engine.runtime.graph import Graph, Ref
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.models import is_wide
 from hdsign_dask.stats.options import Options
@@ -44,7 +47,36 @@ class Batch:
     options: Options
 
 
-def lay_out(stage: Stage) -> list[Ref]:
+class Strips(NamedTuple):
+    """The columns of one box of slices, as they are kept in scratch space."""
+
+    layout: ScratchLayout
+    refs: list[Ref]
+    """The task that gives the `Strip` of each box of the layout's selection."""
+
+    @staticmethod
+    def of(graph: Graph, plan: Plan, slices: Box, scratch: Scratch, name: str) -> "Strips":
+        """Add those tasks. They read nothing, since a strip is filled when it is first used."""
+        layout, source, refs = plan.scratch, plan.problem.source, []
+        assert layout is not None
+        for at, box in enumerate(layout.selection.boxes):
+            reads = [source.read_later(graph, (*slices, rows, *box), None) for rows in layout.rows]
+            wanted = layout.selection.takes[at]
+            refs.append(
+                graph.add(Strip, scratch, f"{name}-{at}", wanted, *map(graph.inlined, reads))
+            )
+        return Strips(layout, refs)
+
+
+@dataclass(frozen=True)
+class _Unread:
+    """A piece whose columns stay in scratch space until a batch asks for some."""
+
+    strip: Strip
+    columns: Array
+
+
+def lay_out(stage: Stage, strips: Strips | None) -> list[Ref]:
     """Return the tasks that give the `Results` of the stage's gathered subsets."""
     graph, problem, plan, source = stage.graph, stage.problem, stage.plan, stage.problem.source
     width = plan.batch_bytes // (len(stage.slices) * source.n_rows * source.itemsize)
@@ -53,7 +85,7 @@ def lay_out(stage: Stage) -> list[Ref]:
         -(-len(plan.gathered) * len(plan.slice_boxes) // (4 * plan.parallel)),
     )
     results = []
-    for shard in _gathered(stage).dealt(graph, plan.shard_columns):
+    for shard in _gathered(stage, strips).dealt(graph, plan.shard_columns):
         subsets, starts, features = shard.subsets, shard.starts, graph.data(shard.features)
         for span in spans(subsets.sizes, width, count):
             members = subsets.members[subsets.starts[span.start] : subsets.starts[span.stop]]
@@ -69,22 +101,26 @@ def lay_out(stage: Stage) -> list[Ref]:
     return results
 
 
-def _gathered(stage: Stage) -> Shard:
+def _gathered(stage: Stage, strips: Strips | None) -> Shard:
     """Return all the gathered subsets, with a piece for each block that they touch."""
-    problem, selection, ids = stage.problem, stage.plan.selection, stage.plan.gathered
+    problem, graph, ids = stage.problem, stage.graph, stage.plan.gathered
+    selection = stage.plan.selection if strips is None else strips.layout.selection
     assert problem.subsets is not None
     assert selection.features is not None
     ids = ids[problem.subsets.by_first_feature(ids)]
     subsets = selection.columns(problem.subsets.take(ids))
     needed = distinct(subsets.members, int(selection.offsets[-1]))
     starts, pieces = np.searchsorted(needed, selection.offsets), []
-    if len(needed) < selection.offsets[-1]:  # The pass has columns for large subsets too.
+    if len(needed) < selection.offsets[-1]:  # The selection has other subsets' columns too.
         subsets = Subsets(subsets.starts, np.searchsorted(needed, subsets.members))
     for at in np.flatnonzero(np.diff(starts)).tolist():
         columns = needed[starts[at] : starts[at + 1]] - int(selection.offsets[at])
-        take = selection.takes[at]
-        columns = columns if take is None else take[columns]
-        pieces.append(stage.graph.add(_piece, stage.sole_use(stage.reads[at]), columns))
+        if strips is None:
+            columns = columns if (take := selection.takes[at]) is None else take[columns]
+            pieces.append(graph.add(_piece, stage.sole_use(stage.reads[at]), columns))
+        else:
+            fetch = _unread_piece if strips.layout.is_direct else _kept_piece
+            pieces.append(graph.add(fetch, strips.refs[at], columns, stage.after))
     return Shard(ids, subsets, selection.features[needed], pieces, np.unique(starts))
 
 
@@ -95,7 +131,15 @@ def _piece(raw: Array, columns: Array) -> Array:
     return piece
 
 
-def _test_batch(batch: Batch, positions: Array, *pieces: Array) -> Results:
+def _kept_piece(strip: Strip, columns: Array, _after: object) -> Array:
+    return strip.take(columns)
+
+
+def _unread_piece(strip: Strip, columns: Array, _after: object) -> _Unread:
+    return _Unread(strip, columns)
+
+
+def _test_batch(batch: Batch, positions: Array, *pieces: Array | _Unread) -> Results:
     """Return the batch's results. ``positions`` has the feature of each column of the pieces."""
     table, results = _collect(batch, pieces), list[Results]()
     features = cache(partial(positions.take, batch.subsets.members))
@@ -109,18 +153,24 @@ def _test_batch(batch: Batch, positions: Array, *pieces: Array) -> Results:
     return merge(*results)
 
 
-def _collect(batch: Batch, pieces: tuple[Array, ...]) -> Array:
+def _collect(batch: Batch, pieces: tuple[Array | _Unread, ...]) -> Array:
     """Return the batch's table, (slices, members, rows), with each subset's members together."""
     members = batch.subsets.members
     order = np.argsort(members)
     cuts = [*np.searchsorted(members, batch.piece_starts, sorter=order), len(order)]
-    dtype = np.result_type(*{piece.dtype for piece in pieces})
-    table = np.empty((len(pieces[0]), len(members), pieces[0].shape[2]), dtype)
+    table = None
     for at, piece in enumerate(pieces):
         places = order[cuts[at] : cuts[at + 1]]
         wanted = members[places] - batch.piece_starts[at]
-        for columns, out in zip(piece, table, strict=True):
-            out[places] = columns.take(wanted, axis=0)
+        if isinstance(piece, _Unread):
+            taken = piece.strip.take(piece.columns[wanted])
+        else:
+            taken = piece.take(wanted, axis=1)
+        if table is None:
+            table = np.empty((len(taken), len(members), taken.shape[2]), taken.dtype)
+        table = table.astype(np.result_type(table, taken), copy=False)
+        table[:, places] = taken
+    assert table is not None
     return table
 
 
@@ -140,8 +190,9 @@ def _test_stack(
     if len(some := np.flatnonzero(wide).tolist()):
         stack = InMemory([tests[at] for at in some], [parts[at] for at in some])
         yield reducer_of("wide", options).reduce(stack)
+    tall = in_one_piece.reduce if options.design.compares else reducer_of("tall", options).reduce
     for at in np.flatnonzero(~wide).tolist():
-        yield reducer_of("tall", options).reduce(InMemory([tests[at]], [parts[at]]))
+        yield tall(InMemory([tests[at]], [parts[at]]))
 
 
 def _per_feature(

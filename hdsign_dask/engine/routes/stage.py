@@ -75,7 +75,7 @@ class Stage(Sweeper):
         else:
             self._rows = [range(problem.source.n_rows)]
             self.blocks = block_index.of_columns(problem, plan, self.slices, plan.selection)
-        self.reads = self._read(shared, after)
+        self.after, self.reads = after, self._read(shared, after)
         self._fresh = True
         mixed = len(plan.streamed) and len(plan.gathered)
         self._inlines = not (graph.lazy or plan.keep or mixed)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.stats import Array, row_products
+from hdsign_dask.stats.centring import own_terms
 from hdsign_dask.stats.comparison.whitening import Whitening
 from hdsign_dask.stats.precision import inner_products
 
@@ -77,3 +78,29 @@ def vectors(whitening: Whitening, y: Array, rows: slice, pull: Pull | None) -> t
     own = float(2 * np.vdot(moved, whole) + np.vdot(moved, moved))
     whole += moved
     return whole.reshape(len(y), plain.size), Totals(plain, total, own)
+
+
+class MovingWeights(NamedTuple):
+    """E of step 5. Off its diagonal it is first firstᵀ - second secondᵀ."""
+
+    first: Array
+    """V with the components in the place of Y, (n, k components)."""
+    second: Array
+    """diag(c) times the components, for each tested column c."""
+    total: float
+    """ΣE."""
+
+
+def from_components(whitening: Whitening, components: Array) -> MovingWeights:
+    """Return E, with the principal ``components``, (n, components), in the place of Y."""
+    matrices, pull = scatters(whitening, components, slice(None)), None
+    if matrices is not None:
+        own = own_terms(whitening.basis, row_products(components, components)[:, None])
+        pull = Pull.of(whitening, matrices, own[:, 0])
+    first, totals = vectors(whitening, components, slice(None), pull)
+    return MovingWeights(first, each_times(whitening, components), totals.moving_weights)
+
+
+def each_times(whitening: Whitening, columns: Array) -> Array:
+    """Return diag(c) @ columns for each tested column c, side by side."""
+    return np.hstack([contrast[:, None] * columns for contrast in whitening.contrasts.T])

@@ -1,20 +1,28 @@
 """The comparison from second moments of features: the p × p form, for many samples.
 
 Three sweeps over the rows follow the radii: for the weighted fit, for the diagonal of M, and for
-the moments. With ỹ_i = (y_i, Q_i, R_i), U_ij = ỹ_iᵀ J ỹ_j for i ≠ j, so z is exact. The p-value
-takes the rows of V as the vectors to flip, and leaves out the small terms of tD off its diagonal.
+the moments. z is exact. The p-value takes the rows of V as the vectors to flip, and leaves out the
+small terms of tD off its diagonal. With over 2,000 samples, `many_samples` follows the fit instead.
 """
 
-import itertools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hdsign_dask.stats import Array, row_products
-from hdsign_dask.stats.comparison import f_test, gram, influence, radii, special_sets
-from hdsign_dask.stats.comparison.statistic import PairSums, finish
-from hdsign_dask.stats.comparison.whitening import Centring, Whitening, whitenings
+from hdsign_dask.stats.comparison import (
+    f_test,
+    gram,
+    influence,
+    many_samples,
+    radii,
+    special_sets,
+    weighted_fit,
+)
+from hdsign_dask.stats.comparison.statistic import PairSums
+from hdsign_dask.stats.comparison.weighted_fit import FitStep, WeightedFit
+from hdsign_dask.stats.comparison.whitening import Centring, whitenings
 from hdsign_dask.stats.model import Cost, RowStep, Samples, Step, draw_bytes
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.precision import inner_products
@@ -29,12 +37,23 @@ _SAMPLES_A_COVARIATE = 20
 
 def start(samples: Samples) -> Step:
     """Return the step that follows the first read of the rows."""
-    return special_sets.start_large(samples, "features", FitStep.after_radii)
+    return special_sets.start_large(samples, "features", _after_radii)
+
+
+def _after_radii(samples: Samples, final: radii.Radii) -> Step:
+    weighted = whitenings(samples.matrices, final, samples.options)
+    many = len(samples.matrices) > radii.MANY_SAMPLES
+    return FitStep(samples, weighted, many_samples.start if many else ScatterStep)
 
 
 def sweeps(_options: Options) -> int:
-    """Return the number of sweeps. A product with G takes two sweeps over the rows."""
-    return 2 * radii.PRODUCTS + 3
+    """Return the most sweeps. A product with G takes two sweeps over the rows."""
+    return 2 * radii.PRODUCTS + 1 + many_samples.SWEEPS
+
+
+def spared_sweeps(n: int) -> int:
+    """Return how many of those a test of n samples usually does without."""
+    return 2 * radii.spared_products(n) + (n <= radii.MANY_SAMPLES)
 
 
 def further_sweeps(options: Options) -> int:
@@ -46,41 +65,9 @@ def suits(options: Options, n: int, sizes: Array) -> Array:
     """Return whether this form is valid, and less work than G, for subsets of these sizes."""
     q, k = options.design.widths
     many = n > max(RESAMPLING_LIMIT, _SAMPLES_A_COVARIATE * q) and not options.design.permutes
-    suits: Array = many & (n > sizes * np.sqrt(k * (q + k)))
+    matrices = k if n > radii.MANY_SAMPLES else q + k
+    suits: Array = many & (n > sizes * np.sqrt(k * matrices))
     return suits
-
-
-class WeightedFit(NamedTuple):
-    """One weight's fit of all columns on the covariates."""
-
-    whitening: Whitening
-    coefficients: Array
-    """Qᵀ diag(s) X, (q, p)."""
-
-    def whitened(self, x: Array, rows: slice) -> Array:
-        """Return the rows of Y, (rows, p), for these rows of X."""
-        y: Array = x * self.whitening.scales[rows, None]
-        y -= self.whitening.basis[rows] @ self.coefficients
-        return y
-
-
-@dataclass(frozen=True)
-class FitStep(RowStep[tuple[Array, ...]]):
-    """Adds up each weight's coefficients on the covariates."""
-
-    samples: Samples
-    weighted: list[Whitening]
-
-    @staticmethod
-    def after_radii(samples: Samples, final: radii.Radii) -> "FitStep":
-        return FitStep(samples, whitenings(samples.matrices, final, samples.options))
-
-    def block(self, values: Values) -> tuple[Array, ...]:
-        x, rows = values.x, values.rows
-        return tuple((one.basis[rows].T * one.scales[rows]) @ x for one in self.weighted)
-
-    def advance(self, sums: tuple[Array, ...]) -> "ScatterStep":
-        return ScatterStep(self.samples, list(map(WeightedFit, self.weighted, sums)))
 
 
 class Scatter(NamedTuple):
@@ -152,9 +139,9 @@ class Centred:
             self.resampler.options,
             self.fit.whitened(x, rows),
         )
-        heavy = self.apart[(self.apart >= rows.start) & (self.apart < rows.stop)] - rows.start
+        heavy = weighted_fit.within(self.apart, rows)
         lifted = np.hstack([y, whitening.basis[rows], self.centring.rest[rows]])
-        factors = _pair_factors(whitening.contrasts[rows])
+        factors = weighted_fit.pair_factors(whitening.contrasts[rows])
         factors[:, heavy] = 0.0
         sums = np.array([inner_products(lifted.T * f, lifted.T, options.single) for f in factors])
         vectors, totals = influence.vectors(whitening, y, rows, self.pull)
@@ -171,21 +158,10 @@ class Centred:
 
     def pair_sums(self, moments: Moments) -> PairSums:
         """Return ΣA and Σ A_ij², from the moments of all rows."""
-        whitening, q = self.fit.whitening, self.fit.whitening.basis.shape[1]
-        own = whitening.own_contrast * self.centring.own
-        total = float(np.vdot(moments.totals.plain, moments.totals.plain) - own.sum())
-        own[self.apart] = 0.0
-        heavy, contrasts = np.concatenate(moments.lifted_apart), whitening.contrasts[self.apart]
-        size = heavy.shape[1]
-        turn = np.r_[: size - 2 * q, size - q : size, size - 2 * q : size - q]  # This is J.
-        pairs = contrasts @ contrasts.T * (heavy @ heavy[:, turn].T)
-        np.fill_diagonal(pairs, 0.0)
-        squares = float(np.vdot(pairs, pairs) - own @ own)
-        for factors, light in zip(_pair_factors(contrasts), moments.lifted, strict=True):
-            turned = light[turn][:, turn]
-            squares += np.vdot(light, turned) + 2 * factors @ row_products(heavy @ turned, heavy)
-        squares = squares if squares > 1e-13 * own @ own else 0.0
-        return PairSums(whitening, self.centring, total, squares)
+        plain, heavy = moments.totals.plain, np.concatenate(moments.lifted_apart)
+        return weighted_fit.pair_sums(
+            self.fit.whitening, self.centring, plain, moments.lifted, self.apart, heavy
+        )
 
     def pvalue(self, moments: Moments, sums: PairSums, effective: float) -> PValue:
         """Return the sign-flip p-value, from the moments of all rows."""
@@ -218,32 +194,26 @@ class MomentStep(RowStep[tuple[Moments, ...]]):
     def advance(self, sums: tuple[Moments, ...]) -> Step:
         pair_sums = list(map(Centred.pair_sums, self.weights, sums))
 
-        def pvalue_of(_test: int, weight: int, effective: float) -> PValue:
+        def pvalue_of(weight: int, effective: float) -> PValue:
             return self.weights[weight].pvalue(sums[weight], pair_sums[weight], effective)
 
-        matrices, _, _, n_features, options = self.samples[:5]
-        results = finish(matrices, pair_sums, np.array([n_features]), pvalue_of, options)
-        scales = [one.whitening.scales for one in pair_sums]
-        return f_test.where_needed(results, matrices, scales, "features", options)
-
-
-def _pair_factors(contrasts: Array) -> Array:
-    """Return the rows f, (k (k + 1) / 2, n), for which C_ij² is the sum of f_i f_j."""
-    pairs = itertools.combinations_with_replacement(contrasts.T, 2)
-    return np.array([a * b * (1 if a is b else np.sqrt(2)) for a, b in pairs])
+        return weighted_fit.end(self.samples, pair_sums, pvalue_of)
 
 
 def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     """Return the memory of this form: the moment matrices, and the design for each sample."""
     (q, k), weights = options.design.widths, len(options.weights)
     streams = (options.calibration == "flip") + options.shared_draws
-    scatters, lifted, p = q * k * sizes**2.0, sizes + 2.0 * q, k * sizes
+    many = n > radii.MANY_SAMPLES
+    scatters, lifted, p = (k if many else q) * k * sizes**2.0, sizes + 2.0 * q, k * sizes
     p = p * (1 + q) if options.has_gaps else p  # A feature with gaps has vectors for Q_f too.
     last = k * (k + 1) / 2 * lifted**2 + p * (2.0 * p + streams * options.n_resamples)
     sums = 8 * weights * np.maximum(scatters, last)
     a_weight = 4 * q + k + 6 + (p if options.has_gaps else sizes) * may_look_again(n, options)
+    a_weight = a_weight + many * (k + 1) * many_samples.COMPONENTS
     by_sample = 8 * n * (5 * q + k + 6 + weights * a_weight)
     slab = 8 * (3 * k + 3) * np.minimum(sizes, n) * lifted
     finishing = 8 * 8 * p**2.0 + gram.FEW_BYTES + draw_bytes(options) * 33
+    finishing = finishing + many * 8.0 * n * (3 * k + 1) * many_samples.COMPONENTS
     held = sums * copies + 8 * weights * scatters + by_sample
     return Cost(held, sums + np.maximum(slab, finishing))

@@ -18,6 +18,18 @@ ROUNDS = 10
 PRODUCTS = ROUNDS - 1
 """The first round needs no product, since least squares leaves residuals as they are."""
 
+MANY_SAMPLES = 2000
+"""With more samples than this, the rounds stop once the radii have settled."""
+
+_SETTLED = 1e-4
+"""The length of the radii's relative changes still to come, below which they have settled.
+
+Where the groups differ in correlation, z can move by about a quarter of that. A root mean square
+would not do, since the changes of all n samples then add up.
+"""
+
+_USUAL_PRODUCTS = 5
+
 FLOOR = 0.01
 """No radius is below this share of their mean."""
 
@@ -33,11 +45,22 @@ class Radii:
     values: Array
     """r, (..., n)."""
     rounds: int = 0
+    changes: tuple[float, ...] = ()
+    """The length of each round's relative changes, if the rounds may stop early."""
 
     @staticmethod
     def start(basis: Array, squares: Array) -> "Radii":
         """Return the state before the first round, in which every radius is 1."""
         return Radii(basis, squares, np.ones(squares.shape))
+
+    @property
+    def finished(self) -> bool:
+        """Whether all rounds are done, or so far that the rest would hardly change z."""
+        if self.rounds == ROUNDS or len(self.changes) < 3:
+            return self.rounds == ROUNDS
+        before, last = self.changes[-2:]
+        # The changes shrink like a geometric series, whose rest is last² / (before - last).
+        return last**2 <= _SETTLED * (before - last) and last < 100 * _SETTLED
 
     @cached_property
     def probe(self) -> Array:
@@ -54,13 +77,21 @@ class Radii:
         radii = np.sqrt(np.maximum(squares, 0.0)) / np.maximum(1 - leverages, 1e-12)
         mean = radii.mean(axis=-1, keepdims=True)
         radii = np.maximum(radii, np.where(mean > 0, FLOOR * mean, 1.0))
-        return replace(self, values=radii, rounds=self.rounds + 1)
+        changes = self.changes
+        if len(self.basis) > MANY_SAMPLES:
+            changes += (float(np.linalg.norm(radii / self.values - 1, axis=-1).max()),)
+        return replace(self, values=radii, rounds=self.rounds + 1, changes=changes)
+
+
+def spared_products(n: int) -> int:
+    """Return how many of the `PRODUCTS` a test of n samples usually does without."""
+    return (PRODUCTS - _USUAL_PRODUCTS) * (n > MANY_SAMPLES)
 
 
 def from_grams(basis: Array, grams: Array) -> Radii:
     """Return the final radii of a stack of Gram matrices, (tests, n, n)."""
     radii = Radii.start(basis, np.einsum("...ii->...i", grams))
-    while radii.rounds < ROUNDS:
+    while not radii.finished:
         radii = radii.advance(grams @ radii.probe)
     return radii
 
@@ -80,13 +111,11 @@ class Round(ProductStep):
 
     def multiplied(self, product: Array) -> Step:
         radii = self.radii.advance(product)
-        return (
-            replace(self, radii=radii) if radii.rounds < ROUNDS else self.then(self.samples, radii)
-        )
+        return self.then(self.samples, radii) if radii.finished else replace(self, radii=radii)
 
 
 def by_products(samples: Samples, then: Callable[[Samples, Radii], Step]) -> Step:
-    """Return the first of the `PRODUCTS` steps that fit the radii, and that lead on to ``then``."""
+    """Return the first of the steps that fit the radii, and that lead on to ``then``."""
     basis = samples.matrices.basis
     first = Round(samples, Radii.start(basis, samples.squares), then)
     return first.multiplied(np.zeros(basis.shape))

@@ -66,7 +66,7 @@ def _after_components(samples: Samples, flips: bool, found: list[Principal]) -> 
         if flips:
             resampler, moving = (
                 SignFlips(matrices.positions, options),
-                _moving(whitening, components),
+                influence.from_components(whitening, components),
             )
             weights.append(TiledWeight(whitening, centring, resampler, moving))
         elif options.resamples:
@@ -81,39 +81,18 @@ def _after_components(samples: Samples, flips: bool, found: list[Principal]) -> 
 
 
 @dataclass(frozen=True)
-class MovingWeights:
-    """E of step 5. Off its diagonal it is first firstᵀ - second secondᵀ."""
-
-    first: Array
-    """V with the components in the place of Y, (n, k components)."""
-    second: Array
-    """diag(c) times the components, for each tested column c."""
-    total: float
-    """ΣE."""
-
-
-def _moving(whitening: Whitening, components: Array) -> MovingWeights:
-    """Return E, with the ``components``, (n, components), in the place of Y."""
-    matrices = influence.scatters(whitening, components, slice(None))
-    own = whitening.centring(row_products(components, components)).own
-    pull = influence.Pull.of(whitening, matrices, own)
-    vectors, totals = influence.vectors(whitening, components, slice(None), pull)
-    return MovingWeights(vectors, _each_times(whitening, components), totals.moving_weights)
-
-
-@dataclass(frozen=True)
 class TiledWeight:
     """All that one weight knows before the tiles."""
 
     whitening: Whitening
     centring: Centring
     resampler: SignFlips | Relabellings | None = None
-    moving: MovingWeights | None = None
+    moving: influence.MovingWeights | None = None
     """It is needed only where signs are flipped."""
 
     def probe(self, columns: Array) -> Array:
         """Return what W must be multiplied by, so that `times_pairs` can give (A + E) @ columns."""
-        return self.whitening.project(_each_times(self.whitening, columns))
+        return self.whitening.project(influence.each_times(self.whitening, columns))
 
     def times_pairs(self, columns: Array, product: Array) -> Array:
         """Return (A + E) @ columns, (n, columns), given W @ probe(columns)."""
@@ -214,11 +193,6 @@ class PairTiles(TileStep):
         results = finish(matrices, pair_sums, np.array([n_features]), pvalue_of, options)
         scales = [one.whitening.scales for one in pair_sums]
         return f_test.where_needed(results, matrices, scales, "products", options)
-
-
-def _each_times(whitening: Whitening, columns: Array) -> Array:
-    """Return diag(c) @ columns for each tested column c, side by side."""
-    return np.hstack([contrast[:, None] * columns for contrast in whitening.contrasts.T])
 
 
 def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:

@@ -94,7 +94,7 @@ class Vectors:
         places: Array,
         resampler: SignFlips,
         effective_samples: float,
-        make_matrix: Callable[[], Array],
+        make_matrix: Callable[[], Array] | None,
     ) -> Pairs:
         """Return what the resampler needs to know of A.
 
