@@ -60,6 +60,7 @@ STUDIES = {
     "size": calibration.size,
     "compare-size": comparison_size.size,
     "compare-size-unlike": comparison_size.unlike,
+    "compare-size-cohorts": comparison_size.cohorts,
     "compare-size-gaps": comparison_size.gaps,
     "alternatives-size": alternatives.size,
     "alternatives-power": alternatives.power,

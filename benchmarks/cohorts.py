@@ -10,7 +10,10 @@ from hdsign_dask.engine.runtime.resources import Resources
 from tests.helpers import CountingStore, analysis_of
 from tests.reference_comparison import columns
 
-SIGNALS = {"null": {"confounding": 0.5}, "signal": {"shifted": 0.05, "difference": 0.05}}
+SIGNALS = {
+    "null": {"confounding": 0.5},
+    "signal": {"confounding": 0.5, "shifted": 0.05, "difference": 0.1},
+}
 
 
 def design(path, count):
@@ -18,7 +21,7 @@ def design(path, count):
     samples = hd.open_cohort(path)
     n, rng = samples.sizes["sample"], np.random.default_rng(0)
     others = list(rng.normal(size=(count - 1, n)))
-    return {"compare": samples.group.values, "covariates": [samples.age.values, *others]}
+    return {"compare": samples.group.values.tolist(), "covariates": [samples.age.values, *others]}
 
 
 def counted(path, n_sets, n_covariates, memory):

@@ -52,6 +52,20 @@ def simulated(first, second):
     return draw
 
 
+def cohort(n, factor):
+    """A third are cases, which may have a ``factor`` of their own. The covariates have effects."""
+
+    def draw(rng, runs):
+        labels = two_groups(n, n // 3)
+        covariates = rng.normal(size=(n, 12)) + 0.3 * (labels == "a")[:, None]
+        x = np.array([heavy(n, 30, rng, factor=rng.choice([0, 0.7])) for _ in range(runs)])
+        x[:, : n // 3] += factor * rng.normal(size=(runs, n // 3, 1))
+        x += covariates @ rng.normal(size=(runs, 12, 30))
+        return x, {"compare": labels, "covariates": covariates}
+
+    return draw
+
+
 def rare_variants(cases, controls, adjusted=False):
     """Ten variants of frequency 0.006. An ancestry may raise it, and is commoner among cases."""
 
@@ -144,13 +158,22 @@ GAPS = {
     "20 twice as wide against 20, 40% and 10% missing": with_gaps(20, 20, (0.4, 0.1), 2),
     "20 against 20, 30% missing": with_gaps(20, 20, (0.3, 0.3)),
 }
-DESIGNS = ALIKE | UNLIKE | SMALL_AND_UNLIKE | UNEQUAL | GAPS
+COHORTS = {
+    "1,000 with 12 covariates, a factor in one group": cohort(1000, factor=2),
+    "5,000 with 12 covariates": cohort(5000, factor=0),
+    "5,000 with 12 covariates, a factor in one group": cohort(5000, factor=2),
+}
+DESIGNS = ALIKE | UNLIKE | SMALL_AND_UNLIKE | UNEQUAL | GAPS | COHORTS
 
 
 def null_pvalues(name, seed, runs, with_fry):
     warnings.simplefilter("ignore")
     x, options = DESIGNS[name](np.random.default_rng([list(DESIGNS).index(name), seed]), runs)
-    found = [hd.sign_test(x, sample_dim=1, feature_dim=2, rng=seed, **options).pvalue.values]
+    if x.shape[1] > 2000:  # As sets of a screen, each test's values are prepared only once.
+        found = [hd.screen(np.hstack(list(x)), hd.Windows(x.shape[2]), rng=seed, **options)]
+    else:
+        found = [hd.sign_test(x, sample_dim=1, feature_dim=2, rng=seed, **options)]
+    found = [found[0].pvalue.values]
     if with_fry:
         sets = np.arange(runs * x.shape[2]).reshape(runs, -1)
         design = columns(np.ones(x.shape[1]), options["compare"])
@@ -182,6 +205,11 @@ def rejections(name, batches, runs, with_fry=False, **limits):
 def gaps():
     for name in GAPS if has_data() else ():
         rejections(name, 8, 500, least=3, most=7)
+
+
+def cohorts():
+    for name in COHORTS:
+        rejections(name, 30, 100, most=6)
 
 
 def unlike():

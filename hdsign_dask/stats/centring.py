@@ -4,6 +4,9 @@ import numpy as np
 
 from hdsign_dask.stats import Array
 
+MANY_SAMPLES = 2000
+"""With more samples than this, iterations stop once z is within 1e-4 of its final value."""
+
 _DENSE_LIMIT = 400
 
 # P∘P is singular where a covariate makes pairs. Any solution gives the same P diag(d) P.
@@ -41,12 +44,14 @@ def _by_iteration(basis: Array, diagonal: Array) -> Array:
     n, leverages = len(basis), np.einsum("iq,iq->i", basis, basis)
     # Scaled to a unit diagonal, so that a heavy sample's small terms get their digits too.
     units = 1 / np.maximum(1 - leverages, _RIDGE)
-    axes, plain = basis * np.sqrt(units)[:, None], (1 - 2 * leverages) * units**2 + _RIDGE
+    axes = np.multiply(basis.T, np.sqrt(units), order="C")
+    plain = (1 - 2 * leverages) * units**2 + _RIDGE
 
     def times(d: Array) -> Array:
-        product: Array = plain * d + np.einsum("iq,iq->i", axes @ ((axes.T * d) @ axes), axes)
+        product: Array = plain * d + np.einsum("qi,qi->i", ((axes * d) @ axes.T) @ axes, axes)
         return product
 
     operator = LinearOperator((n, n), times, dtype=float)
-    solution: Array = cg(operator, diagonal * units, rtol=1e-14, maxiter=2 * n)[0] * units
+    rtol = 1e-14 if n <= MANY_SAMPLES else 1e-10
+    solution: Array = cg(operator, diagonal * units, rtol=rtol, maxiter=2 * n)[0] * units
     return solution

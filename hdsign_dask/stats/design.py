@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.centring import own_terms
+from hdsign_dask.stats.centring import MANY_SAMPLES, own_terms
 from hdsign_dask.stats.gram_schmidt import orthonormalisers, weighted_grams
 from hdsign_dask.stats.labellings import Labellings
 
@@ -115,7 +115,8 @@ class DesignMatrices:
         """Their places in the cohort."""
         if len(self.places) < len(self.given):
             basis = _basis(design, self.positions)
-        self.basis = basis
+        # With many samples, NumPy's loops are faster along them than along the few columns.
+        self.basis = np.asfortranarray(basis) if len(basis) > MANY_SAMPLES else basis
         """Z with orthonormal columns, (n, q)."""
         self.unused = np.delete(np.arange(len(rows)), self.places)
         """The rows that do not count."""

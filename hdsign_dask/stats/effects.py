@@ -60,6 +60,7 @@ def bounded_residuals(values: Array, columns: Array) -> Array:
 def _last_coefficient(values: Array, columns: Array) -> Array:
     """Return the coefficient of the last of ``columns``, (n, q), with its interval, (tests, 3)."""
     basis, sizes = np.linalg.qr(columns)
+    basis = np.asfortranarray(basis)
     units = np.abs(values).max(axis=1, keepdims=True) + 1e-300
     values = values / units
     residuals = _huber_residuals(values, basis)

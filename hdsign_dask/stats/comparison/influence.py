@@ -13,6 +13,8 @@ from hdsign_dask.stats.centring import own_terms
 from hdsign_dask.stats.comparison.whitening import Whitening
 from hdsign_dask.stats.precision import inner_products
 
+_PANEL_ROWS = 1024
+
 
 def scatters(whitening: Whitening, y: Array, rows: slice, single: bool = False) -> Array | None:
     """Return the share of ``y``, (rows, p), in the (k, q, p, p) moments that give N Y.
@@ -57,9 +59,12 @@ class Pull(NamedTuple):
         """Return N from the sum of the `scatters` and the d that centres M, or None if it is 0."""
         if matrices is None:
             return None
-        first, second = whitening.pull
-        centring = whitening.project(own[:, None] * whitening.project(first))
-        return Pull(matrices, row_products(second, centring))
+        return Pull(matrices, _centring(whitening, own))
+
+
+def _centring(whitening: Whitening, own: Array) -> Array:
+    first, second = whitening.pull
+    return row_products(second, whitening.project(own[:, None] * whitening.project(first)))
 
 
 def vectors(whitening: Whitening, y: Array, rows: slice, pull: Pull | None) -> tuple[Array, Totals]:
@@ -93,12 +98,28 @@ class MovingWeights(NamedTuple):
 
 def from_components(whitening: Whitening, components: Array) -> MovingWeights:
     """Return E, with the principal ``components``, (n, components), in the place of Y."""
-    matrices, pull = scatters(whitening, components, slice(None)), None
-    if matrices is not None:
-        own = own_terms(whitening.basis, row_products(components, components)[:, None])
-        pull = Pull.of(whitening, matrices, own[:, 0])
-    first, totals = vectors(whitening, components, slice(None), pull)
-    return MovingWeights(first, each_times(whitening, components), totals.moving_weights)
+    plain = each_times(whitening, components)
+    if whitening.exponent == 1:
+        return MovingWeights(plain, plain, 0.0)
+    # With the samples along the last axis, NumPy's loops are long, which is several times as fast.
+    y, cy, first, second = (
+        np.ascontiguousarray(one.T) for one in (components, plain, *whitening.pull)
+    )
+    panels = [slice(at, at + _PANEL_ROWS) for at in range(0, len(components), _PANEL_ROWS)]
+    matrices = sum(cy[:, rows] @ _all_products(second[:, rows], y[:, rows]).T for rows in panels)
+    moved = np.hstack([matrices @ _all_products(first[:, rows], y[:, rows]) for rows in panels])
+    squares = np.einsum("fi,fi->i", y, y)
+    own = own_terms(whitening.basis, squares[:, None])[:, 0]
+    total = moved.sum(axis=1) - cy @ _centring(whitening, own)
+    moved -= cy * (np.einsum("ai,ai->i", first, second) * squares)
+    totals = Totals(cy.sum(axis=1), total, float(2 * np.vdot(moved, cy) + np.vdot(moved, moved)))
+    moved += cy
+    return MovingWeights(moved.T, cy.T, totals.moving_weights)
+
+
+def _all_products(left: Array, right: Array) -> Array:
+    """Return each row of (a, n) times each row of (b, n), as (a b, n)."""
+    return (left[:, None] * right).reshape(-1, left.shape[1])
 
 
 def each_times(whitening: Whitening, columns: Array) -> Array:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.stats import Array, row_products
+from hdsign_dask.stats.centring import MANY_SAMPLES
 from hdsign_dask.stats.comparison import (
     f_test,
     gram,
@@ -42,7 +43,7 @@ def start(samples: Samples) -> Step:
 
 def _after_radii(samples: Samples, final: radii.Radii) -> Step:
     weighted = whitenings(samples.matrices, final, samples.options)
-    many = len(samples.matrices) > radii.MANY_SAMPLES
+    many = len(samples.matrices) > MANY_SAMPLES
     return FitStep(samples, weighted, many_samples.start if many else ScatterStep)
 
 
@@ -53,7 +54,7 @@ def sweeps(_options: Options) -> int:
 
 def spared_sweeps(n: int) -> int:
     """Return how many of those a test of n samples usually does without."""
-    return 2 * radii.spared_products(n) + (n <= radii.MANY_SAMPLES)
+    return 2 * radii.spared_products(n) + (n <= MANY_SAMPLES)
 
 
 def further_sweeps(options: Options) -> int:
@@ -65,7 +66,7 @@ def suits(options: Options, n: int, sizes: Array) -> Array:
     """Return whether this form is valid, and less work than G, for subsets of these sizes."""
     q, k = options.design.widths
     many = n > max(RESAMPLING_LIMIT, _SAMPLES_A_COVARIATE * q) and not options.design.permutes
-    matrices = k if n > radii.MANY_SAMPLES else q + k
+    matrices = k if n > MANY_SAMPLES else q + k
     suits: Array = many & (n > sizes * np.sqrt(k * matrices))
     return suits
 
@@ -204,7 +205,7 @@ def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     """Return the memory of this form: the moment matrices, and the design for each sample."""
     (q, k), weights = options.design.widths, len(options.weights)
     streams = (options.calibration == "flip") + options.shared_draws
-    many = n > radii.MANY_SAMPLES
+    many = n > MANY_SAMPLES
     scatters, lifted, p = (k if many else q) * k * sizes**2.0, sizes + 2.0 * q, k * sizes
     p = p * (1 + q) if options.has_gaps else p  # A feature with gaps has vectors for Q_f too.
     last = k * (k + 1) / 2 * lifted**2 + p * (2.0 * p + streams * options.n_resamples)

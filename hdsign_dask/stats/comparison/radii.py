@@ -11,15 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from hdsign_dask.stats import Array, row_products
+from hdsign_dask.stats.centring import MANY_SAMPLES
 from hdsign_dask.stats.model import ProductStep, Samples, Step
 
 ROUNDS = 10
 
 PRODUCTS = ROUNDS - 1
 """The first round needs no product, since least squares leaves residuals as they are."""
-
-MANY_SAMPLES = 2000
-"""With more samples than this, the rounds stop once the radii have settled."""
 
 _SETTLED = 1e-4
 """The length of the radii's relative changes still to come, below which they have settled.

@@ -35,13 +35,13 @@ class WeightedFit(NamedTuple):
 
     def times(self, x: Array, rows: slice, axes: Array) -> Array:
         """Return those rows of Y times ``axes``, (p, columns), without forming Y."""
-        product: Array = (x @ axes) * self.whitening.scales[rows, None]
-        product -= self.whitening.basis[rows] @ (self.coefficients @ axes)
-        return product
+        product: Array = (axes.T @ x.T) * self.whitening.scales[rows]
+        product -= (self.coefficients @ axes).T @ self.whitening.basis[rows].T
+        return product.T
 
     def transposed_times(self, x: Array, rows: slice, columns: Array) -> Array:
         """Return the share of those rows in Yᵀ ``columns``, which is (p, columns)."""
-        product: Array = x.T @ (columns * self.whitening.scales[rows, None])
+        product: Array = ((columns.T * self.whitening.scales[rows]) @ x).T
         product -= self.coefficients.T @ (self.whitening.basis[rows].T @ columns)
         return product
 

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import tracemalloc
+from dataclasses import replace
 
 import dask
 import dask.array as da
@@ -172,10 +173,12 @@ def test_a_screen_reads_touched_chunks_once_and_no_others():
     assert array.store.reads == {f"c/0/{at}": 1 for at in (0, *range(2, 90), 119)}
 
 
-def test_a_screen_beyond_the_budget_takes_few_passes():
+def test_without_scratch_space_a_screen_beyond_the_budget_takes_few_passes():
     values, sets = heavy(30, 40_000), scattered(1000, 40_000)
     array = stored(values, (30, 500))
-    result = on_route(None, array, sets, memory=5_000_000, calibration="normal")
+    analysis = analysis_of(array, sets, calibration="normal")
+    problem = replace(analysis.problem, may_use_scratch=False)
+    result = analysis.run_plan(make_plan(problem, Resources(5_000_000, 2)))
     assert_same(result, hd.screen(values, sets, calibration="normal"))
     # The sets' columns take 7.2 MB end to end, and about 1.8 MB can be held.
     assert 2 <= max(array.store.reads.values()) <= 4
@@ -190,8 +193,11 @@ def test_the_graph_grows_with_chunks_and_batches_and_not_with_their_product():
     assert tasks(10_000) < tasks(100) + 100 < 3 * 200
 
 
-def test_many_samples_stream_their_sets_in_the_tall_form():
+def test_many_samples_stream_their_sets_only_without_scratch_space():
     plan = plan_of(virtual((50_000, 5000), (1400, 1250)), scattered(500, 5000, 160))
+    assert (plan.routes, plan.bytes_read) == (["gather"], 50_000 * 5000 * 4)
+    assert plan.peak <= 10**9
+    plan = make_plan(replace(plan.problem, may_use_scratch=False), plan.resources)
     assert plan.routes == ["tall"]
     assert plan.peak <= 10**9
 

@@ -4,12 +4,18 @@ import numpy as np
 import pytest
 
 import hdsign_dask as hd
-from hdsign_dask.stats.comparison import radii
+from hdsign_dask.stats import centring
+from hdsign_dask.stats.comparison import moments, radii
 from tests.helpers import assert_same, heavy, on_route, stored, two_groups
 
 pytestmark = pytest.mark.filterwarnings("ignore:A few samples carry")
 
 N = 2100
+
+
+def take_ten_rounds(monkeypatch):
+    for module in centring, radii, moments:
+        monkeypatch.setattr(module, "MANY_SAMPLES", N)
 
 
 def study(kind, p=40):
@@ -39,7 +45,7 @@ def test_it_keeps_its_tolerance(kind, monkeypatch):
     options |= {"weight": ["optimal", "mean"], "n_resamples": 999}
     sets = {"many": range(40), "few": range(6)}
     fast = hd.screen(x, sets, **options)
-    monkeypatch.setattr(radii, "MANY_SAMPLES", N)
+    take_ten_rounds(monkeypatch)
     slow = hd.screen(x, sets, **options)
     assert (abs(fast.z - slow.z) <= 1e-4 * np.maximum(abs(slow.z), 1)).all()
     assert (fast.z != slow.z).any()
@@ -54,7 +60,7 @@ def test_so_it_does_with_small_batches(monkeypatch):
     x = heavy(N, 20, factor=0.5)
     options = {"compare": rng.permutation(two_groups(N)), "covariates": [batches]}
     fast = hd.sign_test(x, calibration="normal", **options).z.item()
-    monkeypatch.setattr(radii, "MANY_SAMPLES", N)
+    take_ten_rounds(monkeypatch)
     slow = hd.sign_test(x, calibration="normal", **options).z.item()
     assert fast == pytest.approx(slow, rel=1e-4, abs=1e-4)
 
@@ -85,7 +91,7 @@ def test_tiles_take_fewer_reads_than_ten_rounds(monkeypatch):
         return found.z.item(), max(x.store.reads.values())
 
     z, reads = run()
-    monkeypatch.setattr(radii, "MANY_SAMPLES", N)
+    take_ten_rounds(monkeypatch)
     ten_rounds, more_reads = run()
     assert z == pytest.approx(ten_rounds, abs=1e-4)
     assert reads <= more_reads - 4
