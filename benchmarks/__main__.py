@@ -40,6 +40,7 @@ SPEED_AND_MEMORY = {
     "screen-tall": screens.tall,
     "screen": screens.speed,
     "screen-signal": moved.speed,
+    "screen-studies": moved.studies,
     "compare": comparison.speed,
     "compare-gaps": comparison.with_gaps,
     "compare-memory": cohorts.one_test,

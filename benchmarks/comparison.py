@@ -67,7 +67,7 @@ def with_gaps():
     holed = np.where(rng.random(x.shape) < 0.3, np.nan, x)
     for covariates in None, sheet(len(x))["covariates"]:
         run = partial(_screen_in_memory, sets=sets, compare=groups, covariates=covariates)
-        whole_, gaps = race((run, x, "raise"), (run, holed, "omit_values"), repeats=1)
+        whole_, gaps = race((run, x, "raise"), (run, holed, "omit_values"), repeats=2)
         print(f"{len(sets):,} sets, {len(covariates or ())} covariates: {whole_}; gaps {gaps}")
         if covariates is None:
             verdict("30% missing / none", gaps.seconds / whole_.seconds, most=4)

@@ -24,10 +24,11 @@ def _installed():
 
 
 def missing():
-    """Whether limma is absent, which it then says."""
-    absent = not _installed()
+    """Whether limma is absent, or would be slowed by R's own BLAS, which it then says."""
+    absent = "openblas" not in blas().lower()
     if absent:
-        print("  limma is not installed (Debian: r-bioc-limma and r-cran-statmod)")
+        packages = "r-bioc-limma, r-cran-statmod and libopenblas0"
+        print(f"  limma with OpenBLAS is not installed (Debian: {packages})")
     return absent
 
 

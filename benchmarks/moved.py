@@ -15,6 +15,7 @@ from benchmarks.harness import (
     cohort,
     has_data,
     race,
+    sized,
     verdict,
 )
 from benchmarks.screens import N_FEATURES, N_SETS, positions
@@ -58,6 +59,30 @@ def simulated(path):
     return result.pvalue.values, result.pvalue_method.values
 
 
+STUDIES = {
+    "leukaemia, 37 against 42": ("leukaemia_expression.csv.gz", "leukaemia_samples.csv"),
+    "GSE1145, 11 against 15": ("diseases/GSE1145.csv.gz", "diseases/GSE1145_samples.csv"),
+}
+
+
+@cache
+def real_study(name):
+    values, sheet = (pd.read_csv(REFERENCE / file, index_col=0) for file in STUDIES[name])
+    return values.to_numpy().T, sheet.group[values.columns].to_numpy(str)
+
+
+def as_published(name):
+    x, groups = real_study(name)
+    result = hd.screen(x, dict(enumerate(positions(N_SETS, x.shape[1]))), compare=groups)
+    return result.pvalue.values, result.pvalue_method.values
+
+
+def studies():
+    for name in STUDIES if has_data() and not limma.missing() else ():
+        (ours,), (x, groups) = race((as_published, name)), real_study(name)
+        report(name, ours, x, columns(np.ones(len(x)), groups), least=2)
+
+
 def report(what, ours, x, design, least):
     pvalues, methods = ours.value
     counts = ", ".join(f"{name} {n:,}" for name, n in pd.Series(methods).value_counts().items())
@@ -69,7 +94,9 @@ def report(what, ours, x, design, least):
 def speed():
     if limma.missing():
         return
-    for compares, n in itertools.product((False, True), (64, 200)) if has_data() else ():
+    for compares, n in (
+        itertools.product((False, True), sized((64, 200), (64,))) if has_data() else ()
+    ):
         size = size_for_median(n, compares)
         (ours,) = race((screened, n, compares, size), repeats=2)
         x, groups = study(n, compares, size)

@@ -70,7 +70,7 @@ def _finish(test: Test, piece: Piece, scales: ByRows | None, matrices: DesignMat
     entries = max(test.slab_entries // 2, values.x.shape[1] ** 2)
     while not isinstance(step, Results):
         if isinstance(step, ProductStep):
-            step = step.multiplied(values.x @ step.column_sums(values))
+            step = step.multiplied(((step.probe.T @ values.x) @ values.x.T).T)
             continue
         step = moments.by_rows(step)
         assert isinstance(step, RowStep)

@@ -16,7 +16,6 @@ from hdsign_dask.stats.comparison.feature_fits import FeatureSums, FittedValues,
 from hdsign_dask.stats.design import DesignMatrices
 from hdsign_dask.stats.model import ColumnStep, Step
 from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.pvalues.saddlepoint import saddlepoint_pvalue
 from hdsign_dask.stats.pvalues.spectrum import FULL_LIMIT, PositiveSketch, Spectrum
 from hdsign_dask.stats.results import SMALLEST_PVALUE, PValue, Results, may_stall_below
 from hdsign_dask.stats.values import ByRow, Values, by_row
@@ -59,60 +58,61 @@ def improve(record: np.void, own: float, unweighted: float, options: Options) ->
     record["pvalue"], record["method"], record["upper_bound"] = new[:3]
 
 
-def _tail(noise: Spectrum, observed: float, numerator: float, denominator: float) -> float:
-    """Return the chance that Σ λ χ²(κ) ≥ (observed / Σλ) Σ λ χ²(ν) / ν.
+def _tails(noise: Spectrum, observed: Array, numerator: int, denominators: Array) -> Array:
+    """Return F(matrix, κ, ν), (tests,), from the eigenvalues of its matrices, (tests, m)."""
+    from hdsign_dask.stats.pvalues.chi_square_ratio import tails  # This imports Numba.
 
-    κ and ν are the degrees of freedom of the ``numerator`` and of the ``denominator``.
-    """
-    values, counts, _ = noise
-    if not values.max(initial=0.0) > 0:
-        return float(not observed > 0)
-    kept = values > 1e-12 * values.max()
-    values, counts, total = values[kept] / values.max(), counts[kept], counts[kept] @ values[kept]
-    ratio = min(observed / total, _LARGEST_RATIO * numerator)
-    weights = np.append(values, -values * ratio / denominator)
-    freedoms = np.append(counts * numerator, counts * denominator)
-    return saddlepoint_pvalue(Spectrum(weights, freedoms, 0.0), -float(weights @ freedoms))
+    values, counts = np.ascontiguousarray(np.atleast_2d(noise.values)), noise.multiplicities
+    observed, denominators = (np.array(one, float, ndmin=1) for one in (observed, denominators))
+    return tails(
+        values, counts, observed, float(numerator), denominators, _LARGEST_RATIO * numerator
+    )
 
 
-def _larger_tail(
-    observed: float, laws: list[Spectrum], k: int, freedom: float, shares: Array, left: Array
-) -> float:
-    """Return the larger of the pooled and the sandwich p-value, from the ``laws`` of their noise.
-
-    ``shares``, (n,), is the diagonal of the sandwich, and ``left``, (n,), is 1 less the leverage.
-    """
-    shares = shares / max(shares.max(), 1e-300)
-    spread = np.sum(shares**2 / np.where(left > 1e-9, left, np.inf))
-    effective = shares.sum() ** 2 / spread if spread > 0 else 1.0
-    return max(_tail(laws[0], observed, k, freedom), _tail(laws[1], observed, 1, effective))
+def _sandwich_freedom(shares: Array, left: Array) -> Array:
+    """Return ν from the diagonal of the sandwich and 1 less the leverages, both (..., n)."""
+    shares = shares / np.maximum(shares.max(axis=-1, keepdims=True), 1e-300)
+    spread = np.sum(shares**2 / np.where(left > 1e-9, left, np.inf), axis=-1)
+    return np.where(spread > 0, shares.sum(axis=-1) ** 2 / np.maximum(spread, 1e-300), 1.0)
 
 
 def _law(matrix: Array) -> Spectrum:
-    """Return the eigenvalues of a Gram matrix in memory, or a sketch of them if it is large."""
-    if len(matrix) <= FULL_LIMIT:
-        return Spectrum(np.linalg.eigvalsh(matrix), np.ones(len(matrix)), 0.0)
-    sketch = PositiveSketch.start(len(matrix))
+    """Return the eigenvalues of some Gram matrices, or a sketch of those of a single large one."""
+    if (n := matrix.shape[-1]) <= FULL_LIMIT:
+        return Spectrum(np.linalg.eigvalsh(matrix), np.ones(n), 0.0)
+    matrix, sketch = matrix.reshape(n, n), PositiveSketch.start(n)
     sketch = sketch.advance(matrix @ sketch.probe)
     return sketch.spectrum(matrix @ sketch.probe, float(matrix.trace()))
 
 
-def from_gram(matrices: DesignMatrices, scales: Array, gram: Array) -> float:
-    """Return the p-value under one whitening s, (n,), from G, (n, n), where no value is missing."""
+def from_grams(
+    matrices: DesignMatrices, scales: Array, grams: Array, ceilings: Array | float = np.inf
+) -> Array:
+    """Return each test's p-value under its s, (tests, n), from G, where no value is missing.
+
+    A p-value that is sure to reach its test's ceiling is of no use, and only a bound is returned.
+    """
     (n, q), k = matrices.basis.shape, matrices.tested.shape[1]
-    axes = np.linalg.qr(scales[:, None] * matrices.columns)[0]
-    noise = gram * scales[:, None]
-    noise *= scales
-    product, contrasts = noise @ axes, axes[:, q:]
-    observed = float(np.vdot(contrasts, product[:, q:]))
-    rest = axes @ (axes.T @ product / 2) - product
-    noise += np.hstack([axes, rest]) @ np.hstack([rest, axes]).T  # This makes it E.
+    axes = np.linalg.qr(scales[:, :, None] * matrices.columns)[0]
+    noise = grams * scales[:, :, None]
+    noise *= scales[:, None, :]
+    product, contrasts = noise @ axes, axes[..., q:]
+    observed = np.einsum("tia,tia->t", contrasts, product[..., q:])
+    rest = axes @ (axes.mT @ product / 2) - product
+    noise += np.dstack([axes, rest]) @ np.dstack([rest, axes]).mT  # This makes it E.
     left = 1 - row_products(axes, axes)
-    pooled = _law(noise / (n - q - k))
-    contrasts = contrasts / np.sqrt(np.where(left > 1e-9, left, np.inf))[:, None]
-    noise *= contrasts @ contrasts.T
-    shares = np.maximum(noise.diagonal(), 0.0)
-    return _larger_tail(observed, [pooled, _law(noise)], k, n - q - k, shares, left)
+    contrasts = contrasts / np.sqrt(np.where(left > 1e-9, left, np.inf))[..., None]
+    sandwich = contrasts @ contrasts.mT
+    sandwich *= noise
+    shares = np.maximum(np.einsum("tii->ti", sandwich), 0.0)
+    pvalues = _tails(_law(sandwich), observed, 1, _sandwich_freedom(shares, left))
+    del sandwich
+    if len(some := np.flatnonzero(pvalues < ceilings)):
+        freedom = n - q - k
+        noise = (noise if len(some) == len(noise) else noise[some]) / freedom
+        pooled = _tails(_law(noise), observed[some], k, np.full(len(some), freedom))
+        pvalues[some] = np.maximum(pvalues[some], pooled)
+    return pvalues
 
 
 class FullModel(NamedTuple):
@@ -233,7 +233,10 @@ class NoiseStep(ColumnStep[FeatureSums, NoiseSums]):
         )
         laws, k = laws or list(map(_law, sums.matrices)), self.matrices.tested.shape[1]
         left = left / np.maximum(seen, 1)
-        value = _larger_tail(observed, laws, k, freedom / count, shares, left) if count else 1.0
+        value = 1.0
+        if count:
+            pooled = _tails(laws[0], observed, k, freedom / count)
+            value = max(*pooled, *_tails(laws[1], observed, 1, _sandwich_freedom(shares, left)))
         pvalues = self.pvalues | {self.current: value}
         if len(pvalues) < len(self.scales):
             return replace(self, pvalues=pvalues, sketches=_sketches(self.matrices, self.form))

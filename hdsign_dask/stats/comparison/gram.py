@@ -79,11 +79,18 @@ def _test(matrices: DesignMatrices, grams: Array, n_features: Array, options: Op
 
     results = finish(matrices, sums, n_features, pvalue_of, options)
     needed = f_test.in_need(results, options)
-    for test in np.flatnonzero(needed.any(axis=1)).tolist():
-        unweighted = f_test.from_gram(matrices, np.ones(len(matrices)), grams[test])
-        for weight in np.flatnonzero(needed[test]).tolist():
-            own = f_test.from_gram(matrices, weighted[weight].scales[test], grams[test])
-            f_test.improve(results.records[test, weight], own, unweighted, options)
+    if len(some := np.flatnonzero(needed.any(axis=1))):
+        records, grams = results.records, grams if len(some) == len(grams) else grams[some]
+        ceilings = records["pvalue"][some] / f_test.LOOKS
+        ones = np.ones(grams.shape[:2])
+        unweighted = f_test.from_grams(matrices, ones, grams, ceilings.max(axis=1))
+        for weight, whitening in enumerate(weighted):
+            # The smaller of the two counts, so the weight's own is of use only below the other.
+            below = np.minimum(ceilings[:, weight], unweighted)
+            own = f_test.from_grams(matrices, whitening.scales[some], grams, below)
+            wins = needed[some, weight] & (np.minimum(own, unweighted) < ceilings[:, weight])
+            for at in np.flatnonzero(wins).tolist():
+                f_test.improve(records[some[at], weight], own[at], unweighted[at], options)
     return results
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.compiling import compiled
+from hdsign_dask.stats.medians import medians
 
 POPULATION = 64
 _STEP = 0.07
@@ -34,13 +35,15 @@ def annealed_pvalue(pairs: Array, seed: int) -> float | None:
     largest_field = 2**14 * min(max(n, 128), 1024)  # Float32 is exact up to 2**24.
     whole = np.rint(pairs * (largest_field / np.abs(pairs).sum(axis=1).max())).astype(np.float32)
     tie = 2.0 * n  # Well over what the rounding adds to a difference of two values.
-    if np.median(np.einsum("ij,ij->i", whole, whole)) < (3 * tie) ** 2:
+    if medians(np.vecdot(whole, whole)[None])[0] < (3 * tie) ** 2:
         return None  # A few samples dwarf the others, whose pairs were rounded away.
     threshold = float(whole.sum(dtype=np.float64)) - tie
     rng = np.random.default_rng([seed, 2**32 - 2])
     first, steps = _anneal(whole, threshold, _noise(), rng)
     # A long way adds up more error, and often crosses rugged ground. Far out, that matters little.
     runs = min(1 + steps // _STEPS_A_RUN, _MOST_RUNS) if first > math.log(1e-25) else 1
+    if runs == 1:
+        return math.exp(first) if math.isfinite(first) else None
     logs = np.array(
         [first, *(_anneal(whole, threshold, _noise(), rng)[0] for _ in range(runs - 1))]
     )

@@ -80,6 +80,13 @@ def excesses(pairs: Array, threshold: float, seed: int, count: int) -> Iterator[
         yield excess
 
 
+def random_pvalue(
+    pairs: Array, threshold: float, seed: int, count: int, wanted: int
+) -> tuple[float, int]:
+    """Return the `sequential_pvalue` of εᵀAε ≥ threshold, for random flips of A, (n, n)."""
+    return sequential_pvalue(excesses(pairs, threshold, seed, count), 0.0, count, wanted)
+
+
 def enough_hits(count: int) -> int:
     """Return how many of ``count`` draws must reach the observed value for drawing to stop."""
     return max(200, count // 50)

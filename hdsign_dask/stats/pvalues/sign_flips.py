@@ -3,6 +3,7 @@
 This is the table under "P-values" in docs/method.md.
 """
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,6 +32,7 @@ That is far in the tail, and where few samples carry the weight. Its few MB are 
 _ROUGH_BELOW, FEW_EFFECTIVE = 1e-3, 100
 _LISTED_FOR_FEATURES = 15
 _MOST_ADDED_EXACTLY = 1024
+_MOST_TABLED, _MOST_TABLED_FLIPS = 128, 20_000
 
 
 def may_look_again(n: int, options: Options) -> bool:
@@ -123,8 +125,11 @@ class SignFlips:
             return PValue(value, Method.FLIP, hits == 0)
         if len(matrix) <= ENUMERATION_LIMIT:
             return PValue(flips.exact_pvalue(matrix, threshold), Method.EXACT)
-        excesses = flips.excesses(matrix, threshold, options.seed, count)
-        value, hits = flips.sequential_pvalue(excesses, 0.0, count, RELIABLE_HITS * auto)
+        random_pvalue = flips.random_pvalue
+        # Tables give the same p-value sooner, but do not repay the import of Numba on their own.
+        if "numba" in sys.modules and len(matrix) <= _MOST_TABLED and count <= _MOST_TABLED_FLIPS:
+            from hdsign_dask.stats.pvalues.table_flips import random_pvalue
+        value, hits = random_pvalue(matrix, threshold, options.seed, count, RELIABLE_HITS * auto)
         if hits >= RELIABLE_HITS or not (auto or self.needs_matrix):
             return PValue(value, Method.FLIP, hits == 0)
 

@@ -30,7 +30,9 @@ def test_the_reference_values(data):
     assert found.pvalue.item() == pytest.approx(expected["pvalue_reported"], rel=1e-6)
     matrices = Design(Term("g", 1.0 * (groups == "b"), ("a", "b"))).on(np.arange(32))
     centred, both = x - x.mean(axis=0), (Comparison(x, groups).s, np.ones(32))
-    inner = 3 * min(f_test.from_gram(matrices, s, centred @ centred.T) for s in both)
+    inner = (
+        3 * f_test.from_grams(matrices, np.array(both), np.array([centred @ centred.T] * 2)).min()
+    )
     assert inner == pytest.approx(expected["pvalue_before_floor"], rel=0.05, abs=0)
 
 

@@ -1,0 +1,31 @@
+"""The compiled ways to a p-value give what the plain ones do."""
+
+import numpy as np
+import pytest
+
+from hdsign_dask.stats.pvalues import chi_square_ratio, flips, table_flips
+from hdsign_dask.stats.pvalues.saddlepoint import saddlepoint_pvalue
+from hdsign_dask.stats.pvalues.spectrum import Spectrum
+from hdsign_dask.stats.pvalues.vectors import pair_products
+from tests.helpers import heavy
+
+
+@pytest.mark.parametrize("n", [21, 22, 35, 64, 79])
+@pytest.mark.parametrize(("count", "wanted"), [(99, 0), (9999, 0), (9999, 20)])
+def test_tables_count_the_same_flips(n, count, wanted):
+    for shift in 0, 0.1, 0.2, 0.3, 1:
+        pairs = pair_products(heavy(n, 30, shift=shift).round(1))
+        given = pairs, pairs.sum() - flips.TIE * np.linalg.norm(pairs), 3, count, wanted
+        assert table_flips.random_pvalue(*given) == flips.random_pvalue(*given)
+
+
+@pytest.mark.parametrize("ratio", [1e-3, 0.5, 1.00001, 2, 30, 1e4, 1e9])
+@pytest.mark.parametrize("freedom", [1.3, 20, 5000])
+def test_the_tail_of_a_ratio_is_the_saddlepoint(ratio, freedom):
+    values, counts = np.array([9, 2, 1, 1e-3]), np.array([1, 1, 2.5, 40])
+    weights = np.append(values, -values * ratio / freedom)
+    law = Spectrum(weights, np.append(counts, counts * freedom), 0.0)
+    expected = saddlepoint_pvalue(law, -weights @ law.multiplicities)
+    observed, freedoms = np.array([ratio * values @ counts]), np.array([freedom], float)
+    found = chi_square_ratio.tails(values[None], counts, observed, 1.0, freedoms, np.inf)
+    assert found[0] == pytest.approx(expected, rel=1e-5, abs=1e-300)
