@@ -98,28 +98,43 @@ class MovingWeights(NamedTuple):
 
 def from_components(whitening: Whitening, components: Array) -> MovingWeights:
     """Return E, with the principal ``components``, (n, components), in the place of Y."""
-    plain = each_times(whitening, components)
+    plain, (pull, _, total) = each_times(whitening, components), pull_of(whitening, components)
+    return MovingWeights(plain + pull, plain, total)
+
+
+def pull_of(whitening: Whitening, components: Array) -> tuple[Array, Array, float]:
+    """Return T = N F, (n, k components), what it adds to each |v_i|², (n,), and ΣE.
+
+    This is `vectors` for the few ``components`` F. With the samples along the last axis NumPy's
+    loops are long, which is several times as fast.
+    """
+    (n, count), k = components.shape, whitening.contrasts.shape[1]
+    pull, added = np.zeros((k * count, n)), np.zeros(n)
     if whitening.exponent == 1:
-        return MovingWeights(plain, plain, 0.0)
-    # With the samples along the last axis, NumPy's loops are long, which is several times as fast.
-    y, cy, first, second = (
-        np.ascontiguousarray(one.T) for one in (components, plain, *whitening.pull)
+        return pull.T, added, 0.0
+    y, c, first, second = (
+        np.ascontiguousarray(one.T) for one in (components, whitening.contrasts, *whitening.pull)
     )
-    panels = [slice(at, at + _PANEL_ROWS) for at in range(0, len(components), _PANEL_ROWS)]
-    matrices = sum(cy[:, rows] @ _all_products(second[:, rows], y[:, rows]).T for rows in panels)
-    moved = np.hstack([matrices @ _all_products(first[:, rows], y[:, rows]) for rows in panels])
+    panels = [slice(at, at + _PANEL_ROWS) for at in range(0, n, _PANEL_ROWS)]
+    matrices = sum(_products(c, y, rows) @ _products(second, y, rows).T for rows in panels)
     squares = np.einsum("fi,fi->i", y, y)
-    own = own_terms(whitening.basis, squares[:, None])[:, 0]
-    total = moved.sum(axis=1) - cy @ _centring(whitening, own)
-    moved -= cy * (np.einsum("ai,ai->i", first, second) * squares)
-    totals = Totals(cy.sum(axis=1), total, float(2 * np.vdot(moved, cy) + np.vdot(moved, moved)))
-    moved += cy
-    return MovingWeights(moved.T, cy.T, totals.moving_weights)
+    centring = _centring(whitening, own_terms(whitening.basis, squares[:, None])[:, 0])
+    total, diagonal = (
+        -((c * centring) @ y.T).ravel(),
+        np.einsum("ai,ai->i", first, second) * squares,
+    )
+    for rows in panels:
+        plain, moved = _products(c, y, rows), matrices @ _products(first, y, rows)
+        total += moved.sum(axis=1)
+        moved -= plain * diagonal[rows]
+        pull[:, rows], added[rows] = moved, np.einsum("fi,fi->i", moved, 2 * plain + moved)
+    return pull.T, added, Totals((c @ y.T).ravel(), total, float(added.sum())).moving_weights
 
 
-def _all_products(left: Array, right: Array) -> Array:
-    """Return each row of (a, n) times each row of (b, n), as (a b, n)."""
-    return (left[:, None] * right).reshape(-1, left.shape[1])
+def _products(left: Array, right: Array, samples: slice) -> Array:
+    """Return each row of (a, n) times each row of (b, n), as (a b, samples)."""
+    products: Array = left[:, None, samples] * right[:, samples]
+    return products.reshape(-1, products.shape[2])
 
 
 def each_times(whitening: Whitening, columns: Array) -> Array:

@@ -207,10 +207,8 @@ class Pulled:
     def of(known: Centred, components: Array, resampler: SignFlips) -> "Pulled":
         """Return the vectors, given Y W, (n, components)."""
         (fit, places, _), k = known.weight, len(known.plain)
-        first, second, total = influence.from_components(fit.whitening, components)
-        squares = fit.whitening.own_contrast * known.centring.squares
-        squares += row_products(first, first) - row_products(second, second)
-        pull = first - second
+        pull, squares, total = influence.pull_of(fit.whitening, components)
+        squares += fit.whitening.own_contrast * known.centring.squares
         apart = _each_times(fit.whitening.contrasts[places], known.heavy.copy())
         apart += pull[places] @ np.kron(np.eye(k), known.axes.T)
         pull[places], squares[places] = 0.0, 0.0

@@ -211,10 +211,10 @@ def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     last = k * (k + 1) / 2 * lifted**2 + p * (2.0 * p + streams * options.n_resamples)
     sums = 8 * weights * np.maximum(scatters, last)
     a_weight = 4 * q + k + 6 + (p if options.has_gaps else sizes) * may_look_again(n, options)
-    a_weight = a_weight + many * (k + 1) * many_samples.COMPONENTS
+    components = many * np.minimum(sizes, many_samples.COMPONENTS)
+    a_weight = a_weight + (k + 2) * components
     by_sample = 8 * n * (5 * q + k + 6 + weights * a_weight)
     slab = 8 * (3 * k + 3) * np.minimum(sizes, n) * lifted
     finishing = 8 * 8 * p**2.0 + gram.FEW_BYTES + draw_bytes(options) * 33
-    finishing = finishing + many * 8.0 * n * (3 * k + 1) * many_samples.COMPONENTS
     held = sums * copies + 8 * weights * scatters + by_sample
     return Cost(held, sums + np.maximum(slab, finishing))
