@@ -54,6 +54,7 @@ class Accessor:
         by: Any = None,
         memory: str | int | None = None,
         compute: bool = True,
+        scratch: str | os.PathLike[str] | None = None,
     ) -> xr.Dataset:
         """See `hdsign_dask.sign_test`."""
         from hdsign_dask.analysis.sign_test import sign_test
@@ -80,6 +81,7 @@ class Accessor:
             by=by,
             memory=memory,
             compute=compute,
+            scratch=scratch,
         )
 
     def screen(

@@ -71,7 +71,7 @@ class Analysis:
         problem = replace(plan.problem, may_use_scratch=False)
         plan = make_plan(problem, plan.resources, fewer_threads=own_threads)
         warn(
-            f"The sets' columns fit neither the budget nor the scratch space: {lack}. So the store "
+            f"The columns fit neither the budget nor the scratch space: {lack}. So the store "
             f"is read again ({plan.describe()['reads']}). To be faster, give scratch (--scratch) "
             "a local folder with room, or raise memory."
         )

@@ -95,9 +95,6 @@ def screen(
         a member's name belong to the set. A value may list several, with ``///`` or ``;`` between.
     ignore_version : bool
         Match IDs without their version, as in ``ENSG00000141510.17``.
-    scratch : path
-        A local folder on each worker. If the sets' columns exceed ``memory``, they are kept there
-        during the call, so that the store is read once. By default it is the temporary folder.
 
     Returns
     -------

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hdsign_dask.analysis import tables
-from hdsign_dask.analysis.analysis import Analysis
+from hdsign_dask.analysis.analysis import Analysis, Place
 from hdsign_dask.analysis.cohort import Namer
 from hdsign_dask.analysis.request import Request
 from hdsign_dask.errors import InputError
@@ -52,6 +52,7 @@ def sign_test(
     by: Any = None,
     memory: str | int | None = None,
     compute: bool = True,
+    scratch: Place = None,
 ) -> xr.Dataset:
     """Test whether a cohort's centre differs from ``mu``, or between groups, without loading it.
 
@@ -114,6 +115,9 @@ def sign_test(
     compute : bool
         If False, return a Dask-backed result, so that several tests share their reads. A
         ``scale`` other than ``"none"`` reads at call time all the same.
+    scratch : path
+        A local folder on each worker. Columns that exceed ``memory`` are kept there during the
+        call, where that saves many reads of the store. By default it is the temporary folder.
 
     Returns
     -------
@@ -168,7 +172,7 @@ def sign_test(
         feature_dim=feature_dim,
         by=by,
     )
-    return prepare_test(request).run(memory, compute)
+    return prepare_test(request).run(memory, compute, scratch)
 
 
 def prepare_test(request: Request) -> Analysis:

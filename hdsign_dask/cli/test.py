@@ -30,6 +30,7 @@ def command(
     comparison: options.Comparison,
     method: options.Method,
     compute: flags.Computing,
+    space: options.ScratchSpace,
     output: flags.Output = None,
     report: flags.Report = None,
     overwrite: flags.Overwrite = False,
@@ -53,7 +54,7 @@ def command(
             source, compute, files, pairing, measured, scope, comparison, method
         ) as analysis,
     ):
-        result = analysis.run(compute.memory)
+        result = analysis.run(compute.memory, scratch=space.scratch)
         deliver(result)
         write_report(analysis, result, compute.memory)
         rows, labels = as_records(result), session.labels_of(result)

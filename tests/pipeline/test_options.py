@@ -14,7 +14,7 @@ from hdsign_dask.cli.flags import flag_of
 from hdsign_dask.cli.main import app
 from hdsign_dask.pipeline import options
 
-TEST = (options.Scope, options.Comparison, options.Method, options.Budget)
+TEST = (options.Scope, options.Comparison, options.Method, options.Budget, options.ScratchSpace)
 ONLY_IN_FILES = {"sel", "sets", "sets_by", "window", "step", "position", "chromosome"}
 ONLY_IN_FILES |= {"set_column", "member_column"}
 
@@ -30,8 +30,8 @@ def choices(annotation):
     [
         (hd.sign_test, TEST, True),
         (Accessor.test, TEST, True),
-        (hd.screen, (*TEST, options.Sets, options.ScratchSpace), True),
-        (Accessor.screen, (*TEST, options.Sets, options.ScratchSpace), True),
+        (hd.screen, (*TEST, options.Sets), True),
+        (Accessor.screen, (*TEST, options.Sets), True),
         (hd.import_cohort, (options.Files,), True),
         (hd.simulate, (options.Simulated,), True),
         (hd.contributions, TEST, False),

@@ -69,8 +69,11 @@ class Pass:
             moved += column * min(members, self.selection.offsets[-1]) * (workers - 1)
         return int(moved * source.n_slices) * (workers > 1)
 
-    def bytes_read(self, problem: Problem) -> int:
-        """Return the bytes that the pass decodes, not counting the rounds of a fit of scales."""
+    def bytes_read(self, problem: Problem, sweeps: int | None = None) -> int:
+        """Return the bytes that the pass decodes, not counting the rounds of a fit of scales.
+
+        ``sweeps`` takes the place of the reducer's own number of sweeps.
+        """
         source = problem.source
 
         def covered(boxes: list[Box], edges: grid.Edges) -> int:
@@ -82,6 +85,7 @@ class Pass:
         columns = covered(self.selection.boxes, source.feature_edges)
         options = problem.options_on(self.route)
         reads = reducer_of(self.route, options).reads(options, int(problem.group_sizes.max()))
+        reads = reads if sweeps is None else sweeps
         entries = rows * columns * (1 if self.keep or len(self.streamed) == 0 else reads)
         if self.tile_selection is not None:
             tiles = covered(self.tile_selection.boxes, source.feature_edges)
@@ -94,10 +98,16 @@ class ScratchLayout:
     """The files in scratch space: one for each box of the selection and each run of rows."""
 
     selection: Selection
-    """The columns of all the passes that only gather."""
+    """The columns of all the passes that it serves."""
     rows: list[range]
     is_direct: bool
     """Whether each batch of subsets fetches its own columns, so that a pass holds none."""
+
+    def serves(self, one: Pass) -> bool:
+        """Return whether a pass takes its whole columns from here. Tiles never do."""
+        if self.selection.features is None:
+            return one.route in ("tiled", "features")
+        return one.only_gathers
 
     def size(self, problem: Problem) -> int:
         """Return the bytes of all the files."""
@@ -119,10 +129,17 @@ class Plan:
         """The bytes that are decoded. Each worker fills its own scratch space."""
         if self.scratch is None:
             return sum(one.bytes_read(self.problem) for one in self.passes)
-        first = next(one for one in self.passes if one.only_gathers)
-        filling = replace(first, selection=self.scratch.selection, rows=self.scratch.rows)
-        others = sum(one.bytes_read(self.problem) for one in self.passes if not one.only_gathers)
-        return others + filling.bytes_read(self.problem) * self.resources.workers
+        problem, served = self.problem, self.scratch.serves
+        first = next(one for one in self.passes if served(one))
+        filling = replace(
+            first, selection=self.scratch.selection, rows=self.scratch.rows, tile_selection=None
+        )
+        others = sum(
+            one.bytes_read(problem, 0 if served(one) else None)
+            for one in self.passes
+            if not (served(one) and one.tile_selection is None)
+        )
+        return others + filling.bytes_read(problem, 1) * self.resources.workers
 
     @property
     def peak(self) -> int:

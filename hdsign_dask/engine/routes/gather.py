@@ -4,15 +4,13 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import NamedTuple
 
 import numpy as np
 
 from hdsign_dask.engine.blocks.cleaning import Part
-from hdsign_dask.engine.blocks.grid import Box, spans
+from hdsign_dask.engine.blocks.grid import spans
 from hdsign_dask.engine.blocks.readers import copy_columns
-from hdsign_dask.engine.blocks.scratch import Scratch, Strip
-from hdsign_dask.engine.planning.plan import Plan, ScratchLayout
+from hdsign_dask.engine.blocks.scratch import Strip
 from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.engine.planning.selection import distinct
 from hdsign_dask.engine.planning.shuffle import Shard
@@ -23,7 +21,7 @@ from hdsign_dask.engine.reducers.sweeper import InMemory, Test
 from hdsign_dask.engine.routes import block_index
 from hdsign_dask.engine.routes.block_index import BlockIndex
 from hdsign_dask.engine.routes.stage import Stage
-from hdsign_dask.engine.runtime.graph import Graph, Ref
+from hdsign_dask.engine.runtime.graph import Ref
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.models import is_wide
 from hdsign_dask.stats.options import Options
@@ -47,27 +45,6 @@ class Batch:
     options: Options
 
 
-class Strips(NamedTuple):
-    """The columns of one box of slices, as they are kept in scratch space."""
-
-    layout: ScratchLayout
-    refs: list[Ref]
-    """The task that gives the `Strip` of each box of the layout's selection."""
-
-    @staticmethod
-    def of(graph: Graph, plan: Plan, slices: Box, scratch: Scratch, name: str) -> "Strips":
-        """Add those tasks. They read nothing, since a strip is filled when it is first used."""
-        layout, source, refs = plan.scratch, plan.problem.source, []
-        assert layout is not None
-        for at, box in enumerate(layout.selection.boxes):
-            reads = [source.read_later(graph, (*slices, rows, *box), None) for rows in layout.rows]
-            wanted = layout.selection.takes[at]
-            refs.append(
-                graph.add(Strip, scratch, f"{name}-{at}", wanted, *map(graph.inlined, reads))
-            )
-        return Strips(layout, refs)
-
-
 @dataclass(frozen=True)
 class _Unread:
     """A piece whose columns stay in scratch space until a batch asks for some."""
@@ -76,7 +53,7 @@ class _Unread:
     columns: Array
 
 
-def lay_out(stage: Stage, strips: Strips | None) -> list[Ref]:
+def lay_out(stage: Stage) -> list[Ref]:
     """Return the tasks that give the `Results` of the stage's gathered subsets."""
     graph, problem, plan, source = stage.graph, stage.problem, stage.plan, stage.problem.source
     width = plan.batch_bytes // (len(stage.slices) * source.n_rows * source.itemsize)
@@ -85,7 +62,7 @@ def lay_out(stage: Stage, strips: Strips | None) -> list[Ref]:
         -(-len(plan.gathered) * len(plan.slice_boxes) // (4 * plan.parallel)),
     )
     results = []
-    for shard in _gathered(stage, strips).dealt(graph, plan.shard_columns):
+    for shard in _gathered(stage).dealt(graph, plan.shard_columns):
         subsets, starts, features = shard.subsets, shard.starts, graph.data(shard.features)
         for span in spans(subsets.sizes, width, count):
             members = subsets.members[subsets.starts[span.start] : subsets.starts[span.stop]]
@@ -101,9 +78,9 @@ def lay_out(stage: Stage, strips: Strips | None) -> list[Ref]:
     return results
 
 
-def _gathered(stage: Stage, strips: Strips | None) -> Shard:
+def _gathered(stage: Stage) -> Shard:
     """Return all the gathered subsets, with a piece for each block that they touch."""
-    problem, graph, ids = stage.problem, stage.graph, stage.plan.gathered
+    problem, graph, ids, strips = stage.problem, stage.graph, stage.plan.gathered, stage.strips
     selection = stage.plan.selection if strips is None else strips.layout.selection
     assert problem.subsets is not None
     assert selection.features is not None

@@ -18,6 +18,7 @@ from hdsign_dask.engine.planning.problem import Problem
 from hdsign_dask.engine.reducers.sweeper import AnyFit, First, States, Sweeper, T, Test
 from hdsign_dask.engine.routes import block_index
 from hdsign_dask.engine.routes.block_index import BlockIndex
+from hdsign_dask.engine.routes.strips import Strips
 from hdsign_dask.engine.runtime.graph import Graph, Ref
 from hdsign_dask.engine.runtime.heap import give_back
 from hdsign_dask.stats import Array
@@ -55,10 +56,13 @@ class Stage(Sweeper):
         slice_box: Box,
         shared: bool = True,
         after: Ref | None = None,
+        strips: Strips | None = None,
     ) -> None:
-        """The first reads may be ``shared`` with other graphs, and start only ``after`` a
-        task.
+        """The first reads may be ``shared`` with other graphs, and start only ``after`` a task.
+
+        With ``strips``, whole columns come from scratch space.
         """
+        self.strips = strips
         self.graph, self.problem, self.plan, self.slice_box = graph, problem, plan, slice_box
         self.options, self.has_absent = problem.options_on(plan.route), problem.absent is not None
         self.most_rows = int(problem.group_sizes[list(plan.groups)].max())
@@ -196,6 +200,10 @@ class Stage(Sweeper):
                 reads.append(
                     self.graph.add(runner, _read_columns, *arguments, after, named=Stage._read)
                 )
+            elif self.strips is not None and len(self.plan.streamed):
+                reads += [
+                    self.strips.read(self.graph, box, after, later) for box in selection.boxes
+                ]
             elif later:
                 reads += [source.read_later(self.graph, box, after) for box in boxes]
             else:

@@ -54,6 +54,21 @@ def test_long_columns_are_read_once_and_within_their_slices(compares, tmp_path):
     assert set(store.store.reads.values()) == {1}
 
 
+@pytest.mark.parametrize("shape", [(900,), (30, 30)])
+def test_the_sweeps_before_the_tiles_read_once(shape, tmp_path):
+    x = heavy(1200, 900).reshape(1200, *shape)
+    options = {"compare": two_groups(1200), "leading": 3, **QUICK}
+    options |= {"sample_dim": 0, "feature_dim": tuple(range(1, x.ndim))}
+    store = stored(x, (100, *shape))
+    plan = analysis_of(store, **options).plan(Resources.find("12MB"), own_threads=True)
+    found = hd.sign_test(store, memory="12MB", scratch=tmp_path, **options)
+    assert found.attrs["route"] == "features + tiled"
+    assert_same(found, expected := hd.sign_test(x, **options))
+    assert found.leading_up == expected.leading_up
+    for_tiles = plan.passes[0].bytes_read(plan.problem, sweeps=0) / x.nbytes
+    assert set(store.store.reads.values()) == {1 + for_tiles} == {plan.bytes_read / x.nbytes}
+
+
 def test_without_room_the_store_is_read_again(wide, tmp_path, monkeypatch):
     usage = shutil.disk_usage(tmp_path)._replace(free=10**6)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
