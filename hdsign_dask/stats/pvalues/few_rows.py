@@ -105,14 +105,17 @@ def _draw(deal: Deal, count: int, rng: np.random.Generator) -> tuple[Array, Arra
     """Return each row's label in ``count`` labellings, (count, m), and their statistics."""
     picks, values = np.empty((count, len(deal.spans)), np.int32), np.empty(count)
     deck, scores = np.arange(len(deal.labels)), np.empty((deal.n_columns, deal.labels.shape[1]))
+    starts, columns, entries, _, labels, spans, _ = deal  # A call for each row would cost more.
     for draw in range(count):
         scores[:] = 0.0
-        for row in range(len(deal.spans)):  # These are the first steps of a Fisher-Yates shuffle.
-            slot = deal.spans[row, 2]
-            other = slot + int(rng.random() * (deal.spans[row, 1] - slot))
+        for row in range(len(spans)):  # These are the first steps of a Fisher-Yates shuffle.
+            slot = spans[row, 2]
+            other = slot + int(rng.random() * (spans[row, 1] - slot))
             deck[slot], deck[other] = deck[other], deck[slot]
-            picks[draw, row] = deck[slot]
-            _add_row(deal, scores, row, deck[slot], -1)
+            picks[draw, row] = label = deck[slot]
+            for at in range(starts[row], starts[row + 1]):
+                for a in range(labels.shape[1]):
+                    scores[columns[at], a] += labels[label, a] * entries[at]
         values[draw] = _statistic(scores, deal.largest)
     return picks, values
 
