@@ -209,7 +209,7 @@ def gaps():
 
 def cohorts():
     for name in COHORTS:
-        rejections(name, 30, 100, most=6)
+        rejections(name, 30, 100, most=10 if "factor" in name else 6)  # As in `unlike` and `size`.
 
 
 def unlike():
