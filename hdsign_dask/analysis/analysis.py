@@ -19,6 +19,7 @@ from hdsign_dask.engine.blocks.scratch import Scratch
 from hdsign_dask.engine.planning.plan import Plan
 from hdsign_dask.engine.planning.planner import make_plan
 from hdsign_dask.engine.planning.problem import Problem, Subsets
+from hdsign_dask.engine.routes.cohort_radii import with_cohort_radii
 from hdsign_dask.engine.routes.run import lay_out
 from hdsign_dask.engine.runtime.faults import Fault
 from hdsign_dask.engine.runtime.graph import Graph
@@ -86,7 +87,7 @@ class Analysis:
         plan = self.plan(resources, own_threads=own_threads, lazy=not compute)
         again = compute and plan.bytes_read > source.n_slices * source.slice_bytes
         again |= plan.scratch is not None
-        if (again or self.request.options.fits_scales) and not source.repeats:
+        if (again or self.problem.computes_at_once) and not source.repeats:
             request = replace(self.request, cohort=materialised(self.request.cohort, resources))
             return replace(self, request=request).run(memory, compute, scratch)
         plan = self.with_room(plan, scratch, own_threads=own_threads)
@@ -95,7 +96,7 @@ class Analysis:
     def run_plan(self, plan: Plan, compute: bool = True, scratch: Place = None) -> xr.Dataset:
         """Return the labelled result of a plan, computed or backed by Dask."""
         options = self.request.options
-        lazy = not compute and not options.fits_scales and bool(plan.passes)
+        lazy = not compute and not self.problem.computes_at_once and bool(plan.passes)
         graph = Graph(lazy=lazy, threads=plan.resources.threads)
         types = tables.variables(options, screen=self.subsets is not None)
         if lazy:
@@ -113,6 +114,8 @@ class Analysis:
     ) -> dict[str, Any]:
         request = self.request
         with request.naming_faults(), nullcontext() if plan.scratch is None else scratch.in_use():
+            if plan.passes and plan.problem.needs_cohort_radii:
+                plan = with_cohort_radii(graph, plan)
             results: Results | None = (
                 graph.compute(lay_out(graph, plan, scratch)) if plan.passes else None
             )
@@ -123,8 +126,8 @@ class Analysis:
             assumptions.check_results(
                 results,
                 cohort=request.cohort,
-                groups=request.groups,
-                options=request.options,
+                groups=request.rows,
+                options=plan.problem.options,
                 mu=request.mu,
                 time=request.time,
                 min_size=self.attrs.get("min_size", 0),
@@ -132,7 +135,7 @@ class Analysis:
         return {name: _column(columns, name, tuple(self.frame.sizes.values())) for name in types}
 
     def _lazy(self, graph: Graph, plan: Plan, types: dict[str, Any]) -> dict[str, Any]:
-        assumptions.check_sizes(self.request.options, self.request.groups.rows)
+        assumptions.check_sizes(self.request.options, self.request.rows)
         tabulate = partial(_tabulated, Namer(self.request.cohort), self.tabulate)
         table, shape = graph.last(tabulate, lay_out(graph, plan)), tuple(self.frame.sizes.values())
         first, whole = (0,) * len(shape), [[size] for size in shape]

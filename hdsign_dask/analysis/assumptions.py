@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from hdsign_dask.analysis.cohort import MISSED, Cohort, Namer
-from hdsign_dask.analysis.question.groups import Groups
 from hdsign_dask.errors import listing, warn
 from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array
@@ -23,6 +22,15 @@ _ONE_WAY = 0.85
 
 _ALIKE = 2.7
 """The z of `checks.neighbours` that under 1% of independent series reach."""
+
+_TRY_ROTATION = (
+    "calibration 'rotation' (--calibration rotation) has no such limit, but assumes normal data."
+)
+
+_EQUAL_WEIGHTS = (
+    "{} over a tenth of all features, so calibration 'rotation' gives the samples equal weights "
+    "there, as weight 'mean' does. Weights from the tested features would make p-values too small."
+)
 
 _TIME = re.compile(r"(.*[_ .])?(time|date|year|month|week|day|season|datetime|timestamp)s?", re.I)
 
@@ -46,21 +54,22 @@ def find_time(cohort: Cohort) -> tuple[Hashable | None, Array | None]:
 
 
 def check_sizes(options: Options, groups: tuple[Array, ...]) -> None:
-    """Warn if the numbers of samples allow no p-value of 0.05, which can be said
-    without the data.
-    """
-    if not options.design.compares:
-        _check_samples(np.array([len(rows) for rows in groups]), options)
-    else:
-        sound = (one for one in map(options.design.on, groups) if not one.flaw)
-        _check_groups(np.array([one.smallest_pvalue(options.calibration) for one in sound]))
+    """Warn of what needs no data, such as too few samples for any p-value to reach 0.05."""
+    if options.needs_cohort_radii:  # Without those, the test is of all features.
+        warn(_EQUAL_WEIGHTS.format("This test has"))
+    if not (options.design.compares or options.design.related):
+        _check_samples(np.array([len(rows) for rows in groups if len(rows)]), options)
+        return
+    each = (options.for_group(0, at).design.on(rows) for at, rows in enumerate(groups) if len(rows))
+    smallest = [one.smallest_pvalue(options.calibration) for one in each if not one.flaw]
+    _check_groups(np.array(smallest), options)
 
 
 def check_results(
     results: Results,
     *,
     cohort: Cohort,
-    groups: Groups,
+    groups: tuple[Array, ...],
     options: Options,
     mu: float | Array,
     time: Hashable | None,
@@ -73,8 +82,8 @@ def check_results(
     tested = records[~np.isnan(records["statistic"])]
     if len(tested) == 0:
         return
-    if options.design.compares:
-        _check_groups(tested["smallest_pvalue"])
+    if options.design.compares or options.design.related:
+        _check_groups(tested["smallest_pvalue"], options)
     else:
         _check_samples(tested["n_samples"], options)
     if np.sum(tested["n_samples"] * tested["n_features"]) >= _ENOUGH_VALUES:
@@ -88,8 +97,30 @@ def check_results(
             f"{MOST_ENTRIES:,} values, too many for the test of such sets. Their p-values may be "
             "too small. Test fewer features at a time, or leave out samples that are empty."
         )
+    if count := np.count_nonzero(tested["clues"] & Clues.MOSTLY_EQUAL_IN_UNITS):
+        warn(
+            f"In {count:,} test(s) most samples are equal. The test for such sets relabels whole "
+            "units, which it cannot do where the tested column varies within them. So these "
+            "p-values may be too small. Test larger sets, or use weight 'mean'."
+        )
     _check_series(tested, time)
-    _check_weights(tested, cohort, groups)
+    if options.needs_cohort_radii:
+        _check_large_sets(tested, options)
+    if not options.rotates:
+        _check_weights(tested, cohort, groups)
+
+
+def _check_large_sets(tested: Array, options: Options) -> None:
+    count = 0
+    for family in np.unique(tested["job"][:, :2], axis=0).tolist():
+        sizes = tested["n_features"][np.all(tested["job"][:, :2] == family, axis=1)]
+        count += int(np.sum(~options.for_group(*family).takes_cohort_radii(sizes)))
+    if count:
+        warn(
+            _EQUAL_WEIGHTS.format(
+                f"{count:,} test(s) have" if options.cohort_radii else "This test has"
+            )
+        )
 
 
 def _check_losses(records: Array, min_size: int) -> None:
@@ -136,14 +167,14 @@ def _check_series(tested: Array, time: Hashable | None) -> None:
         )
 
 
-def _check_weights(tested: Array, cohort: Cohort, groups: Groups) -> None:
+def _check_weights(tested: Array, cohort: Cohort, groups: tuple[Array, ...]) -> None:
     """Name the samples that are heavy in most tests of some slice and group."""
     jobs, heavy = tested["job"], tested["heavy"]
-    families = jobs[:, 0] * len(groups.rows) + jobs[:, 1]
+    families = jobs[:, 0] * len(groups) + jobs[:, 1]
     tests, slots = np.nonzero(heavy >= 0)
     pairs, counts = np.unique([families[tests], heavy[tests, slots]], axis=1, return_counts=True)
     often = pairs[:, 2 * counts > np.bincount(families)[pairs[0]]]
-    rows = {groups.rows[family % len(groups.rows)][place] for family, place in often.T}
+    rows = {groups[family % len(groups)][place] for family, place in often.T}
     if rows:
         names = Namer(cohort).samples(np.array(sorted(rows)))
         warn(
@@ -155,21 +186,29 @@ def _check_weights(tested: Array, cohort: Cohort, groups: Groups) -> None:
 
 def _check_samples(n_samples: Array, options: Options) -> None:
     few = n_samples[n_samples < _SMALLEST_TELLING_N]
-    if len(few) and options.calibration != "normal":
+    if len(few) and options.calibration not in ("normal", "rotation"):
         where = "" if len(few) == len(n_samples) else " in some tests"
         warn(
             f"Too few samples{where} for any p-value to reach 0.05: with {few.max()} the "
-            f"smallest is {2.0 ** (1 - few.max()):g}. It takes {_SMALLEST_TELLING_N} samples."
+            f"smallest is {2.0 ** (1 - few.max()):g}. It takes {_SMALLEST_TELLING_N} samples. "
+            + _TRY_ROTATION
         )
 
 
-def _check_groups(smallest: Array) -> None:
-    """Warn if the ``smallest`` p-value that some comparison can have is above 0.05."""
+def _check_groups(smallest: Array, options: Options) -> None:
+    """Warn if the ``smallest`` p-value that some test can have is above 0.05."""
     short = smallest[smallest > 0.05 + 1e-12]
-    if len(short):
-        where = "" if len(short) == len(smallest) else " in some tests"
+    if len(short) == 0:
+        return
+    where = "" if len(short) == len(smallest) else " in some tests"
+    limit = f"{where} for any p-value to reach 0.05: the smallest is {short.min():.2g}."
+    if options.design.related:
         warn(
-            f"The groups are too small{where} for any p-value to reach 0.05: the smallest is "
-            f"{short.min():.2g}. Labels move only within the levels of categorical covariates, "
-            "and without any it takes 3 samples against 4."
+            f"Too few units{limit} Only the units count as independent, however many samples "
+            f"they have. It takes {_SMALLEST_TELLING_N} units, or between groups 3 against 4."
+        )
+    else:
+        warn(
+            f"The groups are too small{limit} Labels move only within the levels of categorical "
+            f"covariates, and without any it takes 3 samples against 4. {_TRY_ROTATION}"
         )

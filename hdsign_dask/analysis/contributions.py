@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -12,6 +13,7 @@ from hdsign_dask.analysis import tables
 from hdsign_dask.analysis.analysis import unless_fault
 from hdsign_dask.analysis.cohort import Namer
 from hdsign_dask.analysis.materialising import materialised
+from hdsign_dask.analysis.question.groups import Groups
 from hdsign_dask.analysis.request import Request
 from hdsign_dask.engine.planning.planner import plan_per_feature
 from hdsign_dask.engine.routes.contributions import all_contributions
@@ -19,6 +21,7 @@ from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.labels import Dim, Dims
+from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import (
     NanPolicy,
     Options,
@@ -37,6 +40,7 @@ def contributions(
     reference: Any = None,
     covariates: Any = None,
     categorical: str | Sequence[str] | None = None,
+    unit: Any = None,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
     scale: Scale = "none",
     feature_weights: Any = None,
@@ -82,6 +86,7 @@ def contributions(
         reference=reference,
         covariates=covariates,
         categorical=categorical,
+        unit=unit,
         feature_weights=feature_weights,
         sample_dim=sample_dim,
         feature_dim=feature_dim,
@@ -104,12 +109,14 @@ def contributions(
 
     frame = request.frame(_NAMES)
     kept = list(frame.sizes)[: len(cohort.kept_dims)]
-    grouped = request.groups.name is not None
     columns = [members[0] for members in options.member_columns]
     weights: Any = columns if options.lists_weights else columns[0]
     everything = (slice(None),) * len(kept)
     by_feature = features[(*everything, slice(None), slice(None), weights)]
-    shares, shifts = (by_feature[(*everything, slice(None) if grouped else 0, at)] for at in (0, 1))
+    shares, shifts = (
+        _by_group(by_feature[(*everything, slice(None), at)], len(kept), request.groups)
+        for at in (0, 1)
+    )
     own: dict[Hashable, xr.Variable] = {
         name: tables.bare(coord.variable) if name in cohort.x.indexes else coord.variable
         for name, coord in cohort.x.coords.items()
@@ -125,3 +132,18 @@ def contributions(
         "shift": ([*frame.sizes, *cohort.feature_dims], shifts),
     }
     return xr.Dataset(data, frame.coords | own, request.attributes()).drop_encoding()
+
+
+def _by_group(values: da.Array, axis: int, groups: Groups) -> da.Array:
+    """Return the values with an axis for each coordinate of ``by`` in the place of ``axis``."""
+    own = [len(labels) for labels in groups.labels.values()]
+
+    def split(block: Array) -> Array:
+        return block.reshape(*block.shape[:axis], *own, *block.shape[axis + 1 :])
+
+    if len(own) < 2:
+        return values if own else values[(*[slice(None)] * axis, 0)]
+    chunks = *values.chunks[:axis], *((size,) for size in own), *values.chunks[axis + 1 :]
+    new = range(axis + 1, axis + len(own))
+    found: da.Array = values.map_blocks(split, chunks=chunks, new_axis=list(new), dtype=float)
+    return found

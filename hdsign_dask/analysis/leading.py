@@ -55,7 +55,7 @@ def explain(
             tops[row] = found[job].tops[options.weights.index(weight)]
     flat = np.concatenate([np.zeros(0, int), *(top.features for top in tops.values())])
     names = iter(Namer(request.cohort).features(flat))
-    samples = _samples(request, request.groups.rows[jobs[0].group], found[jobs[0]])
+    samples = _samples(request, request.rows[jobs[0].group], found[jobs[0]])
     return {
         row: Explanation(
             [(next(names), *one) for one in zip(top.shares.tolist(), top.up.tolist(), strict=True)],
@@ -69,12 +69,12 @@ def _samples(request: Request, rows: Array, portrait: Portrait) -> dict[str, lis
     """Return the samples to picture, on the first two principal axes of their signs."""
     if portrait.cosines is None or len(portrait.cosines[0]) < MIN_SAMPLES:
         return None
-    (places, cosines), design = portrait.cosines, request.options.design
+    (places, cosines), design = portrait.cosines, request.design
     values, axes = (one[..., :-3:-1] for one in np.linalg.eigh(cosines))
     axes *= np.sqrt(np.maximum(values, 0)) * np.where(axes.sum(axis=0) < 0, -1, 1)
     groups: list[Any] = [""] * len(places)
     if design.compares:
-        _, given, levels = design.tested
+        given, levels = design.groups.values, design.groups.levels
         groups = [levels[int(one)] if levels else one for one in given[rows[places]].tolist()]
     return {
         "name": Namer(request.cohort).samples(rows[places]),

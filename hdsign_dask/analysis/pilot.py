@@ -53,7 +53,7 @@ def pilot(
 def pilot_of(request: Request, memory: str | int | None) -> Population:
     cohort, (rows, *others) = request.cohort, request.groups.rows
     if others or request.shape(1)[0] > 1:
-        dims = listing([*cohort.kept_dims, *filter(None, [request.groups.name])])
+        dims = listing([*cohort.kept_dims, *request.groups.labels])
         raise InputError(f"A pilot is one matrix. Select one label of {dims} (.sel, --sel).")
     if request.options.has_gaps:
         raise InputError("A pilot cannot take nan_policy 'omit_values'; use 'omit_features'.")

@@ -26,6 +26,7 @@ from hdsign_dask.stats.options import (
     Adjustment,
     Alternative,
     Calibration,
+    Contrasts,
     Family,
     NanPolicy,
     Options,
@@ -54,6 +55,8 @@ def screen(
     reference: Any = None,
     covariates: Any = None,
     categorical: str | Sequence[str] | None = None,
+    contrasts: Contrasts | None = None,
+    unit: Any = None,
     alternative: Alternative = "dense",
     leading: int = 0,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
@@ -85,7 +88,8 @@ def screen(
     adjust : {"bh", "by", "holm", "maxt", "none"}
         Benjamini-Hochberg, Benjamini-Yekutieli, Holm, or the step-down maximum over shared flips.
     adjust_over : {"set", "all"}
-        The family: the tested sets within each kept label, group and weight, or all tests.
+        The family: the tested sets within each kept label, group, contrast and weight, or all
+        tests.
     min_size, max_size : int
         Limits on the number of matched features. Sets outside them get a status and no test.
     ignore_case : bool
@@ -131,6 +135,8 @@ def screen(
         reference=reference,
         covariates=covariates,
         categorical=categorical,
+        contrasts=contrasts,
+        unit=unit,
         feature_weights=feature_weights,
         sample_dim=sample_dim,
         feature_dim=feature_dim,

@@ -15,10 +15,12 @@ from hdsign_dask.analysis.request import Request
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.design import MIN_UNITS
 from hdsign_dask.stats.models import min_samples
 from hdsign_dask.stats.options import (
     Alternative,
     Calibration,
+    Contrasts,
     NanPolicy,
     Options,
     Precision,
@@ -37,6 +39,8 @@ def sign_test(
     reference: Any = None,
     covariates: Any = None,
     categorical: str | Sequence[str] | None = None,
+    contrasts: Contrasts | None = None,
+    unit: Any = None,
     alternative: Alternative = "dense",
     leading: int = 0,
     weight: WeightLike | Sequence[WeightLike] = "optimal",
@@ -70,13 +74,20 @@ def sign_test(
         aligned by label. It must be known, not estimated from other samples: for that, compare.
     compare : str or array
         A coordinate on the samples, or one value a sample. Text is two or more groups, and a
-        number is a trend.
+        number is a trend. ``"a:b"`` asks whether the effect of ``a`` depends on ``b``, and adjusts
+        for both.
     reference : label
         The group that the others are measured from; by default the first in sorted order.
     covariates : str, list of str or DataFrame
         Coordinates to adjust a comparison for, or a table with a row for each sample.
     categorical : str or list of str
         Those of ``compare`` and ``covariates`` whose numbers are only codes, such as a batch.
+    contrasts : {"reference", "pairs"}
+        Test each group against the reference, or every pair of groups, along a dim ``contrast``.
+        All samples stay in each test, and the other groups become covariates.
+    unit : str or array
+        A coordinate on the samples, or one label a sample. The samples of one unit, such as a
+        subject, a family or a cage, may depend on each other.
     alternative : {"dense", "sparse", "directional", "any"}
         What to look for: many small shifts of either sign, as the paper does; a few large ones;
         features that move one way; or any of the three, by Simes' rule.
@@ -92,10 +103,11 @@ def sign_test(
     feature_weights : str or array
         A coordinate, or one value a feature, aligned like ``mu``; ``"cos_lat"`` for a grid. They
         act after any scale, and a feature of weight 2 counts as two copies of it.
-    calibration : {"auto", "flip", "saddlepoint", "normal", "permutation"}
+    calibration : {"auto", "flip", "saddlepoint", "normal", "permutation", "rotation"}
         How to obtain ``pvalue``. ``"auto"`` is the sign-flip p-value by the best way for n; it
         permutes the labels of a comparison where a group has fewer than 8 samples or most
         samples are equal, and takes an F-type p-value where a large effect stalls the flips.
+        ``"rotation"`` is for very few samples, such as 3 against 3, and assumes normal data.
     n_resamples : int
         The most random flips or labellings to draw.
     rng : int, Generator or None
@@ -108,8 +120,9 @@ def sign_test(
     sample_dim, feature_dim : name or axis number
         The dim of the samples, and the dim or dims of the features; by default ``"sample"`` and
         ``"feature"``. Every other dim is kept, with one test for each of its labels.
-    by : str or array
-        A coordinate on the samples, or their labels. Each group is tested apart.
+    by : str, array or list of them
+        A coordinate on the samples, or their labels. Each group is tested apart. A list of
+        coordinates gives a dim for each.
     memory : str or int
         The budget of one worker, such as ``"2GB"``; by default 60% of what it has.
     compute : bool
@@ -125,7 +138,7 @@ def sign_test(
         ``statistic``, ``variance``, ``z``, ``pvalue``, ``pvalue_normal``, ``pvalue_method``,
         ``n_samples``, ``n_features``, ``effective_samples`` and ``status``; ``mean_shift`` with its
         95% interval, and ``r_squared``. With ``compare`` also ``comparison``, and the attribute
-        ``design``.
+        ``design``. With ``unit`` also ``n_units``.
 
     Raises
     ------
@@ -167,6 +180,8 @@ def sign_test(
         reference=reference,
         covariates=covariates,
         categorical=categorical,
+        contrasts=contrasts,
+        unit=unit,
         feature_weights=feature_weights,
         sample_dim=sample_dim,
         feature_dim=feature_dim,
@@ -178,12 +193,13 @@ def sign_test(
 def prepare_test(request: Request) -> Analysis:
     """Return the analysis that tests all features at once."""
     request = request.naming_at_most(math.prod(request.cohort.feature_shape))
-    tabulate = partial(_tabulate, request.options, request.shape(1), Namer(request.cohort))
+    most_rows, namer = max(map(len, request.rows)), Namer(request.cohort)
+    tabulate = partial(_tabulate, request.options, request.shape(1), namer, most_rows)
     return Analysis(request, None, tabulate, request.frame(tables.reserved(request.options)))
 
 
 def _tabulate(
-    options: Options, shape: tuple[int, ...], namer: Namer, results: Results | None
+    options: Options, shape: tuple[int, ...], namer: Namer, most_rows: int, results: Results | None
 ) -> dict[str, Array]:
     """Return the variables of the table, or raise an error if not one test could be made."""
     table, leading = tables.spread(results, np.zeros(1, int), shape, options, namer)
@@ -191,15 +207,23 @@ def _tabulate(
         cause = "has no spread" if table["n_constant"].any() else "has a missing value"
         raise InputError(f"There are no features left to test: every one {cause}.")
     if np.isin(table["status"], (Status.TOO_FEW_SAMPLES, Status.NO_FEATURES)).all():
+        left, needs = table["n_samples"].max(), f"The test needs at least {min_samples(options)}"
+        if left >= most_rows:
+            raise InputError(f"{needs} samples, and the largest group has {left}.")
         raise InputError(
-            f"The test needs at least {min_samples(options)} samples, and "
-            f"at most {table['n_samples'].max()} are left in any group once "
-            "those with missing values are omitted."
+            f"{needs} samples, and at most {left} are left in any group once those with missing "
+            "values are omitted."
         )
-    if np.isin(table["status"], (Status.DESIGN_FAILED, Status.NO_FEATURES)).all():
+    failed = Status.DESIGN_FAILED, Status.NO_FEATURES, Status.TOO_FEW_SAMPLES
+    if np.isin(table["status"], failed).all():
+        if not options.design.compares:
+            raise InputError(
+                f"The test needs at least {MIN_UNITS} units, and fewer are left once the samples "
+                "with missing values are omitted."
+            )
         raise InputError(
             "The design fails once the samples with missing values are omitted, which leaves "
-            f"{table['comparison'].flat[0] or 'none'}: a group is lost or has one sample, or "
+            f"{max(table['comparison'].flat) or 'none'}: a group is lost or has one sample, or "
             "the covariates leave too little. Try nan_policy 'omit_features'."
         )
     return tables.columns(table, options) | leading

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from hdsign_dask.analysis.cohort import Cohort, Namer
-from hdsign_dask.analysis.question import comparing
 from hdsign_dask.analysis.question.groups import Groups
 from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array
@@ -41,6 +40,7 @@ MEANINGS = {
     "leading_down": "leading features that went down, the largest contribution first",
     "best_alternative": "the alternative whose statistic is shown",
     "comparison": "the groups compared, with their samples",
+    "n_units": "units used",
 }
 _LEADING = ("leading_up", "leading_down")
 _TEXT = ("pvalue_method", "best_weight", "status", *_LEADING, "best_alternative", "comparison")
@@ -51,6 +51,7 @@ def _unasked(options: Options) -> dict[str, bool]:
         **dict.fromkeys(_LEADING, not options.leading),
         "best_alternative": options.alternative != "any",
         "comparison": not options.design.compares,
+        "n_units": options.design.unit is None,
     }
 
 
@@ -62,6 +63,7 @@ def reserved(options: Options) -> set[str]:
         "adjustment",
         "adjusted_for",
         "top",
+        *["contrast"] * bool(options.contrasts),
         *(name for name in MEANINGS if not _unasked(options).get(name)),
     }
 
@@ -92,7 +94,8 @@ def spread(
 
     ``tested`` is the place of each tested subset among the sets.
     """
-    table, codes = blank(shape), np.zeros((*shape, options.leading), int)
+    table = blank(shape, Status.TOO_FEW_SAMPLES)  # A group without samples has no job.
+    codes = np.zeros((*shape, options.leading), int)
     if results is not None:
         slices, groups, subsets = results.jobs.T
         table[slices, groups, tested[subsets]] = results.records
@@ -135,7 +138,7 @@ def _leading_labels(codes: Array, namer: Namer) -> dict[str, Array]:
 
 @dataclass
 class Frame:
-    """The dims and labels of a result: kept dims, then the group, the set and the weight."""
+    """The dims and labels of a result: kept dims, groups, contrast, set and weight."""
 
     sizes: dict[Hashable, int] = field(default_factory=dict)
     coords: dict[Hashable, xr.Variable] = field(default_factory=dict)
@@ -153,8 +156,8 @@ class Frame:
         for name, coord in cohort.x.coords.items():
             if set(coord.dims) <= set(cohort.kept_dims):
                 frame.coords[free(name)] = bare(coord.variable, [free(dim) for dim in coord.dims])
-        if groups.labels is not None:
-            frame.add(free(groups.name), groups.labels)
+        for name, labels in groups.labels.items():
+            frame.add(free(name), labels)
         return frame
 
     def add(self, dim: Hashable, labels: Any, more: Mapping[str, Array] | None = None) -> None:
@@ -185,7 +188,7 @@ def bare(variable: xr.Variable, dims: Any = None) -> xr.Variable:
 
 
 def attributes(
-    cohort: Cohort, groups: Groups, options: Options, mu: float | Array
+    cohort: Cohort, groups: Groups, design: Mapping[str, Any], options: Options, mu: float | Array
 ) -> dict[str, Any]:
     """Return the options, as the plain text and numbers that every format can hold."""
     centre = {"mu": mu if isinstance(mu, float) else "one value a feature"}
@@ -193,8 +196,9 @@ def attributes(
         "hdsign_version": __version__,
         "sample_dim": str(cohort.sample_dim),
         "feature_dim": ", ".join(map(str, cohort.feature_dims)),
-        **({} if groups.name is None else {"by": str(groups.name)}),
-        **(comparing.attributes(options.design, groups) if options.design.compares else centre),
+        **({"by": ", ".join(map(str, groups.labels))} if groups.labels else {}),
+        **({} if options.design.compares else centre),
+        **design,
         "weight": ", ".join(options.labels),
         "scale": options.scale,
         "calibration": options.calibration,

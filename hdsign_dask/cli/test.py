@@ -14,6 +14,7 @@ _SHOWN = (
     "pvalue_normal",
     "best_weight",
     "n_samples",
+    "n_units",
     "n_features",
     "status",
     *EFFECTS,

@@ -43,6 +43,11 @@ def coords_along(x: xr.DataArray, dims: Sequence[Dim]) -> dict[Hashable, xr.Data
     return {name: one for name, one in x.coords.items() if one.dims and set(one.dims) <= set(dims)}
 
 
+def has_coordinate(x: xr.DataArray, name: object) -> bool:
+    """Return whether ``name`` is that of a coordinate, as it is or as a store holds it."""
+    return isinstance(name, str) and (name in x.coords or coordinate_name(name) in x.coords)
+
+
 def without_version(ids: "pd.Series[Any]") -> "pd.Series[Any]":
     """Return the IDs without their versions, so that ENSG00000141510.17 is ENSG00000141510.
 

@@ -114,7 +114,14 @@ class Test(Method, Comparison, Scope, Named):
 
     def check(self) -> None:
         check_combination(
-            self.options(), self.mu, self.compare, self.reference, self.covariates, self.categorical
+            self.options(),
+            self.mu,
+            self.compare,
+            self.unit,
+            reference=self.reference,
+            covariates=self.covariates,
+            categorical=self.categorical,
+            contrasts=self.contrasts,
         )
 
     def options(self) -> Options:

@@ -12,6 +12,7 @@ from hdsign_dask.stats.options import (
     Adjustment,
     Alternative,
     Calibration,
+    Contrasts,
     Family,
     NanPolicy,
     Precision,
@@ -50,6 +51,11 @@ def listed(values: list[str]) -> list[str]:
 
 def _one_or_list(values: list[str]) -> str | list[str]:
     return parts if len(parts := listed(values)) > 1 else parts[0]
+
+
+def _one_or_several(values: list[str]) -> str | list[str]:
+    """Return the texts as they are, since only the data tell whether a comma is part of a name."""
+    return values if len(values) > 1 else values[0]
 
 
 def _selection(given: list[str]) -> dict[str, str]:
@@ -133,15 +139,21 @@ class Scope(Section, title="Design"):
     mu: Annotated[float | str, Field(union_mode="left_to_right")] = option(
         0.0, "The null location: a number, or a file of feature and value", parse=str
     )
-    by: str | None = option(None, "A coordinate on the samples; each group is tested apart")
+    by: str | list[str] | None = option(
+        None, "A coordinate on the samples; each group is tested apart", each=_one_or_several
+    )
     nan_policy: str = option("raise", "For missing values; omit leaves out samples", of=NanPolicy)
 
 
 class Comparison(Section, title="Design"):
-    compare: str | None = option(None, "A coordinate on the samples: groups, or a numeric trend")
+    compare: str | None = option(
+        None, "A coordinate on the samples: groups, a numeric trend, or a:b for an interaction"
+    )
     reference: Label | None = option(None, "The group to measure from; by default the first")
     covariates: Texts | None = option(None, "A coordinate to adjust for", each=listed)
     categorical: Texts | None = option(None, "One of these whose numbers are codes", each=listed)
+    contrasts: str | None = option(None, "Which groups to test, two at a time", of=Contrasts)
+    unit: str | None = option(None, "A coordinate such as the subject, whose samples are related")
 
 
 class Method(Section, title="Method"):
@@ -175,7 +187,9 @@ class Sets(Section, title="Sets"):
     match_on: str | None = option(None, "The feature coordinate that the members name")
     ignore_version: bool = option(False, "Match IDs without their version, such as .17")
     adjust: str = option("bh", "The adjustment for many tests", of=Adjustment)
-    adjust_over: str = option("set", "Within each visit, group and weight, or not", of=Family)
+    adjust_over: str = option(
+        "set", "Within each visit, group, contrast and weight, or not", of=Family
+    )
 
 
 class Budget(Section, title="Computing"):

@@ -10,17 +10,20 @@ import xarray as xr
 from hdsign_dask.analysis.analysis import Analysis
 from hdsign_dask.analysis.preparation import loading
 from hdsign_dask.analysis.preparation.preparing import Preparation
+from hdsign_dask.analysis.question.groups import Names
 from hdsign_dask.analysis.request import Request
 from hdsign_dask.analysis.screen import prepare_screen
 from hdsign_dask.analysis.sets.feature_sets import FeatureSets, members_of, read_any_sets
 from hdsign_dask.analysis.sets.matching import Matching
 from hdsign_dask.analysis.sign_test import prepare_test
 from hdsign_dask.errors import InputError
+from hdsign_dask.io.labels import has_coordinate
 from hdsign_dask.io.mu import read_mu
 from hdsign_dask.io.read_options import Progress
 from hdsign_dask.io.simulate import write_simulation
 from hdsign_dask.pipeline.config import Input, Screen, Test
-from hdsign_dask.pipeline.options import Pairing
+from hdsign_dask.pipeline.options import Pairing, listed
+from hdsign_dask.pipeline.schema import as_list
 
 
 class Steps:
@@ -51,7 +54,9 @@ class Steps:
         features = features or [one for mu in self._mu.values() for one in getattr(mu, "index", ())]
         columns = [*([pairing.subject, pairing.visit] if pairing else []), *source.average]
         for entry in self._entries:
-            columns += filter(None, [entry.by, entry.compare, *(entry.covariates or ())])
+            columns += filter(None, [entry.compare, entry.unit, *(entry.covariates or ())])
+            by = as_list(entry.by or [])
+            columns += [*by, *listed(by), *(entry.compare or "").split(":")]
         reading = source.reading(known_features=features, known_columns=columns, progress=progress)
         if (simulated := source.simulate) is not None:
             path = str(store := work / "simulated.zarr")
@@ -65,18 +70,24 @@ class Steps:
         counts = dims | {"min_count": source.min_count, "memory": memory} if source.counts else None
         cohorts: list[tuple[Preparation, xr.DataArray]] = []
         for entry in self._entries:
-            by = entry.by if pairing or source.average else None
+            by = _names_of_by(entry, x)
             way = Preparation(
-                entry.sel, counts, source.average, dict(pairing) if pairing else None, by
+                entry.sel,
+                counts,
+                source.average,
+                dict(pairing) if pairing else None,
+                by if pairing or source.average else [],
             )
             with naming(entry.name):
                 if all(way != earlier for earlier, _ in cohorts):
                     cohorts.append((way, way.of(x)))
             cohort = next(one for earlier, one in cohorts if earlier == way)
-            analyses[entry.name] = self._analysis(entry, cohort, dims)
+            analyses[entry.name] = self._analysis(entry, cohort, by, dims)
         return analyses
 
-    def _analysis(self, entry: Test, x: xr.DataArray, dims: dict[str, Any]) -> Analysis:
+    def _analysis(
+        self, entry: Test, x: xr.DataArray, by: list[str], dims: dict[str, Any]
+    ) -> Analysis:
         with naming(entry.name):
             request = Request.of(
                 x,
@@ -86,8 +97,10 @@ class Steps:
                 reference=entry.reference,
                 covariates=entry.covariates,
                 categorical=entry.categorical,
+                contrasts=entry.contrasts,
+                unit=entry.unit,
                 feature_weights=entry.feature_weights,
-                by=entry.by,
+                by=Names(by),
                 **dims,
             )
             if not isinstance(entry, Screen):
@@ -102,6 +115,12 @@ class Steps:
             )
             sets = FeatureSets.of(self._sets.pop(entry.name), request.cohort, how)
             return prepare_screen(request, sets, entry.rules())
+
+
+def _names_of_by(entry: Test, x: xr.DataArray) -> list[str]:
+    """Return the coordinates of ``by``. A comma parts two, unless a coordinate's name has it."""
+    each = ([one] if has_coordinate(x, one) else listed([one]) for one in as_list(entry.by or []))
+    return list(dict.fromkeys(name for names in each for name in names))
 
 
 @contextmanager

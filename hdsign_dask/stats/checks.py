@@ -23,6 +23,8 @@ class Clues(IntFlag):
     UNEVEN = auto()
     TOO_MANY_DIFFERENCES = auto()
     """Most samples are equal, but the others differ in too many values to keep."""
+    MOSTLY_EQUAL_IN_UNITS = auto()
+    """Most samples are equal, and the units cannot be relabelled, since g varies within them."""
 
     def __add__(self, other: int) -> "Clues":
         return self | other

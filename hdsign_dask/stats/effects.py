@@ -10,6 +10,7 @@ from scipy.special import ndtri, stdtrit
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.design import Design
 from hdsign_dask.stats.medians import medians
+from hdsign_dask.stats.units import Leverages, Units
 
 _CUT = 1.345 / ndtri(0.75)
 """Residuals count in full up to this many times their median size."""
@@ -18,6 +19,12 @@ _TOLERANCE, _HASTY_ROUNDS, _MOST_ROUNDS = 1e-9, 12, 2000
 
 _RESCALED_ROUNDS = 200
 """After so many rounds the scale is held fixed. It can cycle, and the fit at one scale cannot."""
+
+_FEW_SAMPLES = 3.0
+"""For the interval, the cut is wider by this over the residuals' degrees of freedom.
+
+It was chosen by simulation, so that 95% of intervals cover normal data.
+"""
 
 _NO_SCALE = 1e-9
 """Huber's scale counts as 0 below this share of the largest residual."""
@@ -34,7 +41,9 @@ def mean_shifts(means: Array, rows: Array, design: Design) -> Array:
         matrices = design.on(rows, omitted)
         columns = matrices.columns
         if not matrices.flaw and matrices.tested.shape[1] == 1 and len(columns) > columns.shape[1]:
-            found[tests] = _last_coefficient(means[tests][:, matrices.places], columns)
+            found[tests] = _last_coefficient(
+                means[tests][:, matrices.places], columns, matrices.units
+            )
     return found
 
 
@@ -57,7 +66,7 @@ def bounded_residuals(values: Array, columns: Array) -> Array:
     return bounded
 
 
-def _last_coefficient(values: Array, columns: Array) -> Array:
+def _last_coefficient(values: Array, columns: Array, related: Units | None) -> Array:
     """Return the coefficient of the last of ``columns``, (n, q), with its interval, (tests, 3)."""
     basis, sizes = np.linalg.qr(columns)
     basis = np.asfortranarray(basis)
@@ -65,16 +74,16 @@ def _last_coefficient(values: Array, columns: Array) -> Array:
     values = values / units
     residuals = _huber_residuals(values, basis)
     estimate = (values - residuals) @ basis[:, -1] / sizes[-1, -1]
-    half = _half_width(residuals, basis) / abs(sizes[-1, -1])
+    half = _half_width(residuals, basis, related) / abs(sizes[-1, -1])
     shifts: Array = units * np.column_stack([estimate, estimate - half, estimate + half])
     # Where most samples are fitted exactly, the others would count for nothing.
     no_scale = medians(np.abs(residuals)) < _NO_SCALE * np.abs(residuals).max(axis=1)
     if no_scale.any():
-        shifts[no_scale] = units[no_scale] * plain_shift(values[no_scale], columns)
+        shifts[no_scale] = units[no_scale] * plain_shift(values[no_scale], columns, related)
     return shifts
 
 
-def plain_shift(values: Array, columns: Array) -> Array:
+def plain_shift(values: Array, columns: Array, related: Units | None = None) -> Array:
     """Return the least-squares coefficient of the last column, with its interval, (tests, 3).
 
     ``values`` is (tests, n). For two groups this is the difference of their means, and the interval
@@ -82,17 +91,27 @@ def plain_shift(values: Array, columns: Array) -> Array:
     """
     basis, sizes = np.linalg.qr(columns)
     residuals = values - values @ basis @ basis.T
-    terms = basis[:, -1] * residuals / np.sqrt(1 - np.sum(basis**2, axis=1))
-    half = _quantile(basis) * np.linalg.norm(terms, axis=1) / abs(sizes[-1, -1])
+    half = _sandwich(basis[:, -1] * residuals, basis, related) / abs(sizes[-1, -1])
     estimate = values @ basis[:, -1] / sizes[-1, -1]
     return np.column_stack([estimate, estimate - half, estimate + half])
 
 
-def _quantile(basis: Array) -> float:
-    """Return the 97.5% point of t for the last coefficient, after Satterthwaite."""
-    n, q = basis.shape
-    freedom = 1 / (np.sum((basis[:, -1] ** 2) ** 2) + 1 / (n - q) - 1 / n)
-    return float(stdtrit(max(freedom, 1.0), 0.975))
+def _sandwich(terms: Array, basis: Array, related: Units | None) -> Array:
+    """Return half the width of a 95% interval, (tests,), from each sample's pull, (tests, n).
+
+    The pulls of related samples are added up first. Each is enlarged by what the fit took from it,
+    and the degrees of freedom are after Satterthwaite.
+    """
+    shares, left = basis[:, -1] ** 2, 1 - np.sum(basis**2, axis=1)
+    count = len(left)
+    if related is not None:
+        terms, shares = related.sum(terms.T).T, related.sum(shares)
+        left = Leverages.of(related, basis[:, :, None], 1).left[:, 0]
+        count = int(np.count_nonzero(left))
+    freedom = 1 / (shares @ shares + 1 / max(left.sum(), 1e-9) - 1 / max(count, 1))
+    errors = np.linalg.norm(terms / np.sqrt(np.where(left > 1e-12, left, np.inf)), axis=1)
+    half: Array = stdtrit(max(freedom, 1.0), 0.975) * errors
+    return half
 
 
 def _limits(sizes: Array) -> Array:
@@ -147,7 +166,7 @@ def _huber_residuals(values: Array, basis: Array) -> Array:
     return np.asarray(residuals)
 
 
-def _half_width(residuals: Array, basis: Array) -> Array:
+def _half_width(residuals: Array, basis: Array, related: Units | None) -> Array:
     """Return half the width of the last coefficient's interval, (tests,).
 
     It is a sandwich, with corrections for few samples and for leverage.
@@ -158,6 +177,6 @@ def _half_width(residuals: Array, basis: Array) -> Array:
     slopes = 1 / (1 + np.minimum(sizes / limits, 10) ** 12)
     bread = np.linalg.inv(_normal_matrices(slopes, basis) + 1e-12 * np.eye(q))
     levers = bread[:, -1] @ basis.T
-    terms = levers * np.minimum(sizes, limits) / np.sqrt(1 - np.sum(basis**2, axis=1))
-    half: Array = _quantile(basis) * np.linalg.norm(terms, axis=1)
-    return half
+    # With few samples the scale is often too small by chance, and would cut sound residuals.
+    limits = limits * (1 + _FEW_SAMPLES / (len(basis) - q))
+    return _sandwich(levers * np.clip(residuals, -limits, limits), basis, related)

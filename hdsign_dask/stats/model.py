@@ -19,7 +19,7 @@ from hdsign_dask.stats.differences import Differences
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.partials import add_all
 from hdsign_dask.stats.precision import inner_products
-from hdsign_dask.stats.pvalues.resampler import Resampler, Tile, TileSums
+from hdsign_dask.stats.pvalues.resampler import Drawer, Tile, TileSums
 from hdsign_dask.stats.results import Results, Tested
 from hdsign_dask.stats.values import ByRow, Values, by_row
 
@@ -158,7 +158,7 @@ class FittedModel(Protocol):
         """The floor that the number of sign patterns or labellings sets to any p-value."""
 
     @property
-    def resampler(self) -> Resampler:
+    def resampler(self) -> Drawer:
         """The source of the draws under the null."""
 
     def contributions(self, values: Values) -> tuple[Array, Array]:
@@ -203,6 +203,23 @@ def run_in_memory(step: Step, values: Values) -> Step:
             step.block(values) if isinstance(step, RowStep) else step.over_columns(values)
         )
     return step
+
+
+@dataclass(frozen=True)
+class AllRows(RowStep[list[Values]]):
+    """Collects all rows, so that a chain of steps which need whole columns can run in memory."""
+
+    first: Step
+
+    def block(self, values: Values) -> list[Values]:
+        return [values._replace(x=np.array(values.x, np.float64))]
+
+    def advance(self, sums: list[Values]) -> Step:
+        whole = sums[0]._replace(x=np.vstack([one.x for one in sums]))
+        if any(one.gaps is not None for one in sums):
+            gaps = [np.zeros(one.x.shape, bool) if one.gaps is None else one.gaps for one in sums]
+            whole = whole._replace(gaps=np.vstack(gaps))
+        return run_in_memory(self.first, whole)
 
 
 class Cost(NamedTuple):
@@ -254,10 +271,12 @@ class Model:
     tiles: Chain
     """Tests from products with G, and then from its tiles."""
     tiles_cost: Costing
+    has_tiles: bool = True
+    """False if that chain needs whole columns alone, and ends before any tile."""
     fit: Chain
     """Gives the `Fit` from products with G."""
-    fit_grams: Callable[[Array, Array, Options, Array | float], list[Fit]]
-    """Gives the `Fit` of each of a stack of Gram matrices, from (grams, rows, options, stretch)."""
+    fit_grams: Callable[[Array, Array, Array, Options, Array | float], list[Fit]]
+    """Gives the `Fit` of each of a stack of Gram matrices, from the arguments of `test_grams`."""
     fit_numbers: Callable[[Options, int], int]
     """Returns how many numbers the sums of a fit hold for each of n samples."""
     test_detour: Detour = field(default_factory=Detour)

@@ -2,15 +2,19 @@
 
 import numpy as np
 
-from hdsign_dask.stats import Array, comparison, one_sample
+from hdsign_dask.stats import Array, comparison, one_sample, with_units
 from hdsign_dask.stats.model import Model
 from hdsign_dask.stats.one_sample import leave_two_out
 from hdsign_dask.stats.options import Options
+from hdsign_dask.stats.rotation import with_rotations
 
 
 def model_of(options: Options) -> Model:
     """Return the model for the design of ``options``."""
-    return comparison.MODEL if options.design.compares else one_sample.MODEL
+    if options.design.related:
+        return with_units.COMPARISON if options.design.compares else with_units.ONE_SAMPLE
+    usual = comparison.MODEL if options.design.compares else one_sample.MODEL
+    return with_rotations(usual) if options.rotates else usual
 
 
 def min_samples(options: Options) -> int:

@@ -1,10 +1,10 @@
 """The options of a test, validated once."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -14,16 +14,31 @@ from hdsign_dask.stats.design import ONE_SAMPLE, Design
 from hdsign_dask.stats.weights import Weight, WeightLike, parse_weight
 
 Scale = Literal["none", "diagonal", "leave_two_out"]
-Calibration = Literal["auto", "normal", "flip", "saddlepoint", "permutation"]
+Calibration = Literal["auto", "normal", "flip", "saddlepoint", "permutation", "rotation"]
 NanPolicy = Literal["raise", "omit", "omit_features", "omit_values"]
 Precision = Literal["double", "single"]
 Alternative = Literal["dense", "sparse", "directional", "any"]
 Adjustment = Literal["bh", "by", "holm", "maxt", "none"]
 Family = Literal["set", "all"]
+Contrasts = Literal["reference", "pairs"]
 MIN_SAMPLES = 3
 MOST_RESAMPLES = 10**9
 
 RandomState = int | np.random.Generator | None
+
+
+class CohortRadii(NamedTuple):
+    """The samples' distances from their centre over all features, whatever set is tested."""
+
+    values: Array
+    """The radius of each of the test's rows, (rows,), or NaN for a sample that is left out."""
+    n_features: int
+
+    def of(self, places: Array, floor: float) -> Array:
+        """Return the radii of the rows at ``places``, with none below a share of their mean."""
+        radii = self.values[places]
+        mean = radii[radii > 0].mean() if (radii > 0).any() else 1.0
+        return np.where(np.isnan(radii), mean, np.maximum(radii, floor * mean))
 
 
 @dataclass(frozen=True)
@@ -53,6 +68,25 @@ class Options:
     """Whether the features have weights."""
     times: Array | None = field(default=None, compare=False)
     """Each sample's rank in time, or NaN, if the samples lie along a time coordinate."""
+    contrasts: tuple[Design, ...] = ()
+    """The design of each contrast, if there are any. `design` is then the first of them."""
+    cohort_radii: Mapping[tuple[int, int], CohortRadii] = field(default_factory=dict, compare=False)
+    """Under each slice and group, the radii over all features, where a screen needs them."""
+    radii: CohortRadii | None = field(default=None, compare=False)
+    """Those of one slice and group, after `for_group`."""
+    bands: int = 1
+    """In how many bands of rows the pair matrix of many units is formed. The planner sets it."""
+
+    def for_group(self, slice_: int, group: int) -> "Options":
+        """Return the options of the tests of one slice and group, with their own design and radii.
+
+        Each group of ``by`` is repeated for each contrast, and the contrasts vary fastest.
+        """
+        if not (self.contrasts or self.cohort_radii):
+            return self
+        design = self.contrasts[group % len(self.contrasts)] if self.contrasts else self.design
+        radii = self.cohort_radii.get((slice_, group))
+        return replace(self, design=design, radii=radii, contrasts=(), cohort_radii={})
 
     @cached_property
     def weights(self) -> tuple[Weight, ...]:
@@ -82,6 +116,32 @@ class Options:
     def fits_pairs(self) -> bool:
         """Whether the scales are fitted anew for each pair of samples."""
         return self.scale == "leave_two_out"
+
+    @property
+    def rotates(self) -> bool:
+        return self.calibration == "rotation"
+
+    @property
+    def needs_cohort_radii(self) -> bool:
+        """Whether a screen weights its samples by their radii over all features."""
+        return self.rotates and any(exponent != 1 for exponent in self.exponents)
+
+    def takes_cohort_radii(self, n_features: Array) -> Array:
+        """Return whether sets of these sizes are small enough for those radii."""
+        return n_features <= (-1 if self.radii is None else self.radii.n_features / 10)
+
+    @cached_property
+    def for_cohort_radii(self) -> "Options":
+        """The options of the pass that finds those radii. One missing value must not cost a row."""
+        return replace(
+            self,
+            calibration="normal",
+            automatic=False,
+            alternative="dense",
+            leading=0,
+            shared_draws=False,
+            nan_policy="omit_features" if self.nan_policy == "omit_features" else "omit_values",
+        )
 
     @property
     def fits_scales(self) -> bool:
@@ -157,6 +217,19 @@ class Options:
         if self.has_gaps and self.fits_pairs:
             raise InputError(
                 "nan_policy 'omit_values' cannot go with scale 'leave_two_out'; use 'diagonal'."
+            )
+        if self.rotates and self.has_gaps:
+            raise InputError(
+                "calibration 'rotation' turns all features together, so it cannot go with "
+                "nan_policy 'omit_values'. Use 'omit_features'."
+            )
+        if self.rotates and self.fits_pairs:
+            raise InputError(
+                "calibration 'rotation' cannot go with scale 'leave_two_out'; use 'diagonal'."
+            )
+        if self.rotates and any(callable(weight.rule) for weight in self.weights):
+            raise InputError(
+                "calibration 'rotation' takes a named weight or an exponent, not a weight function."
             )
         if "sparse" in self.other_alternatives and self.calibration == "saddlepoint":
             raise InputError(

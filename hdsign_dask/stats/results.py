@@ -43,6 +43,7 @@ class Method(IntEnum):
     PERMUTATION = 6
     ANNEALING = 7
     F_TEST = 8
+    ROTATION = 9
 
 
 SHIFTS = ("mean_shift", "mean_shift_low", "mean_shift_high")
@@ -56,6 +57,7 @@ RECORD = np.dtype(
         *[(name, np.float64) for name in NUMBERS],
         ("job", np.int64, (3,)),
         ("n_samples", np.int64),
+        ("n_units", np.int64),
         ("n_features", np.int64),
         ("n_constant", np.int64),
         ("status", np.int8),

@@ -7,9 +7,10 @@ import statsmodels.api as sm
 from scipy import stats
 
 import hdsign_dask as hd
-from hdsign_dask.stats.design import ONE_SAMPLE, Design, Term
+from hdsign_dask.stats.design import ONE_SAMPLE, Design
 from hdsign_dask.stats.effects import mean_shifts
 from hdsign_dask.stats.results import SHIFTS
+from hdsign_dask.stats.terms import Term
 from tests.helpers import ROUTES, heavy, on_route, stored, two_groups
 
 
@@ -80,6 +81,25 @@ def test_the_interval_covers(n, covariates):
     means = rng.standard_t(3, (3000, n)) + (2 if covariates is None else 2 * group + others.sum(0))
     _, low, high = mean_shifts(means, np.arange(n), ONE_SAMPLE if covariates is None else design).T
     assert 0.93 <= np.mean((low <= 2) & (high >= 2)) <= 0.97
+
+
+@pytest.mark.parametrize(("n", "groups"), [(4, 1), (5, 1), (6, 1), (6, 2), (8, 2)])
+def test_the_interval_covers_with_very_few_samples(n, groups):
+    design = ONE_SAMPLE if groups == 1 else Design(Term("g", np.arange(n) % 2.0, ("a", "b")))
+    means = np.random.default_rng(0).standard_normal((10_000, n))
+    _, low, high = mean_shifts(means, np.arange(n), design).T
+    assert 0.94 <= np.mean((low <= 0) & (high >= 0)) <= 0.97
+
+
+@pytest.mark.parametrize("tested", ["one sample", "between", "within"])
+def test_the_interval_covers_with_units(tested):
+    rng = np.random.default_rng(0)
+    units = np.repeat(np.arange(12), rng.integers(2, 11, 12))
+    means = rng.standard_normal((3000, len(units))) + rng.standard_normal((3000, 12))[:, units]
+    g = Term("g", (units if tested == "between" else np.arange(len(units))) % 2.0, ("a", "b"))
+    design = Design(g, compares=tested != "one sample", unit=Term("", 1.0 * units), related=True)
+    _, low, high = mean_shifts(means, np.arange(len(units)), design).T
+    assert 0.93 <= np.mean((low <= 0) & (high >= 0)) <= 0.97
 
 
 def test_plain_means_are_used_where_most_samples_are_equal():

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from hdsign_dask.stats import effects
-from hdsign_dask.stats.design import Design, Term
+from hdsign_dask.stats.design import Design
+from hdsign_dask.stats.terms import Term
 from tests.helpers import heavy, on_route, two_groups
 
 SETS = {"at mu": range(3), "no weight": range(3, 6), "unseen": range(6, 9), "fine": range(9, 14)}

@@ -133,6 +133,7 @@ def test_a_run_folder_of_format_1_opens_whole_and_is_built_on(hdsign):
         xr.load_dataset(f"{folder}/results/screen.zarr", engine="zarr")
         for folder in (old, "output/latest")
     )
+    then = then.drop_vars(["mean_shift_low", "mean_shift_high"], errors="ignore")  # Corrected.
     xr.testing.assert_allclose(now[list(then)], then, rtol=1e-9)
     assert snapshot(old) == before
     header, later = (

@@ -1,6 +1,7 @@
 """Paired designs: each subject's change from its own baseline."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
@@ -22,7 +23,7 @@ _LEAST_FILLED = 0.04
 
 
 def paired_differences(
-    x: Any, *, subject: str, visit: str, baseline: Any, by: str | None = None
+    x: Any, *, subject: str, visit: str, baseline: Any, by: str | Sequence[str] | None = None
 ) -> xr.DataArray:
     """Return each subject's later visits less its baseline, without reading the matrix.
 
@@ -34,8 +35,8 @@ def paired_differences(
         Coordinates on the samples, such as the columns of a sample sheet.
     baseline : label
         The value of ``visit`` to subtract.
-    by : str
-        A coordinate, such as the tissue, within whose labels each subject's samples are paired.
+    by : str or list of str
+        Coordinates, such as the tissue, within whose labels each subject's samples are paired.
 
     Returns
     -------
@@ -65,7 +66,8 @@ def paired_differences(
     units, (when, visits) = Units.of(x, [subject]), _visits(plain(x[visit].values))
     # Without repeats, a subject whose visits differ in ``by`` is a slip, which the test names.
     if by is not None and len(_repeats(units.codes, when)):
-        units = Units.of(x, sample_coordinates(x, "by", [subject, by])[0])
+        names = [subject, by] if isinstance(by, str) else [subject, *by]
+        units = Units.of(x, sample_coordinates(x, "by", names)[0])
     subjects = units.labels
     check_spellings(visit, visits)
     _refuse_own_dates(units.codes, when, visit, visits)

@@ -24,7 +24,7 @@ class Preparation:
     average: Sequence[str] = ()
     pairing: Mapping[str, Any] | None = None
     """The options of `paired_differences`."""
-    by: str | None = None
+    by: Sequence[str] = ()
 
     def of(self, x: xr.DataArray) -> xr.DataArray:
         x, later = (select(x, self.sel), {}) if self.pairing is None else self._before_pairing(x)
@@ -32,15 +32,15 @@ class Preparation:
             x = normalize_counts(x, **self.counts)
         if self.average:  # Samples of other visits or groups are never replicates.
             design = [self.pairing["subject"], self.pairing["visit"]] if self.pairing else []
-            x = average_samples(x, over=[*self.average, *design, *filter(None, [self.by])])
+            x = average_samples(x, over=[*self.average, *design, *self.by])
         if self.pairing is not None:
             x = paired_differences(x, **self.pairing, by=self._by_in(x))
         return select(x, later)
 
-    def _by_in(self, x: xr.DataArray) -> str | None:
-        """Return the name under which the data have the coordinate of ``by``, if one is given."""
+    def _by_in(self, x: xr.DataArray) -> list[str] | None:
+        """Return the names under which the data have the coordinates of ``by``, if they do."""
         try:
-            return self.by and sample_coordinates(x, "by", [self.by])[0][0]
+            return sample_coordinates(x, "by", list(self.by))[0] if self.by else None
         except InputError:
             return None
 

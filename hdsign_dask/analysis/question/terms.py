@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -13,10 +14,10 @@ from hdsign_dask.analysis.question.alignment import along_samples
 from hdsign_dask.analysis.question.groups import categories
 from hdsign_dask.analysis.question.selecting import find_label
 from hdsign_dask.errors import InputError, listing, unknown, warn
-from hdsign_dask.io.labels import as_text, coordinate_name
+from hdsign_dask.io.labels import as_text, coordinate_name, has_coordinate
 from hdsign_dask.io.spelling import check_spellings
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.design import Term
+from hdsign_dask.stats.terms import Term
 
 _NAMES_OF_CODES = re.compile(
     r"batch|plate|lane|chip|slide|site|cent(er|re)|subject|patient|donor|pair|group|code|(\b|_)id\b"
@@ -26,8 +27,11 @@ _NAMES_OF_CODES = re.compile(
 def terms_of(
     cohort: Cohort, compare: Any, reference: Any, covariates: Any, categorical: Any
 ) -> list[Term]:
-    """Return the tested term, and then the covariates."""
-    given = [("compare", *_named(compare, "group"))]
+    """Return the tested term and then the covariates, or none for the test of one sample."""
+    if compare is None:
+        return []
+    tested = _factors(compare, cohort)
+    given = [("compare", *_named(one, "group")) for one in tested]
     given += [("covariates", *one) for one in _listed(covariates)]
     known = {coordinate_name(name): name for _, name, _ in given}
     coded = [categorical] if isinstance(categorical, str) else list(categorical or ())
@@ -35,16 +39,56 @@ def terms_of(
         if coordinate_name(str(name)) not in known:
             raise unknown("categorical (one of compare and covariates)", name, known.values())
     coded = [coordinate_name(str(name)) for name in coded]
-    terms = []
+    terms: list[Term] = []
     for role, name, source in given:
         if isinstance(source, str):
             values = cohort.coordinate(source, [cohort.sample_dim], role)
         else:
             values = along_samples(source, cohort, f"{role} {name!r}", in_order=True)
         declared = coordinate_name(name) in coded or str(getattr(source, "dtype", "")) == "category"
-        first = reference if role == "compare" else None
+        # Of an interaction, the reference belongs to the first part that has groups.
+        is_last = role == "compare" and len(terms) == len(tested) - 1
+        has_groups = role == "compare" and (declared or _numbers(name, values) is None)
+        first, reference = (reference, None) if is_last or has_groups else (None, reference)
         terms.append(_term(name, values, declared, first, cohort))
-    return terms
+    return terms if len(tested) == 1 else [replace(terms[0], times=terms[1]), *terms[2:]]
+
+
+def _factors(compare: Any, cohort: Cohort) -> list[Any]:
+    """Return ``compare`` in a list, or the two coordinates of an interaction such as ``a:b``."""
+    if not isinstance(compare, str) or ":" not in compare or has_coordinate(cohort.x, compare):
+        return [compare]
+    splits = [
+        [compare[:at].strip(), compare[at + 1 :].strip()]
+        for at, character in enumerate(compare)
+        if character == ":"
+    ]
+    known = [pair for pair in splits if all(has_coordinate(cohort.x, one) for one in pair)]
+    if len(known or splits) > 1:
+        raise InputError(
+            f"compare {compare!r} must be one coordinate, or an interaction of exactly two, as in "
+            "'drug:strain'. For a third, test each of its levels apart with by."
+        )
+    first, second = (known or splits)[0]
+    if coordinate_name(first) == coordinate_name(second):
+        raise InputError(f"An interaction needs two different coordinates, not {compare!r}.")
+    return [first, second]
+
+
+def unit_of(cohort: Cohort, unit: Any) -> Term | None:
+    """Return the number of each sample's unit, from a coordinate or from one label a sample."""
+    if unit is None:
+        return None
+    name, _ = _named(unit, "unit")
+    if isinstance(unit, str):
+        values = cohort.coordinate(unit, [cohort.sample_dim], "unit")
+    else:
+        values = along_samples(unit, cohort, "unit", in_order=True)
+    codes, labels = categories(values)
+    check_spellings(name, labels)
+    # Counted as they first appear, so that the random draws do not depend on the units' names.
+    numbers = pd.factorize(np.where(codes < 0, np.nan, codes))[0]
+    return Term(name, np.where(numbers < 0, np.nan, numbers))
 
 
 def _named(source: Any, default: str) -> tuple[str, Any]:

@@ -23,6 +23,8 @@ _OPTIONS = (
     "mu",
     "nan_policy",
     "by",
+    "contrasts",
+    "unit",
     "rng",
     "precision",
     "adjust",
@@ -102,7 +104,7 @@ def _table(rows: pd.DataFrame, result: xr.Dataset, leading: dict[str, Any]) -> d
         ("95% interval", [f"{low:.2g} to {high:.2g}" * (low <= high) for low, high in ends]),
         *others,
         *((name, _leading(rows, name, leading)) for name in ("leading_up", "leading_down")),
-        *((name, rows[name]) for name in ("n_features", "n_samples")),
+        *((name, rows[name]) for name in ("n_features", "n_samples", "n_units") if name in rows),
         *((name, rows[name]) for name in ("best_weight", "best_alternative") if name in rows),
         ("note", rows["pvalue_method"].where(rows["status"] == "ok", rows["status"])),
     ]

@@ -108,9 +108,10 @@ class MemoryModel:
         if not wide.all():  # The tall form takes a slab of rows at a time.
             slabs = np.minimum(3 * 8.0 * n * sizes, 4 * SLAB_BYTES)
             options, needed = self.problem.options, self.cost("tall", n, sizes).scratch + slabs
-            if options.design.compares:
+            if in_one_piece.serves(options):
                 needed += in_one_piece.piece_bytes(options, n, sizes)
-                needed += model_of(options).moments_cost(options, n, sizes, 1).held
+                if not options.design.related:  # What that form holds is the piece itself.
+                    needed += model_of(options).moments_cost(options, n, sizes, 1).held
             scratch = np.where(wide, scratch, needed)
         if self.problem.options.needs_features:
             slabs = np.minimum(4 * 8.0 * n * sizes, 4 * SLAB_BYTES)

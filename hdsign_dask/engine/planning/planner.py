@@ -17,6 +17,7 @@ from hdsign_dask.errors import InputError
 from hdsign_dask.stats.models import model_of
 
 _FEW_READS = 16
+_MOST_BANDS = 256
 
 
 def make_plan(
@@ -45,11 +46,11 @@ def plan_per_feature(problem: Problem, resources: Resources) -> Plan:
         numbers *= model_of(problem.options).fit_numbers(
             problem.options, int(problem.group_sizes.max())
         )
-        held = 8 * slices * source.n_rows * numbers
+        held = 8 * slices * source.n_rows * numbers * max(len(problem.options.contrasts), 1)
         least = memory.reading(max(sizer.column_bytes, memory.smallest_block))
         room = (memory.usable - held) / resources.threads
         if room >= least:
-            load = Load("features", tuple(range(len(problem.groups))), subsets)
+            load = Load("features", problem.tested_groups, subsets)
             one = sizer.one_pass(load, held, 0, room)
             return Plan(problem, resources, [replace(one, keep=False)])
     needed = (held + resources.threads * least) / USABLE
@@ -72,11 +73,14 @@ def _first_fit(
 ) -> Plan | None:
     # Tiles cost many reads, so fewer slices at a time, then fewer threads, are tried before them.
     threads = _halvings(resources.threads) if fewer_threads else [resources.threads]
-    attempts = [(t, c, False) for t in threads[:3] for c in _slice_counts(problem, resources)]
-    for count, slices, tiles in attempts + [(t, 1, True) for t in threads]:
-        memory = MemoryModel(problem, replace(resources, threads=count))
+    attempts = [(t, c, 0) for t in threads[:3] for c in _slice_counts(problem, resources)]
+    attempts += [(t, 1, bands) for t in threads for bands in _band_counts(problem)]
+    for count, slices, bands in attempts:
+        options = replace(problem.options, bands=bands) if bands > 1 else problem.options
+        own = problem if options is problem.options else replace(problem, options=options)
+        memory = MemoryModel(own, replace(resources, threads=count))
         try:
-            return best_plan(Sizer(memory, slices), tiles, route)
+            return best_plan(Sizer(memory, slices), bands > 0, route)
         except DoesNotFit:
             continue
     return None
@@ -97,6 +101,11 @@ def _with_fewer_reads(plan: Plan, route: Route | None) -> Plan:
     )
     plans = [plan, *filter(None, others)]
     return min(plans, key=lambda one: one.bytes_read / one.resources.threads**2)
+
+
+def _band_counts(problem: Problem) -> list[int]:
+    """Return the choices of `Options.bands`, the best first. Each band takes a read."""
+    return _halvings(_MOST_BANDS)[::-1] if problem.options.design.related else [1]
 
 
 def _halvings(count: int) -> list[int]:

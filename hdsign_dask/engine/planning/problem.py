@@ -48,7 +48,7 @@ class Problem:
 
     source: Source
     groups: tuple[Array, ...]
-    """The rows of each group, in order."""
+    """The rows of each group, in order, and once for each contrast. A group may have none."""
     mu: float | Array
     """The null location: a number, or an array in the shape of the feature axes."""
     options: Options
@@ -71,9 +71,25 @@ class Problem:
         return np.array([len(rows) for rows in self.groups])
 
     @property
+    def tested_groups(self) -> tuple[int, ...]:
+        """The numbers of the groups that have samples."""
+        return tuple(np.flatnonzero(self.group_sizes).tolist())
+
+    @property
+    def needs_cohort_radii(self) -> bool:
+        """Whether a pass over all features must come before the sets are tested."""
+        return self.subsets is not None and self.options.needs_cohort_radii
+
+    @property
+    def computes_at_once(self) -> bool:
+        """Whether some reads must be done before the last graph can be laid out."""
+        return self.options.fits_scales or self.needs_cohort_radii
+
+    @property
     def n_tests(self) -> int:
         """The number of tests, with one for each weight that the user listed."""
-        return self.source.n_slices * len(self.groups) * len(self.sizes) * len(self.options.labels)
+        jobs = self.source.n_slices * len(self.tested_groups) * len(self.sizes)
+        return jobs * len(self.options.labels)
 
     def options_on(self, route: str) -> Options:
         """Return the options that the reducer of a route works with."""

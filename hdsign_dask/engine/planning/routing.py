@@ -42,18 +42,20 @@ def best_plan(sizer: Sizer, may_tile: bool, forced: Route | None) -> Plan:
 def _loads(sizer: Sizer, small: Array, forced: Route | None) -> Iterator[Load]:
     """Yield the groups and subsets of each route. The ``small`` subsets are gathered."""
     problem = sizer.problem
-    wide = np.array([is_wide(n, problem.sizes, problem.options) for n in problem.group_sizes])
+    everyone, groups = problem.tested_groups, np.flatnonzero(problem.group_sizes)
+    wide = np.array(
+        [is_wide(n, problem.sizes, problem.options) for n in problem.group_sizes[groups]]
+    )
     if forced is not None:
         wide[:] = forced == "wide"
     count, gathered = np.where(small, -1, wide.sum(axis=0)), np.flatnonzero(small)
-    everyone = tuple(range(len(wide)))
     for number in sorted(set(count[~small].tolist()), reverse=True):
         subsets = np.flatnonzero(count == number)
         on_wide = wide[:, subsets[0]]
         # Small subsets ride on the reads of large ones.
         along, gathered = (gathered, NO_SUBSETS) if on_wide.all() else (NO_SUBSETS, gathered)
-        yield Load("wide", tuple(np.flatnonzero(on_wide).tolist()), subsets, along)
-        yield Load("tall", tuple(np.flatnonzero(~on_wide).tolist()), subsets)
+        yield Load("wide", tuple(groups[on_wide].tolist()), subsets, along)
+        yield Load("tall", tuple(groups[~on_wide].tolist()), subsets)
     yield Load("wide", everyone, NO_SUBSETS, gathered)
     if problem.options.needs_features:  # Gathered subsets get that pass while they are in memory.
         yield Load("features", everyone, np.flatnonzero(~small))
@@ -82,7 +84,11 @@ def _passes(sizer: Sizer, load: Load, may_tile: bool, forced: Route | None) -> I
         for half in np.array_split(groups, 2):
             rest = Load(route, tuple(half.tolist()), subsets[~fits])
             yield from _passes(sizer, rest, may_tile, forced)
-    elif may_tile and route != "features" and not problem.options.fits_pairs:
+    elif (
+        may_tile
+        and route != "features"
+        and not (problem.options.fits_pairs or problem.options.rotates)
+    ):
         yield from (sizer.tiled(groups[0], int(subset)) for subset in subsets[~fits])
     else:
         raise DoesNotFit

@@ -12,6 +12,7 @@ from hdsign_dask.engine.planning.plan import Pass
 from hdsign_dask.engine.planning.selection import Selection, distinct, select
 from hdsign_dask.engine.reducers.catalogue import Route
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.models import model_of
 
 NO_SUBSETS = np.zeros(0, np.int64)
 _SMALLEST_TILE = 16
@@ -47,7 +48,9 @@ class Sizer:
 
     def gathering(self, sizes: Array) -> Array:
         """Return the scratch bytes of a thread for a gathered subset of each of these sizes."""
-        each = [self.memory.gathered(n, sizes) for n in set(self.problem.group_sizes.tolist())]
+        each = [
+            self.memory.gathered(n, sizes) for n in set(self.problem.group_sizes.tolist()) - {0}
+        ]
         scratch: Array = np.max(each, axis=0) + 2.0 * self.column_bytes * sizes
         return scratch
 
@@ -104,6 +107,11 @@ class Sizer:
         )
         held, scratch = float(cost.held[0]), float(cost.scratch[0])
         room = (self.memory.usable - held) / self.threads
+        load = Load("tiled", (group,), subsets)
+        if room < scratch + self.memory.reading(max(self.column_bytes, self.memory.smallest_block)):
+            raise DoesNotFit
+        if not model_of(self.problem.options).has_tiles:
+            return self.one_pass(load, held, scratch, room)
         # A tile, its next term, and two slabs take half the room; two reads take the rest.
         # With gaps in a comparison, each weight has a tile of its own.
         options = self.problem.options
@@ -111,17 +119,15 @@ class Sizer:
         side = math.isqrt(max(0, int(room / 2 / (arrays * 8))))
         most = self.memory.largest_block(int(room / 2)) // 2
         least = self.memory.smallest_block
-        if (
-            side < max(_SMALLEST_TILE, source.n_rows / _MOST_TILES_A_ROW)
-            or most < max(side * source.itemsize, least)
-            or room < scratch + self.memory.reading(max(self.column_bytes, least))
+        if side < max(_SMALLEST_TILE, source.n_rows / _MOST_TILES_A_ROW) or most < max(
+            side * source.itemsize, least
         ):
             raise DoesNotFit
         side = min(side, -(-source.n_rows // (math.isqrt(4 * self.parallel) + 1)))
         sides = [span for (span,) in grid.boxes(source.cut(source.row_edges, side, side))]
         side = max(map(len, sides))
         tiles = self._select(self.features(subsets), side, min(most, 8 * side * side), most)
-        sweeps = self.one_pass(Load("tiled", (group,), subsets), held, scratch, room)
+        sweeps = self.one_pass(load, held, scratch, room)
         return replace(sweeps, rows=sides, tile_selection=tiles, per_thread=int(room))
 
     def _target(self, data: int, most: int) -> int:

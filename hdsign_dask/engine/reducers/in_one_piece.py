@@ -15,7 +15,7 @@ from hdsign_dask.engine.reducers.sweeper import InMemory, Test
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.design import DesignMatrices
 from hdsign_dask.stats.diagonal import ByRows
-from hdsign_dask.stats.model import ProductStep, RowStep
+from hdsign_dask.stats.model import AllRows, ProductStep, RowStep, run_in_memory
 from hdsign_dask.stats.models import model_of
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.partials import add_all
@@ -38,6 +38,11 @@ def reduce(sweeper: InMemory) -> Results:
     scales = whole_columns.fit_scales(sweeper, missing)
     matrices = sweeper.each(whole_columns.design_matrices, missing)
     return sweeper.finish(_finish, sweeper.sweep(_prepared, scales, matrices), scales, matrices)
+
+
+def serves(options: Options) -> bool:
+    """Return whether the model sweeps so often that a gathered subset is best prepared once."""
+    return options.design.compares or options.design.related
 
 
 def piece_bytes(options: Options, n: int, sizes: Array) -> Array:
@@ -71,6 +76,9 @@ def _finish(test: Test, piece: Piece, scales: ByRows | None, matrices: DesignMat
     while not isinstance(step, Results):
         if isinstance(step, ProductStep):
             step = step.multiplied(((step.probe.T @ values.x) @ values.x.T).T)
+            continue
+        if isinstance(step, AllRows):
+            step = run_in_memory(step.first, values)
             continue
         step = moments.by_rows(step)
         assert isinstance(step, RowStep)

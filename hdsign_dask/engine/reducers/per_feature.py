@@ -13,7 +13,7 @@ from hdsign_dask.engine.blocks.cleaning import Part, check_squares
 from hdsign_dask.engine.reducers import gram, whole_columns
 from hdsign_dask.engine.reducers.summary import Counts
 from hdsign_dask.engine.reducers.sweeper import Sweeper, Test
-from hdsign_dask.engine.reducers.whole_columns import Prepared, prepare
+from hdsign_dask.engine.reducers.whole_columns import FirstRead, Prepared, prepare
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.diagonal import ByRows
 from hdsign_dask.stats.features import directional, sparse
@@ -33,6 +33,7 @@ class Fitted(NamedTuple):
 
     fit: Fit
     scales: ByRows | None = None
+    n_features: int = 0
     keeps_all: bool = False
     """Whether to keep every feature's contribution and shift."""
     pictured: Array | None = None
@@ -81,12 +82,12 @@ def fit_models(sweeper: Sweeper) -> Fitted:
             _from_gram, sums, scales, gram.take_detour(sweeper, detour, sums, scales)
         )
     products = whole_columns.multiply(sweeper, model_of(sweeper.options).fit)
-    return sweeper.each(_from_step, products.step, products.scales)
+    return sweeper.each(_from_step, products.step, products.scales, products.first)
 
 
 def fit_small_subsets(tests: Sequence[Test], grams: Array, counts: Sequence[Counts]) -> list[Fit]:
     """Return the fit of each test, from what `gram.of_small_subsets` gave."""
-    detour, fits = model_of(tests[0].options).fit_detour, _fit_grams(tests, grams)
+    detour, fits = model_of(tests[0].options).fit_detour, _fit_grams(tests, grams, counts)
     for at, own in enumerate(counts):
         if own.may_be_mostly_equal:
             other = gram.start_detour(detour, tests[at], gram.Gram(grams[at], own))
@@ -94,16 +95,20 @@ def fit_small_subsets(tests: Sequence[Test], grams: Array, counts: Sequence[Coun
     return fits
 
 
-def _fit_grams(tests: Sequence[Test], grams: Array, stretch: Array | float = 1.0) -> list[Fit]:
+def _fit_grams(
+    tests: Sequence[Test], grams: Array, counts: Sequence[Counts], stretch: Array | float = 1.0
+) -> list[Fit]:
     """Return the fit of each test, from their Gram matrices, (tests, rows, rows)."""
     _, rows, options, _ = tests[0]
     check_squares(grams.diagonal(axis1=1, axis2=2), [test.job.slice for test in tests], rows)
-    return model_of(options).fit_grams(grams, rows, options, stretch)
+    return model_of(options).fit_grams(
+        grams, np.array([one.used for one in counts]), rows, options, stretch
+    )
 
 
 def _fits_from_gram(options: Options, n: int) -> bool:
     """Return whether a small Gram matrix saves the sweeps that the model's fit would take."""
-    return n <= RESAMPLING_LIMIT and model_of(options).fit.sweeps(options) > 0
+    return n <= RESAMPLING_LIMIT and (options.rotates or model_of(options).fit.sweeps(options) > 0)
 
 
 def _sweeps_twice(options: Options) -> bool:
@@ -112,13 +117,16 @@ def _sweeps_twice(options: Options) -> bool:
 
 def _from_gram(test: Test, sums: gram.Gram, scales: ByRows | None, other: Step | None) -> Fitted:
     if other is not None:
-        return _from_step(test, other, scales)
-    return Fitted(_fit_grams([test], sums.matrix[None], sums.counts.stretch)[0], scales)
+        return _from_step(test, other, scales, sums)
+    (fit,) = _fit_grams([test], sums.matrix[None], [sums.counts], sums.counts.stretch)
+    return Fitted(fit, scales, sums.counts.used)
 
 
-def _from_step(_test: Test, step: Step, scales: ByRows | None) -> Fitted:
+def _from_step(
+    _test: Test, step: Step, scales: ByRows | None, read: gram.Gram | FirstRead
+) -> Fitted:
     assert isinstance(step, Fit)
-    return Fitted(step, scales)
+    return Fitted(step, scales, read.counts.used)
 
 
 def _slabs(part: Part) -> Iterator[Part]:

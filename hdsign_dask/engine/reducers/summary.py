@@ -69,7 +69,17 @@ def summarised(
         results = without_numbers(Status.NOT_CONVERGED, n_samples, counts[0].used, test.options)
     records = results.records
     records["n_constant"], records["clues"] = np.array([one[1:3] for one in counts]).T[:, :, None]
+    if not test.options.design.related:
+        records["n_units"] = records["n_samples"]
     for at, known in enumerate(one.differences for one in counts):
+        is_untreated = test.options.design.related and not records["equal_weights"][at, 0]
+        if (
+            is_untreated
+            and known is not None
+            and known.entries
+            and known.are_few(np.flatnonzero(~np.isnan(means[at])))
+        ):
+            records["clues"][at] |= np.uint8(Clues.MOSTLY_EQUAL_IN_UNITS)
         if known is not None and known.are_too_many:
             records["clues"][at] |= np.uint8(Clues.TOO_MANY_DIFFERENCES)
     has_numbers = ~np.isnan(records["statistic"][:, 0])

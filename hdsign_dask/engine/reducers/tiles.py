@@ -36,8 +36,9 @@ def reduce(sweeper: Sweeper) -> Results:
     """Return the results of the sweeper's one test."""
     chain = model_of(sweeper.options).tiles
     step, first, scales, matrices = whole_columns.multiply(sweeper, chain)
-    sums = sweeper.sweep_tiles(_products, _block, sweeper.each(_state, step, first, matrices))
-    step = sweeper.each(_advance, step, sums)
+    if model_of(sweeper.options).has_tiles:
+        sums = sweeper.sweep_tiles(_products, _block, sweeper.each(_state, step, first, matrices))
+        step = sweeper.each(_advance, step, sums)
     step = whole_columns.serve(
         sweeper, step, scales, matrices, chain.further_sweeps(sweeper.options)
     )

@@ -45,6 +45,7 @@ class BlockIndex:
         raw = raw if self.take is None else raw.take(self.take, axis=2)
         for at, (slice_, values) in enumerate(zip(self.slices.tolist(), raw, strict=True)):
             for group, (row_start, rows) in self.groups.items():
+                options = self.options.for_group(slice_, group)
                 for subset, (column_start, columns) in self.subsets.items():
                     part = Part(
                         raw=values,
@@ -56,7 +57,7 @@ class BlockIndex:
                         features=self.features,
                         absent=None if self.absent is None else self.absent[at],
                         weights=self.weights,
-                        options=self.options,
+                        options=options,
                         slab_entries=self.slab_entries,
                         row_start=row_start,
                         column_start=column_start,

@@ -84,10 +84,12 @@ def _sample_table(
 
 def _chunk(sums: dict[Job, FeatureSums | None], tests: list[int], shape: list[int]) -> Array:
     """Return one block's contributions, (*tests, *shape). They are NaN where there is no test."""
-    chunk = np.full((len(sums), *shape), np.nan)
-    for own, job in zip(chunk, sorted(sums), strict=True):
-        if (one := sums[job]) is not None:
-            own[:] = np.concatenate(one.contributions, axis=2).reshape(shape)
+    slices = {slice_: at for at, slice_ in enumerate(sorted({job.slice for job in sums}))}
+    chunk = np.full((len(slices), tests[-1], *shape), np.nan)
+    for job, one in sums.items():
+        if one is not None:
+            own = np.concatenate(one.contributions, axis=2)
+            chunk[slices[job.slice], job.group] = own.reshape(shape)
     return chunk.reshape(*tests, *shape)
 
 

@@ -124,9 +124,10 @@ def _test_batch(batch: Batch, positions: Array, *pieces: Array | _Unread) -> Res
     for (slice_, group, _), whole in index.parts(table.transpose(0, 2, 1)):
         jobs = (Job(slice_, group, subset) for subset in batch.ids.tolist())
         tests = [Test(job, whole.rows, whole.options, whole.slab_entries) for job in jobs]
+        options = batch.options.for_group(slice_, group)
         for span in spans(batch.subsets.sizes, table.shape[1], gram.stack_size(tests[0])):
             edges = batch.subsets.starts[span.start : span.stop + 1].tolist()
-            results += _test_stack(tests[span], whole, edges, batch.options)
+            results += _test_stack(tests[span], whole, edges, options)
     return merge(*results)
 
 
@@ -167,7 +168,9 @@ def _test_stack(
     if len(some := np.flatnonzero(wide).tolist()):
         stack = InMemory([tests[at] for at in some], [parts[at] for at in some])
         yield reducer_of("wide", options).reduce(stack)
-    tall = in_one_piece.reduce if options.design.compares else reducer_of("tall", options).reduce
+    tall = (
+        in_one_piece.reduce if in_one_piece.serves(options) else reducer_of("tall", options).reduce
+    )
     for at in np.flatnonzero(~wide).tolist():
         yield tall(InMemory([tests[at]], [parts[at]]))
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from operator import call
 from typing import Any, cast
 
@@ -160,7 +160,8 @@ class Stage(Sweeper):
         self, function: Callable[[Sequence[tuple[Test, *States]]], Results], *states: *States
     ) -> Results:
         parts, start = [], 0
-        for _, jobs in itertools.groupby(self.jobs, key=lambda job: job.group):
+        by_slice = bool(self.options.cohort_radii)  # Each slice then has options of its own.
+        for _, jobs in itertools.groupby(self.jobs, lambda job: (job.group, by_slice * job.slice)):
             count = len(list(jobs))
             step = min(-(-count // self.plan.parallel), _MOST_TESTS_A_TASK)
             for at in range(0, count, step):
@@ -181,12 +182,12 @@ class Stage(Sweeper):
         return self.graph.tree([self.graph.keep(self.graph.tree(r, add)) for r in runs], add)
 
     def _tests(self, start: int, count: int) -> list[Test]:
-        groups, entries, jobs = (
-            self.problem.groups,
-            self.plan.slab_entries,
-            self.jobs[start:][:count],
-        )
-        return [Test(job, groups[job.group], self.options, entries) for job in jobs]
+        groups, entries = self.problem.groups, self.plan.slab_entries
+        options = cache(self.options.for_group)
+        return [
+            Test(job, groups[job.group], options(job.slice, job.group), entries)
+            for job in self.jobs[start : start + count]
+        ]
 
     def _read(self, shared: bool, after: Ref | None, later: bool = False) -> list[Ref]:
         """Return a task for each of `blocks` that reads it, or gives a function for ``later``."""

@@ -18,6 +18,7 @@ from hdsign_dask.stats.model import ColumnStep, Step
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.spectrum import FULL_LIMIT, PositiveSketch, Spectrum
 from hdsign_dask.stats.results import SMALLEST_PVALUE, PValue, Results, may_stall_below
+from hdsign_dask.stats.units import Leverages, Units
 from hdsign_dask.stats.values import ByRow, Values, by_row
 
 Form = Literal["samples", "features", "products"]
@@ -100,23 +101,51 @@ def from_grams(
     observed = np.einsum("tia,tia->t", contrasts, product[..., q:])
     rest = axes @ (axes.mT @ product / 2) - product
     noise += np.dstack([axes, rest]) @ np.dstack([rest, axes]).mT  # This makes it E.
-    left = 1 - row_products(axes, axes)
-    contrasts = contrasts / np.sqrt(np.where(left > 1e-9, left, np.inf))[..., None]
+    left, freedom = 1 - row_products(axes, axes), np.full(len(axes), n - q - k, float)
     sandwich = contrasts @ contrasts.mT
     sandwich *= noise
+    if (units := matrices.units) is not None:
+        left, along, left_along = (one.T for one in Leverages.of(units, axes.transpose(1, 2, 0), k))
+        sandwich, freedom = units.sum_pairs(sandwich), np.maximum(left_along.sum(axis=1), 0.5)
+        noise = units.sum_pairs(noise * along[:, :, None] * along[:, None, :])
+    inflation = 1 / np.sqrt(np.where(left > 1e-9, left, np.inf))
+    sandwich *= inflation[:, :, None]
+    sandwich *= inflation[:, None, :]
     shares = np.maximum(np.einsum("tii->ti", sandwich), 0.0)
     pvalues = _tails(_law(sandwich), observed, 1, _sandwich_freedom(shares, left))
     del sandwich
     if len(some := np.flatnonzero(pvalues < ceilings)):
-        freedom = n - q - k
-        noise = (noise if len(some) == len(noise) else noise[some]) / freedom
-        pooled = _tails(_law(noise), observed[some], k, np.full(len(some), freedom))
+        noise = (noise if len(some) == len(noise) else noise[some]) / freedom[some, None, None]
+        pooled = _tails(_law(noise), observed[some], k, freedom[some])
         pvalues[some] = np.maximum(pvalues[some], pooled)
     return pvalues
 
 
+def improved(
+    results: Results, matrices: DesignMatrices, scales: list[Array], grams: Array, options: Options
+) -> Results:
+    """Return a stack's results with this p-value where it helps, from G and each weight's s."""
+    needed = in_need(results, options)
+    if len(some := np.flatnonzero(needed.any(axis=1))):
+        records, grams = results.records, grams if len(some) == len(grams) else grams[some]
+        ceilings = records["pvalue"][some] / LOOKS
+        ones = np.ones(grams.shape[:2])
+        unweighted = from_grams(matrices, ones, grams, ceilings.max(axis=1))
+        for weight, s in enumerate(scales):
+            # The smaller of the two counts, so the weight's own is of use only below the other.
+            below = np.minimum(ceilings[:, weight], unweighted)
+            own = from_grams(matrices, s[some], grams, below)
+            wins = needed[some, weight] & (np.minimum(own, unweighted) < ceilings[:, weight])
+            for at in np.flatnonzero(wins).tolist():
+                improve(records[some[at], weight], own[at], unweighted[at], options)
+    return results
+
+
 class FullModel(NamedTuple):
-    """The residuals of some values on Z and g together. A feature that is left out is all 0."""
+    """The residuals of some values on Z and g together. A feature that is left out is all 0.
+
+    Related samples have one row for each unit in the place of one for each sample.
+    """
 
     observed: Array
     """Each feature's t, (p,)."""
@@ -131,13 +160,15 @@ class FullModel(NamedTuple):
     seen: Array
 
     @staticmethod
-    def of(fitted: FittedValues) -> "FullModel":
+    def of(fitted: FittedValues, units: Units | None) -> "FullModel":
         """Return the residuals of the features that have two values in every group."""
         fits, k = fitted.fits, fitted.contrasts.shape[1]
         is_estimable = np.einsum("aaf->af", fits.turns)[-k:].all(axis=0)
         used = fits.has_all_groups & is_estimable & (fits.freedom > k) & (fits.squares > 0)
         residuals = fitted.residuals - np.einsum("iaf,af->if", fitted.contrasts, fitted.scores)
         residuals *= used
+        if units is not None:
+            return FullModel._of_units(fitted, units, residuals, used)
         seen = fitted.seen * used
         left = (1 - fitted.leverages - fitted.own_contrast) * seen
         inflated = residuals / np.sqrt(np.where(left > 1e-9, left, np.inf))
@@ -146,6 +177,19 @@ class FullModel(NamedTuple):
         return FullModel(
             observed, freedom, pooled, fitted.contrasts * inflated[:, None], left, seen
         )
+
+    @staticmethod
+    def _of_units(fitted: FittedValues, units: Units, residuals: Array, used: Array) -> "FullModel":
+        axes, k = np.hstack([fitted.basis, fitted.contrasts]), fitted.contrasts.shape[1]
+        left, along, left_along = Leverages.of(units, axes, k)
+        freedom = left_along.sum(axis=0)
+        used = used & (freedom > 0.5)
+        left, residuals = left * used, residuals * used
+        sandwich = units.sum(fitted.contrasts * residuals[:, None])
+        sandwich /= np.sqrt(np.where(left > 1e-9, left, np.inf))[:, None]
+        pooled = units.sum(along * residuals) / np.sqrt(np.maximum(freedom, 0.5))
+        observed, seen = np.sum(fitted.scores**2, axis=0) * used, 1.0 * (left > 1e-9)
+        return FullModel(observed, freedom * used, pooled, sandwich, left, seen)
 
 
 def each_feature(matrices: DesignMatrices, scales: Array, values: Values) -> Array:
@@ -158,7 +202,7 @@ def each_feature(matrices: DesignMatrices, scales: Array, values: Values) -> Arr
     for panel in values.column_panels(panel_entries(matrices)):
         tails = []
         for s in scales, np.ones(len(scales)):
-            full = FullModel.of(FittedValues.of(matrices, s, panel))
+            full = FullModel.of(FittedValues.of(matrices, s, panel), matrices.units)
             shares = np.einsum("iaf,iaf->if", full.sandwich, full.sandwich)
             noise = np.array([np.sum(full.pooled**2, axis=0) * k, shares.sum(axis=0)])
             ratios = np.minimum(full.observed / np.maximum(noise, 1e-300), _LARGEST_RATIO)
@@ -203,7 +247,7 @@ class NoiseStep(ColumnStep[FeatureSums, NoiseSums]):
         return next(key for key in self.scales if key not in self.pvalues)
 
     def panel_entries(self, p: int) -> int:
-        side = {"samples": len(self.matrices), "features": p, "products": 0}[self.form]
+        side = {"samples": self.matrices.n_independent, "features": p, "products": 0}[self.form]
         return panel_entries(self.matrices, side**2)
 
     def column_sums(self, values: Values) -> FeatureSums:
@@ -211,8 +255,8 @@ class NoiseStep(ColumnStep[FeatureSums, NoiseSums]):
 
     def block(self, values: Values, column_sums: FeatureSums) -> NoiseSums:
         fitted = FittedValues.of(self.matrices, self.scales[self.current], values, column_sums)
-        full = FullModel.of(fitted)
-        vectors = full.pooled, full.sandwich.reshape(len(values.x), -1)
+        full = FullModel.of(fitted, self.matrices.units)
+        vectors = full.pooled, full.sandwich.reshape(len(full.pooled), -1)
         if self.form == "products":
             each = zip(vectors, self.sketches, strict=True)
             matrices = tuple(one @ (one.T @ sketch.probe) for one, sketch in each)
@@ -247,7 +291,7 @@ class NoiseStep(ColumnStep[FeatureSums, NoiseSums]):
 
 
 def _sketches(matrices: DesignMatrices, form: Form) -> tuple[PositiveSketch, ...]:
-    return (PositiveSketch.start(len(matrices)),) * 2 if form == "products" else ()
+    return (PositiveSketch.start(matrices.n_independent),) * 2 if form == "products" else ()
 
 
 def where_needed(

@@ -37,6 +37,8 @@ class FeatureSums(NamedTuple):
     """|diag(s) x|², (p,)."""
     counts: Array
     """How many samples of each group the feature has, (groups, p). A trend is one group."""
+    seen: Array
+    """How many samples it has in all, (p,). Some may be in none of a contrast's groups."""
 
     @staticmethod
     def of(matrices: DesignMatrices, scales: Array, values: Values) -> "FeatureSums":
@@ -47,7 +49,8 @@ class FeatureSums(NamedTuple):
         seen = np.ones((len(x), 1)) if values.gaps is None else 1.0 - values.gaps
         each = np.ones(x.shape[1])
         grams, counts = weighted_grams(columns, seen) * each, members.T @ seen * each
-        return FeatureSums(grams, (columns * s).T @ x, np.square(s[:, 0]) @ np.square(x), counts)
+        squares = np.square(s[:, 0]) @ np.square(x)
+        return FeatureSums(grams, (columns * s).T @ x, squares, counts, seen.sum(axis=0) * each)
 
 
 class FeatureFits(NamedTuple):
@@ -71,7 +74,7 @@ class FeatureFits(NamedTuple):
         scores = np.einsum("abf,af->bf", turns, sums.products)
         squares = np.maximum(sums.squares - np.einsum("af,af->f", scores[:q], scores[:q]), 0.0)
         rank = np.count_nonzero(np.einsum("aaf->af", turns)[:q], axis=0)
-        freedom = sums.counts.sum(axis=0) - rank
+        freedom = sums.seen - rank
         return FeatureFits(turns, scores, squares, freedom, sums.counts.min(axis=0) >= 2)
 
     @property
@@ -125,6 +128,12 @@ class FittedValues:
     def scores(self) -> Array:
         """c_fᵀ e_f over all samples, (k, p)."""
         return self.fits.scores[self.basis.shape[1] :]
+
+    @property
+    def coefficients(self) -> Array:
+        """Those of g, (k, p), or NaN for a feature that cannot tell g from Z."""
+        turns = self.fits.turns[self.basis.shape[1] :, self.basis.shape[1] :]
+        return np.where(turns.any(axis=(0, 1)), np.einsum("abf,bf->af", turns, self.scores), np.nan)
 
     @cached_property
     def leverages(self) -> Array:

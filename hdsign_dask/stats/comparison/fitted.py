@@ -21,7 +21,16 @@ from hdsign_dask.stats.comparison.fitted_gaps import FittedWithGaps
 from hdsign_dask.stats.comparison.whitening import Whitening, whitenings
 from hdsign_dask.stats.design import DesignMatrices
 from hdsign_dask.stats.features import directional
-from hdsign_dask.stats.model import ColumnStep, Fit, ProductStep, Samples, Scores, Step, normalised
+from hdsign_dask.stats.model import (
+    ColumnStep,
+    Fit,
+    FittedModel,
+    ProductStep,
+    Samples,
+    Scores,
+    Step,
+    normalised,
+)
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.relabelling import Relabellings
 from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT, SignFlips
@@ -118,23 +127,25 @@ class FittedMostlyEqual(FittedComparison):
         return shares, shifts
 
 
-def from_grams(grams: Array, rows: Array, options: Options, stretch: Array | float) -> list[Fit]:
+def from_grams(
+    grams: Array, _n_features: Array, rows: Array, options: Options, stretch: Array | float
+) -> list[Fit]:
     """Return the fit of each of a stack of Gram matrices, (tests, rows, rows)."""
     fits = {}
     for tests, matrices, own in gram.by_design(grams, rows, options, stretch):
         if matrices.flaw:
-            fits[tests[0]] = _fit(matrices, np.nan, [], options)
+            fits[tests[0]] = fit_of(matrices, np.nan, [], options)
             continue
         final, models = radii.from_grams(matrices.basis, own), []
         for whitening in whitenings(matrices, final, options):
             pulls: Sequence[Pull | None] = [None] * len(tests)
-            if _needs_pull(matrices, options) and whitening.exponent != 1:
+            if needs_pull(matrices, options) and whitening.exponent != 1:
                 (first, second), centred = whitening.pull, gram.centre(whitening, own)[1]
                 pulls = [partial(np.matmul, one) for one in first @ second.mT * centred]
             each = zip(pulls, *_arrays(matrices, whitening), strict=True)
             models.append([FittedComparison(matrices, options, *one) for one in each])
         for test, own_radii, *own_models in zip(tests, final.values, *models, strict=True):
-            fits[test] = _fit(matrices, own_radii, own_models, options)
+            fits[test] = fit_of(matrices, own_radii, own_models, options)
     return [fits[test] for test in range(len(grams))]
 
 
@@ -153,9 +164,9 @@ def sweeps(options: Options) -> int:
 def start_special(samples: Samples) -> Step | None:
     """Return the first step for a set with gaps or mostly equal samples, and else None."""
     if samples.matrices.flaw:
-        return _fit(samples.matrices, np.nan, [], samples.options)
+        return fit_of(samples.matrices, np.nan, [], samples.options)
     if (found := mostly_equal.MostlyEqual.of(samples)) is not None:
-        return _of_mostly_equal(found, samples)
+        return of_mostly_equal(found, samples)
     return gaps.RadiusStep(samples, TotalsStep) if gaps.has_gaps(samples) else None
 
 
@@ -164,8 +175,9 @@ def special_sweeps(options: Options) -> int:
     return 2 * options.has_gaps
 
 
-def _of_mostly_equal(found: mostly_equal.MostlyEqual, samples: Samples) -> Fit:
-    matrices, options, count = samples.matrices, samples.options, len(samples.options.weights)
+def of_mostly_equal(found: mostly_equal.MostlyEqual, samples: Samples) -> Fit:
+    """Return the fit of a set in which most samples are equal."""
+    matrices, options, count = found.matrices, samples.options, len(samples.options.weights)
     (n, q), contrasts = matrices.basis.shape, matrices.contrasts
     model = FittedMostlyEqual(
         matrices,
@@ -180,8 +192,9 @@ def _of_mostly_equal(found: mostly_equal.MostlyEqual, samples: Samples) -> Fit:
         effective_samples=np.array(n),
     )
     tested = {name: [found.alternative(name)] * count for name in options.other_alternatives}
-    weights = np.tile(matrices.spread(1.0), (count, 1))
-    return Fit(matrices.spread(np.sqrt(samples.squares)), weights, (model,) * count, tested, True)
+    spread = samples.matrices.spread
+    weights = np.tile(spread(1.0), (count, 1))
+    return Fit(spread(np.sqrt(samples.squares)), weights, (model,) * count, tested, True)
 
 
 @dataclass(frozen=True)
@@ -202,13 +215,13 @@ class TotalsStep(gaps.WeightedStep, ColumnStep[tuple[FeatureSums, ...], tuple[ga
         for totals, s in zip(sums, scales, strict=True):
             limit = float(f_test.near_limit(totals.effective(s * own_radii), options))
             models.append(FittedWithGaps(matrices, options, s, totals.divisor(s, k), limit))
-        fit = _fit(matrices, own_radii, models, options)
+        fit = fit_of(matrices, own_radii, models, options)
         if "directional" not in options.other_alternatives:
             return fit
         # The samples' means have no gaps, so they are tested like any one feature.
         tested, final = [], radii.Radii(matrices.basis, own_radii**2, own_radii)
         for whitening in whitenings(matrices, final, options):
-            model = FittedComparison(matrices, options, None, *_arrays(matrices, whitening))
+            model = without_pull(matrices, options, whitening)
             tested.append(directional.finish(model, matrices.spread(means[1], 0.0), options))
         return fit._replace(tested={"directional": tested})
 
@@ -221,14 +234,14 @@ def numbers(options: Options, n: int) -> int:
     return 2 * (q + k) + bool(options.other_alternatives) * (k + 1) * COMPONENTS
 
 
-def _needs_pull(matrices: DesignMatrices, options: Options) -> bool:
+def needs_pull(matrices: DesignMatrices, options: Options) -> bool:
     """Return whether the features' scores are flipped, which needs N."""
     return bool(options.other_alternatives) and not matrices.permutes(options.calibration)
 
 
 def _after_radii(samples: Samples, final: radii.Radii) -> Step:
     weighted = whitenings(samples.matrices, final, samples.options)
-    if _needs_pull(samples.matrices, samples.options):
+    if needs_pull(samples.matrices, samples.options):
         count = COMPONENTS * ("sparse" in samples.options.other_alternatives)
         return ComponentStep(weighted, count, partial(_after_components, samples))
     return _of_one_test(samples, weighted, [None] * len(weighted))
@@ -315,7 +328,14 @@ def _of_one_test(samples: Samples, weighted: list[Whitening], pulls: list[Pull |
     matrices, options, models = samples.matrices, samples.options, []
     for whitening, pull in zip(weighted, pulls, strict=True):
         models.append(FittedComparison(matrices, options, pull, *_arrays(matrices, whitening)))
-    return _fit(matrices, weighted[0].radii.values, models, options)
+    return fit_of(matrices, weighted[0].radii.values, models, options)
+
+
+def without_pull(
+    matrices: DesignMatrices, options: Options, whitening: Whitening
+) -> FittedComparison:
+    """Return the fitted model of one test, with its weights taken as fixed."""
+    return FittedComparison(matrices, options, None, *_arrays(matrices, whitening))
 
 
 def _arrays(
@@ -329,10 +349,10 @@ def _arrays(
     return whitening.scales, whitening.basis, whitening.contrasts, own, divisor, sizes, effective
 
 
-def _fit(
+def fit_of(
     matrices: DesignMatrices,
     own_radii: Array | float,
-    models: Sequence[FittedComparison | FittedWithGaps],
+    models: Sequence[FittedModel],
     options: Options,
 ) -> Fit:
     """Return the fit, with the radii of the n samples spread over all of the test's rows."""

@@ -47,13 +47,11 @@ class FittedWithGaps:
 
     def contributions(self, values: Values) -> tuple[Array, Array]:
         """Return each feature's share of ΣA, and its coefficients, or NaN where it has none."""
-        shares, shifts, q = [], [], self.matrices.basis.shape[1]
+        shares, shifts = [], []
         for fitted in self._panels(values):
             own = np.einsum("if,if->f", fitted.own_contrast, fitted.own_squares)
             shares.append((np.sum(fitted.scores**2, axis=0) - own) / self.divisor)
-            turns = fitted.fits.turns[q:, q:]
-            coefficients = np.einsum("abf,bf->af", turns, fitted.scores)
-            shifts.append(np.where(turns.any(axis=(0, 1)), coefficients, np.nan))
+            shifts.append(fitted.coefficients)
         return np.concatenate(shares), np.hstack(shifts)
 
     def residuals(self, values: Values) -> Array:

@@ -17,7 +17,7 @@ from hdsign_dask.stats.comparison.feature_fits import (
     panel_entries,
 )
 from hdsign_dask.stats.comparison.gaps import RadiusStep, Totals, Weighted, WeightedStep
-from hdsign_dask.stats.model import ColumnStep, Samples, Step, TileStep, run_in_memory
+from hdsign_dask.stats.model import AllRows, ColumnStep, Samples, Step, TileStep
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.precision import inner_products
 from hdsign_dask.stats.pvalues import spectrum
@@ -35,7 +35,7 @@ def start(samples: Samples, form: Form) -> Step:
     """Return the first step of a test with gaps. Few samples always end in the n × n form."""
     few = len(samples.matrices) <= RESAMPLING_LIMIT
     if few and form == "features":
-        return AllRows(samples)
+        return AllRows(start(samples, "samples"))
     following: dict[Form, Callable[[Weighted], Step]] = {
         "samples": PairMatrixStep,
         "features": MomentStep.after_radii,
@@ -107,24 +107,6 @@ class PairMatrixStep(WeightedStep, ColumnStep[Fits, tuple[tuple[Totals, Array], 
 
         totals, squares = [one for one, _ in sums], [one.squares for one in pairs]
         return _resampled(self.weighted, totals, squares, "samples", flipped)
-
-
-@dataclass(frozen=True)
-class AllRows(ColumnStep[None, list[Values]]):
-    """Collects the rows of a test that omissions left so few that it ends in the n × n form."""
-
-    samples: Samples
-
-    def column_sums(self, values: Values) -> None:
-        return None
-
-    def block(self, values: Values, column_sums: None) -> list[Values]:
-        return [values]
-
-    def advance(self, sums: list[Values]) -> Step:
-        missing = [np.zeros(one.x.shape, bool) if one.gaps is None else one.gaps for one in sums]
-        whole = sums[0]._replace(x=np.vstack([one.x for one in sums]), gaps=np.vstack(missing))
-        return run_in_memory(start(self.samples, "samples"), whole)
 
 
 class Moments(NamedTuple):

@@ -12,19 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsign_dask.stats import Array, row_products
-from hdsign_dask.stats.checks import heavy_samples
 from hdsign_dask.stats.comparison.feature_fits import FeatureSums, FittedValues, panel_entries
+from hdsign_dask.stats.comparison.statistic import Summary, results_of
 from hdsign_dask.stats.comparison.whitening import scales_of
 from hdsign_dask.stats.design import DesignMatrices
 from hdsign_dask.stats.model import ColumnStep, Samples, Step
 from hdsign_dask.stats.options import Options
-from hdsign_dask.stats.results import (
-    Method,
-    PValue,
-    Results,
-    records_of_z,
-    with_pvalues,
-)
+from hdsign_dask.stats.results import PValue, Results
 from hdsign_dask.stats.values import ByRow, Values, by_row
 from hdsign_dask.stats.weights import effective_samples
 
@@ -160,28 +154,13 @@ def finish(
     ``pvalue_of(weight, effective_samples)`` is called only where it is needed.
     """
     matrices, n_features, options, radii, scales, means = weighted
-    total, trace = np.array([[one.total, one.features[1]] for one in totals]).T
-    sound = np.array(squares) > (1e-13 * np.array([one.own.sum() for one in totals])) ** 2
-    deviation = np.sqrt(np.where(sound, 2 * np.array(squares), np.nan))
-    records, k = records_of_z((total / deviation)[None]), matrices.tested.shape[1]
-    divisors = np.array([one.divisor(s, k) for one, s in zip(totals, scales, strict=True)])
-    records["statistic"] = np.where(sound, total / divisors, 0.0)
-    records["variance"] = np.where(sound, (deviation / divisors) ** 2, 0.0)
-    records["r_squared"] = total / np.where(sound, trace, np.nan)
-    effective = [one.effective(s * radii) for one, s in zip(totals, scales, strict=True)]
-    floor = matrices.smallest_pvalue(options.calibration)
-    records["effective_samples"], records["smallest_pvalue"] = effective, floor
-    records["n_samples"], records["n_features"] = len(matrices), n_features
-    heavy = heavy_samples(radii[None], np.array([n_features]), options)
-    records["comparison"], records["heavy"] = matrices.words, np.append(matrices.places, -1)[heavy]
-
-    def bounded(_test: int, weight: int) -> PValue:
-        if sound[weight]:
-            return pvalue_of(weight, effective[weight]).at_least(floor)
-        method = Method.NONE if options.calibration == "normal" else Method.EXACT
-        return PValue(1.0, method, score=0.0, shared=np.zeros(1))
-
-    results = with_pvalues(records, np.ones(1, bool), bounded, options)
+    k, summaries = matrices.tested.shape[1], []
+    for one, own, s in zip(totals, squares, scales, strict=True):
+        noise, trace, effective = 1e-13 * one.own.sum(), one.features[1], one.effective(s * radii)
+        summaries.append(Summary(one.total, own, noise, one.divisor(s, k), trace, effective))
+    results = results_of(
+        matrices, radii, summaries, np.array([n_features]), lambda _, *at: pvalue_of(*at), options
+    )
     return replace(results, means=matrices.spread(means[0])[None])
 
 

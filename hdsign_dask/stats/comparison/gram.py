@@ -1,6 +1,6 @@
 """The comparison from the inner products of the samples: the n × n form."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -26,6 +26,10 @@ _PANEL = 2**18
 """Entries of the Gram matrices to work on at a time, so that temporaries stay in cache."""
 
 
+TestStack = Callable[[DesignMatrices, Array, Array, Options], Results]
+"""Tests Gram matrices on the samples of a sound design, given their numbers of features."""
+
+
 def by_design(
     grams: Array, rows: Array, options: Options, stretch: Array | float
 ) -> Iterator[tuple[list[int], DesignMatrices, Array]]:
@@ -45,11 +49,17 @@ def by_design(
 
 
 def from_grams(
-    grams: Array, n_features: Array, rows: Array, options: Options, stretch: Array | float = 1.0
+    grams: Array,
+    n_features: Array,
+    rows: Array,
+    options: Options,
+    stretch: Array | float = 1.0,
+    test: TestStack | None = None,
 ) -> Results:
     """Return the results of a stack of Gram matrices, (tests, rows, rows).
 
-    ``rows`` are their samples' places in the cohort. NaN on a diagonal omits a sample.
+    ``rows`` are their samples' places in the cohort. NaN on a diagonal omits a sample. Another
+    model may give its own ``test``.
     """
     parts, order = [], []
     for tests, matrices, own in by_design(grams, rows, options, stretch):
@@ -57,7 +67,7 @@ def from_grams(
         if matrices.flaw:
             parts.append(refused(matrices, n_features[tests[0]], options))
         else:
-            parts.append(_test(matrices, own, n_features[tests], options))
+            parts.append((test or _test)(matrices, own, n_features[tests], options))
     return stacked(parts, np.argsort(order))
 
 
@@ -78,20 +88,7 @@ def _test(matrices: DesignMatrices, grams: Array, n_features: Array, options: Op
         return labels.pvalue(Pairs(totals[test], squares[test], matrix=centred[weight][test]))
 
     results = finish(matrices, sums, n_features, pvalue_of, options)
-    needed = f_test.in_need(results, options)
-    if len(some := np.flatnonzero(needed.any(axis=1))):
-        records, grams = results.records, grams if len(some) == len(grams) else grams[some]
-        ceilings = records["pvalue"][some] / f_test.LOOKS
-        ones = np.ones(grams.shape[:2])
-        unweighted = f_test.from_grams(matrices, ones, grams, ceilings.max(axis=1))
-        for weight, whitening in enumerate(weighted):
-            # The smaller of the two counts, so the weight's own is of use only below the other.
-            below = np.minimum(ceilings[:, weight], unweighted)
-            own = f_test.from_grams(matrices, whitening.scales[some], grams, below)
-            wins = needed[some, weight] & (np.minimum(own, unweighted) < ceilings[:, weight])
-            for at in np.flatnonzero(wins).tolist():
-                f_test.improve(records[some[at], weight], own[at], unweighted[at], options)
-    return results
+    return f_test.improved(results, matrices, [one.scales for one in weighted], grams, options)
 
 
 def centre(whitening: Whitening, grams: Array) -> tuple[PairSums, Array]:
@@ -146,6 +143,7 @@ class WholeGram(ProductStep):
     """Gets G from one product, where omissions left another route with few samples."""
 
     samples: Samples
+    test: TestStack = _test
 
     @property
     def probe(self) -> Array:
@@ -153,7 +151,7 @@ class WholeGram(ProductStep):
 
     def multiplied(self, product: Array) -> Results:
         samples, grams = self.samples, (product + product.T)[None] / 2
-        return _test(samples.matrices, grams, np.array([samples.n_features]), samples.options)
+        return self.test(samples.matrices, grams, np.array([samples.n_features]), samples.options)
 
 
 def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:

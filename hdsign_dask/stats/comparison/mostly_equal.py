@@ -47,7 +47,10 @@ class MostlyEqual:
 
     @staticmethod
     def of(samples: Samples) -> "MostlyEqual | None":
-        """Return the set, or None unless most samples are equal and there is something to test."""
+        """Return the set, or None unless most samples are equal and there is something to test.
+
+        Related samples are tested by the means of their units, which needs one g in each unit.
+        """
         matrices, known = samples.matrices, samples.differences
         if known is None or not known.entries or not known.are_few(matrices.places):
             return None
@@ -61,6 +64,11 @@ class MostlyEqual:
             gaps, (np.bincount(columns, np.nan_to_num(values)) / seen)[columns], values
         )
         table = sparse.csr_array((values, (rows, columns)), (len(matrices), len(first)))
+        if (units := matrices.units) is not None:
+            if (between := matrices.between) is None:
+                return None
+            means = units.adder(1 / units.sizes[units.codes])[between.places] @ table
+            matrices, table = between, sparse.csr_array(means)
         table.sort_indices()
         found = MostlyEqual(matrices, samples.options, table, weights[used][first], samples.weight)
         return found if found.squares.any() else None
@@ -94,8 +102,7 @@ class MostlyEqual:
         records["variance"] = (deviation / divisor(matrices)) ** 2
         records["r_squared"], records["equal_weights"] = excess / trace, True
         records["effective_samples"] = effective_samples(np.sum(contrasts**2, axis=1))
-        records["n_samples"], records["n_features"] = len(matrices), n_features
-        records["comparison"] = matrices.words
+        records["n_features"] = n_features
         records["smallest_pvalue"] = matrices.smallest_pvalue("permutation")
         if k == 1:
             whole = self.weights.sum() if options.fits_scales else self.total_weight

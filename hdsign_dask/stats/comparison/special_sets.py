@@ -10,15 +10,28 @@ from hdsign_dask.stats.comparison.statistic import refused
 from hdsign_dask.stats.model import Samples, Step
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT
+from hdsign_dask.stats.results import Results
 
 
 def start(samples: Samples, form: Form = "samples") -> Step | None:
     """Return the first step of a set that needs a test of its own, or None for a usual one."""
-    if samples.matrices.flaw:
-        return refused(samples.matrices, samples.n_features, samples.options)
-    if (mostly_equal := MostlyEqual.of(samples)) is not None:
-        return mostly_equal.results(samples.n_features)
+    if (results := at_once(samples)) is not None:
+        return results
     return gap_forms.start(samples, form) if gaps.has_gaps(samples) else None
+
+
+def at_once(samples: Samples) -> Results | None:
+    """Return the results that need no further read: of a flawed design, or of equal samples."""
+    matrices = samples.matrices
+    if matrices.flaw:
+        return refused(matrices, samples.n_features, samples.options)
+    if (mostly_equal := MostlyEqual.of(samples)) is None:
+        return None
+    results = mostly_equal.results(samples.n_features)
+    records = results.records
+    records["n_samples"], records["n_units"] = len(matrices), matrices.n_independent
+    records["comparison"] = matrices.words
+    return results
 
 
 def gram_sweeps(options: Options) -> int:

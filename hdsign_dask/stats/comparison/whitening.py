@@ -3,7 +3,7 @@
 Arrays have a first axis for the tests where a stack of them is taken at once.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -62,6 +62,14 @@ class Whitening:
         axes, sizes = np.linalg.qr(scales[..., None] * matrices.columns)
         return Whitening(radii, exponent, scales, axes[..., :q], axes[..., q:], sizes[..., q, q])
 
+    def __getitem__(self, test: int) -> "Whitening":
+        """Return the whitening of one test of a stack."""
+        radii = replace(
+            self.radii, squares=self.radii.squares[test], values=self.radii.values[test]
+        )
+        arrays = self.scales, self.basis, self.contrasts, self.length
+        return Whitening(radii, self.exponent, *(one[test] for one in arrays))
+
     @cached_property
     def own_contrast(self) -> Array:
         """The diagonal of C = ccᵀ, (..., n)."""
@@ -99,10 +107,21 @@ class Whitening:
 
     def divisor(self, contrast_terms: Array) -> Array:
         """Return the statistic's denominator, given C's centring terms d, (..., n)."""
+        return self.divisor_less(row_products(self.own_contrast, contrast_terms))
+
+    def divisor_less(self, lost: Array | float) -> Array:
+        """Return the same, given the share of a shift that is ``lost`` with the pairs left out."""
         if self.contrasts.shape[-1] > 1:
             return row_products(self.scales, self.scales)
-        divisor: Array = self.length**2 * (1 - row_products(self.own_contrast, contrast_terms))
+        divisor: Array = self.length**2 * (1 - lost)
         return divisor
+
+    @property
+    def noise(self) -> Array:
+        """The Frobenius norm up to which A is mere rounding."""
+        sizes = self.radii.squares * self.scales * self.scales
+        noise: Array = 1e-13 * (row_products(sizes, self.own_contrast) + sizes.mean(axis=-1))
+        return noise
 
     def centring(self, squares: Array, product: Array | None = None) -> Centring:
         """Return the centring of M (step 3).
@@ -115,9 +134,7 @@ class Whitening:
         squares = squares + 2 * row_products(_rest(basis, product), basis)
         solved = own_terms(basis, np.stack([squares, self.own_contrast], axis=-1))
         rest = _rest(basis, product - solved[..., :1] * basis)
-        sizes = self.radii.squares * self.scales * self.scales
-        noise = 1e-13 * (row_products(sizes, self.own_contrast) + sizes.mean(axis=-1))
-        return Centring(squares, solved[..., 0], rest, self.divisor(solved[..., 1]), noise)
+        return Centring(squares, solved[..., 0], rest, self.divisor(solved[..., 1]), self.noise)
 
 
 def scales_of(radii: Array, exponent: float) -> Array:

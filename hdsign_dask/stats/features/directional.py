@@ -11,6 +11,7 @@ from hdsign_dask.stats.features.tails import tails
 from hdsign_dask.stats.model import FittedModel
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.resampler import Pairs
+from hdsign_dask.stats.pvalues.rotations import Rotations
 from hdsign_dask.stats.pvalues.sign_flips import FEW_EFFECTIVE, SignFlips
 from hdsign_dask.stats.pvalues.vectors import pair_products
 from hdsign_dask.stats.results import SMALLEST_PVALUE, Method, PValue, Tested, may_stall_below
@@ -35,6 +36,11 @@ def totals_of(sums: Array) -> Array:
 def finish(model: FittedModel, totals: Array, options: Options) -> Tested:
     """Return the numbers of the test, from each sample's sum over the features, (rows,)."""
     x, resampler = Values(totals[:, None]), model.resampler
+    if isinstance(resampler, Rotations):
+        tested = _as_one_feature(model, x, replace(options, calibration="normal"))
+        exact = resampler.of_one_feature(tested.statistic)
+        pvalue = exact._replace(score=tested.pvalue.score, shared=tested.pvalue.shared)
+        return tested._replace(statistic=tested.z**2, pvalue=pvalue)
     if not isinstance(resampler, SignFlips):
         tested = _as_one_feature(model, x, options)
         return tested._replace(statistic=tested.z**2)

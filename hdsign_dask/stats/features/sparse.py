@@ -17,7 +17,7 @@ from hdsign_dask.stats.features.tails import tails
 from hdsign_dask.stats.model import FittedModel, Scores
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.flips import enough_hits, sequential_pvalue
-from hdsign_dask.stats.pvalues.resampler import RELIABLE_HITS, Resampler
+from hdsign_dask.stats.pvalues.resampler import RELIABLE_HITS, Drawer
 from hdsign_dask.stats.pvalues.sign_flips import SignFlips
 from hdsign_dask.stats.results import SMALLEST_PVALUE, Method, PValue, Tested, may_stall_below
 from hdsign_dask.stats.values import Values
@@ -154,7 +154,7 @@ def normal_pvalue(model: FittedModel, first: FirstSweep) -> float:
     return float(-np.expm1(max(first.n_features, 1) * np.log1p(-own)))
 
 
-def _largest(known: Scores, resampler: Resampler, batches: Iterable[Array]) -> Largest:
+def _largest(known: Scores, resampler: Drawer, batches: Iterable[Array]) -> Largest:
     """Return the largest score under each draw, (draws,).
 
     Whole numbers keep the rounding errors of other chunks from moving one score past another.

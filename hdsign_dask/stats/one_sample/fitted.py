@@ -70,7 +70,9 @@ def from_samples(samples: Samples) -> Fit:
     return _from_squares(squares, samples.matrices.rows, samples.options)[0]
 
 
-def from_grams(grams: Array, rows: Array, options: Options, stretch: Array | float) -> list[Fit]:
+def from_grams(
+    grams: Array, _n_features: Array, rows: Array, options: Options, stretch: Array | float
+) -> list[Fit]:
     """Return the fit of each of a stack of Gram matrices, (tests, rows, rows)."""
     return _from_squares(grams.diagonal(axis1=1, axis2=2) * stretch, rows, options)
 

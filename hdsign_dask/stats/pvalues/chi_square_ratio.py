@@ -50,6 +50,21 @@ def tails(
 
 
 @compiled
+def mean_tails(values: Array, observed: Array, rounding: float) -> Array:
+    """Return the chance that Σ λ χ²(1) / Σ χ²(1) ≥ observed, for each test.
+
+    The λ are the falling ``values``, (tests, m). Differences below ``rounding`` do not count.
+    """
+    found, freedoms = np.ones(len(values)), np.ones(values.shape[1])
+    for test in range(len(values)):
+        threshold = min(observed[test], values[test, 0] - rounding)
+        if threshold > values[test, -1] + rounding:
+            weights = (values[test] - threshold) / (values[test, 0] - threshold)
+            found[test] = _above_zero(weights, freedoms, len(weights), -weights[-1])
+    return found
+
+
+@compiled
 def _derivatives(weights: Array, freedoms: Array, size: int, s: float) -> tuple[float, float]:
     """Return the slope and the curvature of the cumulant function at ``s``."""
     slope = curvature = 0.0

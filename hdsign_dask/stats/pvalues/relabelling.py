@@ -101,20 +101,28 @@ class Relabellings:
             yield sums
 
     def _drawn(self, draws: Draws) -> Iterator[Array]:
-        """Yield c for batches of labellings, (k, n, labellings), by Gram-Schmidt."""
+        """Yield c for batches of labellings, (k, n, labellings)."""
         labellings, options = self.matrices.labellings, self.options
         places = self.matrices.positions if draws == "shared" else np.arange(len(self.scales))
         random = labellings.drawn(options.seed, options.n_resamples, places)
         for batch in labellings.listed() if draws == "all" else random:
             batch *= (self.scales / self.scales.max())[:, None]
-            least = 1e-20 * np.einsum("kib,kib->kb", batch, batch)
-            batch -= self.basis @ (self.basis.T @ batch)
-            for at, column in enumerate(batch):
-                for earlier in batch[:at]:
-                    column -= earlier * _column_products(earlier, column)
-                squares = _column_products(column, column)
-                column /= np.sqrt(np.where(squares > least[at], squares, np.inf))
-            yield batch
+            yield orthonormal_residuals(batch, self.basis)
+
+
+def orthonormal_residuals(batch: Array, basis: Array) -> Array:
+    """Make each draw of a batch, (k, n, draws), orthonormal and orthogonal to ``basis``, in place.
+
+    It is the method of Gram and Schmidt. A column that the others explain becomes 0.
+    """
+    least = 1e-20 * np.einsum("kib,kib->kb", batch, batch)
+    batch -= basis @ (basis.T @ batch)
+    for at, column in enumerate(batch):
+        for earlier in batch[:at]:
+            column -= earlier * _column_products(earlier, column)
+        squares = _column_products(column, column)
+        column /= np.sqrt(np.where(squares > least[at], squares, np.inf))
+    return batch
 
 
 def _column_products(first: Array, second: Array) -> Array:

@@ -91,18 +91,12 @@ class Pairs:
         return self if self.make_matrix is None else Pairs.whole(self.make_matrix())
 
 
-class Resampler(Protocol):
+class Drawer(Protocol):
     """The ways in which the n samples of one test might have come out under the null.
 
-    The dense test uses `pvalue`, and `tile_totals` where its matrix comes in tiles. The other
-    alternatives multiply `batches` of draws with `FittedModel.scores`.
+    The alternatives ``sparse`` and ``directional`` multiply `batches` of these draws with
+    `FittedModel.scores`.
     """
-
-    def pvalue(self, pairs: Pairs) -> PValue:
-        """Return the p-value of the dense statistic."""
-
-    def tile_totals(self, tile: Tile) -> dict[Draws, Array]:
-        """Return one tile's share of the statistic under the draws that `pvalue` will need."""
 
     def batches(self, shared: bool = False) -> Iterator[Array]:
         """Yield the test's own draws or the ``shared`` ones, in batches of (k or 1, n, draws)."""
@@ -125,3 +119,13 @@ class Resampler(Protocol):
     @property
     def unit(self) -> float | None:
         """A factor by which scores may be rounded to whole numbers that float32 adds exactly."""
+
+
+class Resampler(Drawer, Protocol):
+    """Such draws, with the p-value that they give to a pair matrix."""
+
+    def pvalue(self, pairs: Pairs) -> PValue:
+        """Return the p-value of the dense statistic."""
+
+    def tile_totals(self, tile: Tile) -> dict[Draws, Array]:
+        """Return one tile's share of the statistic under the draws that `pvalue` will need."""

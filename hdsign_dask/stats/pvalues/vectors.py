@@ -83,6 +83,11 @@ class Vectors:
     """The vectors that are kept apart, (h, p)."""
     apart_pairs: Array
     """Their own pair matrix, (h, h)."""
+    signs: Array | None = None
+    """The sign with which each coordinate enters an inner product, (p,), unless all are 1."""
+
+    def _signed(self, rows: Array) -> Array:
+        return rows if self.signs is None else rows * self.signs
 
     def total(self) -> float:
         """Return ΣA."""
@@ -102,10 +107,11 @@ class Vectors:
         of the resampler's samples are kept apart.
         """
         options, drawn = resampler.options, {}
+        signed = self._signed(self._signed(second).T) if self.signs is not None else second
         squares = float(
-            np.vdot(second, second)
+            np.vdot(second, signed)
             - self.light.own[1]
-            + 2 * np.vdot(self.apart @ second, self.apart)
+            + 2 * np.vdot(self.apart @ signed, self.apart)
             + np.vdot(self.apart_pairs, self.apart_pairs)
         )
         if squares <= 1e-13 * self.light.own[1]:  # All rows are orthogonal, but for rounding.
@@ -119,7 +125,7 @@ class Vectors:
     def _totals(self, light_sums: Array, signs: Array) -> Array:
         """Return εᵀAε from the light Σ ε_i v_i, (flips, p), and the others' signs, (h, flips)."""
         totals: Array = (
-            np.einsum("bf,bf->b", light_sums, light_sums + 2 * signs.T @ self.apart)
+            np.einsum("bf,bf->b", self._signed(light_sums), light_sums + 2 * signs.T @ self.apart)
             - self.light.own[0]
             + np.einsum("ib,ib->b", self.apart_pairs @ signs, signs)
         )
@@ -133,9 +139,10 @@ class Vectors:
         values, axes = np.linalg.eigh(second)
         kept = values > (1e-5 if options.single else 1e-10) * values[-1]
         values, axes = values[kept], axes[:, kept]
-        across = self.apart @ axes * np.sqrt(values)
+        roots = axes * np.sqrt(values)
+        across = self._signed(self.apart) @ roots
         axes /= np.sqrt(values)
         light = -(axes.T @ self.light.damped @ axes)
-        light[np.diag_indices_from(light)] += values
+        light += np.diag(values) if self.signs is None else self._signed(roots.T) @ roots
         small = np.block([[self.apart_pairs, across], [across.T, light]])
         return with_remainder(np.linalg.eigvalsh(small), squares)

@@ -9,9 +9,10 @@ import pytest
 
 import hdsign_dask as hd
 from hdsign_dask.stats.comparison import f_test
-from hdsign_dask.stats.design import Design, Term
+from hdsign_dask.stats.design import Design
 from hdsign_dask.stats.pvalues.sign_flips import SignFlips
 from hdsign_dask.stats.results import Method, PValue
+from hdsign_dask.stats.terms import Term
 from tests.helpers import ROUTES, heavy, on_route, stored, two_groups
 from tests.reference_comparison import Comparison, f_pvalue
 
