@@ -101,3 +101,10 @@ def read_json(text):
         raise AssertionError(f"{constant} is not JSON")
 
     return json.loads(text, parse_constant=refuse)
+
+
+def related(sizes, p, seed=0, alike=1.0):
+    """Heavy-tailed samples in units of these sizes, in random order, and each one's unit."""
+    rng = np.random.default_rng([seed, 7])
+    units = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    return heavy(len(units), p, seed) + alike * rng.standard_normal((len(sizes), p))[units], units

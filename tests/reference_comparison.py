@@ -178,3 +178,36 @@ def f_pvalue(x, tested, covariates=(), weight="optimal"):
     literal = WithGaps(x, tested, covariates, weight)
     s = literal.s if np.isnan(x).any() else Comparison(x, tested, covariates, weight).s
     return 3 * min(literal.f_pvalue(s), literal.f_pvalue(np.ones(len(x))))
+
+
+class WithUnits(Comparison):
+    """The comparison of related samples, with one unknown for each pair within a unit."""
+
+    def __init__(self, x, tested, units, covariates=(), weight="optimal"):
+        self.members = (np.asarray(units)[:, None] == np.unique(units)).astype(float)
+        self.within = self.members @ self.members.T > 0
+        super().__init__(x, tested, covariates, weight)
+
+    def centre(self, matrix):
+        i, j = np.nonzero(self.within)
+        equations, own = self.p[i][:, i] * self.p[j][:, j], np.zeros(matrix.shape)
+        own[i, j] = np.linalg.lstsq(equations, matrix[i, j], rcond=1e-12)[0]
+        return matrix - self.p @ own @ self.p
+
+    def summed(self, matrix):
+        return self.members.T @ matrix @ self.members
+
+    def z_of(self, g):
+        c = self.basis(g)
+        a = self.summed(c @ c.T * self.u)
+        return a.sum() / np.sqrt(2 * np.sum(a**2))
+
+    def pairs(self):
+        c, u, lengths = self.basis(self.g), self.u, self.s * self.r
+        b, e = self.hat * u / np.outer(lengths, lengths), np.zeros(u.shape)
+        for column in c.T:
+            n = (1 - self.m) * b @ np.diag(column / self.r)
+            e += np.diag(column) @ u @ n.T + n @ u @ np.diag(column)
+            e += n @ (u + self.gram * self.within) @ n.T
+        whole, d = self.summed(c @ c.T * u + e * ~self.within), self.summed(c @ c.T * self.p)
+        return whole - whole.sum() / d.sum() * d
