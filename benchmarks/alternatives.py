@@ -106,7 +106,8 @@ def power():
 
 def coverage(runs=4000):
     rng = np.random.default_rng(0)
-    for n, covariates in ((10, None), (17, None), (100, None), (16, 0), (40, 0), (40, 3), (200, 3)):
+    cases = [(n, None) for n in (4, 5, 6, 10, 17, 100)] + [(n, 0) for n in (6, 8, 16, 40)]
+    for n, covariates in (*cases, (40, 3), (200, 3)):
         x, options = heavy(runs * n, 20, n, factor=0.5).reshape(runs, n, 20), {}
         moved = np.ones(n) if covariates is None else np.arange(n) % 2
         x += 0.5 * moved[:, None]
@@ -117,7 +118,7 @@ def coverage(runs=4000):
         found = hd.sign_test(x, sample_dim=1, feature_dim=2, calibration="normal", **options)
         share = 100 * float(np.mean((found.mean_shift_low <= 0.5) & (found.mean_shift_high >= 0.5)))
         what = "one sample" if covariates is None else f"two groups, {covariates} covariates"
-        verdict(f"{what}, n = {n}: {share:.1f}% covered, off 95 by", abs(share - 95), most=2)
+        verdict(f"{what}, n = {n}: covered", share, least=94, most=97.5, unit="%")
 
 
 def screened(path, compares, leading=0, effects=True):
