@@ -39,7 +39,8 @@ def rotation_speed():
         (ours,) = race((rotated, list(groups), shift))
         (x, pvalues), design = ours.value, columns(np.ones(len(groups)), list(groups))
         print(
-            f"{N_SETS:,} sets, groups {groups}, shift {shift}: {ours}; median p {np.median(pvalues):.1e}"
+            f"{N_SETS:,} sets, groups {groups}, shift {shift}: {ours}; "
+            f"median p {np.median(pvalues):.1e}"
         )
         if design.shape[1] == 2:  # fry tests one column.
             other = limma.fry(x, positions(N_SETS, x.shape[1]), design).seconds
@@ -117,7 +118,8 @@ def rotation_size(screens=300):
             rates = 100 * np.mean(pvalues <= 0.05, axis=1)
             hits = np.any(np.sort(pvalues) <= 0.05 * np.arange(1, 201) / 200, axis=1)
             print(
-                f"{rates.mean():5.1f} ± {rates.std() / count**0.5:.1f} {100 * np.mean(pvalues <= 0.001):5.2f} "
+                f"{rates.mean():5.1f} ± {rates.std() / count**0.5:.1f} "
+                f"{100 * np.mean(pvalues <= 0.001):5.2f} "
                 f"{100 * hits.mean():5.1f} | {name}, {groups or 'four pairs'} {options or ''}",
                 flush=True,
             )
