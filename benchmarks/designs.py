@@ -82,7 +82,10 @@ def unit_speed():
 
 
 def few_arrays(groups, seed, with_fry, options):
-    """The p-values of 200 random sets in a few random patients, by rotation and by fry."""
+    """The p-values of 200 random sets in a few random patients, by rotation and by fry.
+
+    The sets of one screen rise and fall together, so it takes many screens to measure a rate.
+    """
     warnings.simplefilter("ignore")
     rng, n = np.random.default_rng(seed), len(groups or "abcd")
     x = leukaemia()[rng.permutation(len(leukaemia()))[: 2 * n]]
@@ -96,10 +99,10 @@ def few_arrays(groups, seed, with_fry, options):
     return np.array([found.pvalue.values, *others])
 
 
-def rotation_size(screens=300):
+def rotation_size(screens=3000):
     if not has_data():
         return
-    print(f"{screens} screens of 200 random sets in real arrays. Per cent of sets at 0.05 (± its")
+    print("Screens of 200 random sets in real arrays. Per cent of sets at 0.05 (± its")
     print("standard error) and at 0.001, and of screens with a hit")
     fry = not limma.missing()
     for groups, with_fry, options in (
@@ -110,21 +113,28 @@ def rotation_size(screens=300):
         ("aaabbb", False, {"alternative": "directional"}),
         ("aaabbb", False, {"scale": "diagonal"}),
     ):
-        count = screens // (3 if "scale" in options else 1)
-        found = np.array(
-            in_parallel(few_arrays, [(groups, seed, with_fry, options) for seed in range(count)])
-        )
-        for name, pvalues in zip(("rotation", "fry"), found.swapaxes(0, 1), strict=False):
+        count = screens // (30 if "scale" in options else 5 if options or groups != "aaabbb" else 1)
+        cases = [(groups, seed, with_fry and seed % 10 == 0, options) for seed in range(count)]
+        runs = in_parallel(few_arrays, cases)
+        found, beside = np.array([one[0] for one in runs]), [one for one in runs if len(one) > 1]
+        tables = {"rotation": found}
+        if beside:
+            tables |= zip(
+                ("rotation, every tenth", "fry, every tenth"),
+                np.swapaxes(beside, 0, 1),
+                strict=True,
+            )
+        for name, pvalues in tables.items():
             rates = 100 * np.mean(pvalues <= 0.05, axis=1)
             hits = np.any(np.sort(pvalues) <= 0.05 * np.arange(1, 201) / 200, axis=1)
             print(
-                f"{rates.mean():5.1f} ± {rates.std() / count**0.5:.1f} "
-                f"{100 * np.mean(pvalues <= 0.001):5.2f} "
-                f"{100 * hits.mean():5.1f} | {name}, {groups or 'four pairs'} {options or ''}",
+                f"{rates.mean():5.1f} ± {rates.std() / len(rates) ** 0.5:.1f} "
+                f"{100 * np.mean(pvalues <= 0.001):5.2f} {100 * hits.mean():5.1f} | "
+                f"{len(rates):,} by {name}, {groups or 'four pairs'} {options or ''}",
                 flush=True,
             )
         if groups == "aaabbb" and not options:
-            verdict("3 against 3 at 0.05", 100 * np.mean(found[:, 0] <= 0.05), most=6.5, unit="%")
+            verdict("3 against 3 at 0.05", 100 * np.mean(found <= 0.05), most=6.5, unit="%")
 
 
 def related(m, tested, seed, options, runs=100):

@@ -209,5 +209,17 @@ class WithUnits(Comparison):
             n = (1 - self.m) * b @ np.diag(column / self.r)
             e += np.diag(column) @ u @ n.T + n @ u @ np.diag(column)
             e += n @ (u + self.gram * self.within) @ n.T
-        whole, d = self.summed(c @ c.T * u + e * ~self.within), self.summed(c @ c.T * self.p)
+        whole = self.summed(c @ c.T * u + e * ~self.within)
+        d = self.summed(c @ c.T * (self.p @ self.working_covariance() @ self.p))
         return whole - whole.sum() / d.sum() * d
+
+    def working_covariance(self):
+        """σ²I + τ² ssᵀ within units, by the method of moments."""
+        parts = np.eye(len(self.s)), np.outer(self.s, self.s) * self.within
+        sums = parts[0], parts[1] / (self.within @ self.s**2)
+        means = np.array([[np.sum(a * (self.p @ b @ self.p)) for b in parts] for a in sums])
+        is_constant = np.allclose(self.within @ self.g, self.within.sum(axis=1)[:, None] * self.g)
+        if is_constant or np.abs(means[1]).max() < 1e-9:
+            return parts[0]
+        own, shared = np.linalg.solve(means, [np.sum(a * self.gram) for a in sums])
+        return own * parts[0] + max(shared, 0) * parts[1]

@@ -23,6 +23,7 @@ from hdsign_dask.stats.units import Compressed, Units
 from hdsign_dask.stats.values import Values
 from hdsign_dask.stats.weights import effective_samples
 from hdsign_dask.stats.with_units import gram, pairs
+from hdsign_dask.stats.with_units.leakage import Leakage, part_between
 from hdsign_dask.stats.with_units.means import Means, UnitLabellingStep
 from hdsign_dask.stats.with_units.pairs import COMPONENTS, LowRank, Outcome, PairStep, Plain, Terms
 
@@ -115,7 +116,7 @@ class Compared:
         one = self.whitening
         return self.matrices.spans.under(one.scales, one.basis, one.contrasts)
 
-    def block(self, values: Values) -> tuple[Array, Others]:
+    def block(self, values: Values) -> tuple[LowRank, Others]:
         whitening, compressed, means = self.whitening, self.compressed, None
         x = np.multiply(values.x, whitening.scales[:, None], order="C")
         fit = whitening.basis.T @ x
@@ -124,7 +125,8 @@ class Compared:
         if self.means is not None:
             means = self.means.averager @ x - (self.means.averager @ whitening.basis) @ fit
             means = means @ means.T
-        return compressed.summed(y), Others(compressed.products(y, y), np.vdot(fit, fit), means)
+        vectors = LowRank.gram(compressed.summed(y))
+        return vectors, Others(compressed.products(y, y), np.vdot(fit, fit), means)
 
     def terms(self, plain: Plain, sums: Others) -> Terms:
         whitening, units, compressed = self.whitening, self.matrices.related, self.compressed
@@ -140,8 +142,27 @@ class Compared:
             each = [components * column[:, None] for column in whitening.contrasts.T]
             summed, pulled = (np.hstack(list(map(one, each))) for one in (units.sum, pull))
             moving = LowRank.crossed(summed + pulled / 2, pulled)
-        level = (total + moving.total) / whitening.contrasts.shape[1]
-        return Terms(summary, centring, moving.plus(LowRank.gram(lost, level)))
+        s = compressed.of(whitening.scales[:, None])
+        between = np.vdot(s / np.sum(s * s, axis=1, keepdims=True), sums.blocks @ s)
+        axes = whitening.scales, whitening.basis, whitening.contrasts
+        level = _level(self.matrices, *axes, between, trace, total + moving.total)
+        return Terms(summary, centring, moving.plus(level))
+
+
+def _level(
+    matrices: DesignMatrices,
+    s: Array,
+    basis: Array,
+    contrasts: Array,
+    between: float,
+    trace: float,
+    total: float,
+) -> LowRank:
+    """Return -tD, for a matrix to flip whose sum is ``total`` without it."""
+    between *= matrices.between is None
+    one_fit = (one[..., None] for one in (s, basis, contrasts, np.array(between), np.array(trace)))
+    lost, rest, _ = Leakage.of(matrices.related, *one_fit)
+    return LowRank.crossed(-total / contrasts.shape[1] * lost[..., 0], rest[..., 0])
 
 
 def _after_radii(samples: Samples, final: radii.Radii) -> Step:
@@ -194,29 +215,29 @@ class UnitSums(NamedTuple):
 
     terms: Array
     """The sums of c_f∘e_f, (m, k, p)."""
-    lost: Array
-    """The sums of c_f∘Q_f, (m, k q, p)."""
-    left: Array
-    """The share of the variance of the scores that the terms keep after the fit on Z, (p,)."""
+    leakage: Leakage
     variances: Array
     """σ_f², the variance of a score, which the units' own scatter gives, (p,)."""
+    between: Array
+    """The part of |e_f|² that lies between the units, (p,)."""
 
     @staticmethod
-    def of(units: Units, fitted: FittedValues) -> "UnitSums":
-        k, each = fitted.contrasts.shape[1], np.moveaxis(fitted.contrasts, 1, 0)
-        terms = units.sum(fitted.contrasts * fitted.residuals[:, None])
-        lost = np.hstack([units.sum(fitted.basis * column[:, None]) for column in each])
-        left = 1 - np.einsum("abf,abf->f", lost, lost) / k
-        is_told = left > 1e-9  # Else the feature has no two units to compare.
-        variances = np.einsum("abf,abf->f", terms, terms) / np.where(is_told, k * left, np.inf)
-        return UnitSums(terms * is_told, lost, np.where(is_told, left, 1.0), variances)
+    def of(units: Units, scales: Array, fitted: FittedValues) -> "UnitSums":
+        s, k = fitted.seen * scales[:, None], fitted.contrasts.shape[1]
+        between = part_between(units, s, fitted.residuals)
+        leakage = Leakage.of(units, s, fitted.basis, fitted.contrasts, between, fitted.fits.squares)
+        is_told = leakage.left > 1e-6  # Else the feature has no two units to compare.
+        terms = units.sum(fitted.contrasts * fitted.residuals[:, None]) * is_told
+        leakage = leakage._replace(left=np.where(is_told, leakage.left, 1.0))
+        variances = np.einsum("abf,abf->f", terms, terms) / (k * leakage.left)
+        return UnitSums(terms, leakage, variances, between)
 
 
 class GapSums(NamedTuple):
     """The sums of a `WithGaps` besides V. Those of blocks of columns add up."""
 
     features: Array
-    """Σ |e_f|², and the sums of the features' divisors and weights."""
+    """Σ |e_f|², its part between units, and the sums of the features' divisors and weights."""
     shares: Array
     """Each sample's share of the tested columns, (n,)."""
 
@@ -229,32 +250,45 @@ class WithGaps:
     scales: Array
     radii: Array
 
-    def block(self, values: Values) -> tuple[Array, GapSums]:
+    def block(self, values: Values) -> tuple[LowRank, GapSums]:
         units, q = self.matrices.related, self.matrices.basis.shape[1]
         fitted = FittedValues.of(self.matrices, self.scales, values)
-        terms, lost, left, variances = UnitSums.of(units, fitted)
-        vectors = np.hstack([terms, lost * np.sqrt(variances)]).reshape(len(units), -1)
+        terms, (lost, rest, left), variances, between = UnitSums.of(units, self.scales, fitted)
+        # The difference of two squares takes σ_f² D from the products of the terms.
+        more, less = ((lost / 2 + sign * rest) * np.sqrt(variances) for sign in (-1, 1))
+        columns = np.hstack([terms, more, less]).reshape(len(units), -1)
+        vectors = LowRank(
+            columns, np.repeat([1.0, -1.0], [columns.shape[1] - less[0].size, less[0].size])
+        )
         # A shift δ in a feature adds δ² |c₀|² (1 - Σ_a |c_a|⁴ / left) to the mean of ΣA.
         turn, own = fitted.fits.turns[q, q] * (variances > 0), units.sum(fitted.own_contrast)
         sizes = values.shares / np.where(turn > 0, turn**2, np.inf)
         divisors = sizes @ (1 - np.einsum("af,af->f", own, own) / left)
-        features = np.array([fitted.fits.squares.sum(), divisors, values.shares @ (turn > 0)])
+        features = np.array(
+            [fitted.fits.squares.sum(), between.sum(), divisors, values.shares @ (turn > 0)]
+        )
         return vectors, GapSums(features, fitted.own_contrast @ values.shares)
 
     def terms(self, plain: Plain, sums: GapSums) -> Terms:
-        (trace, divisors, weight), s, units = sums.features, self.scales, self.matrices.related
+        (trace, between, divisors, weight), s, units = (
+            sums.features,
+            self.scales,
+            self.matrices.related,
+        )
         divisor = (
             divisors / weight if self.matrices.tested.shape[1] == 1 and divisors > 0 else s @ s
         )
         effective = effective_samples(units.sum(sums.shares * (s * self.radii) ** 2))
         summary = Summary(plain.total, np.nan, 1e-13 * plain.own.sum(), divisor, trace, effective)
-        return Terms(summary, LowRank.gram(np.zeros((len(units), 0))))
+        axes, q = np.linalg.qr(s[:, None] * self.matrices.columns)[0], self.matrices.basis.shape[1]
+        level = _level(self.matrices, s, axes[:, :q], axes[:, q:], between, trace, plain.total)
+        return Terms(summary, LowRank.gram(np.zeros((len(units), 0))), level)
 
 
 def _with_gaps(weighted: gaps.Weighted) -> Step:
     matrices, n_features, options = weighted[:3]
     weights = [WithGaps(matrices, s, weighted.radii) for s in weighted.scales]
-    columns = n_features * matrices.tested.shape[1] * (1 + matrices.basis.shape[1])
+    columns = n_features * matrices.tested.shape[1] * (1 + 2 * matrices.basis.shape[1])
     return PairStep(matrices, options, weights, columns, partial(_after_pairs, weighted))
 
 

@@ -29,6 +29,7 @@ from hdsign_dask.stats.units import Compressed
 from hdsign_dask.stats.values import Values
 from hdsign_dask.stats.with_units import gram
 from hdsign_dask.stats.with_units.compared import GapSums, Pull, UnitSums, WithGaps
+from hdsign_dask.stats.with_units.leakage import Leakage, part_between
 from hdsign_dask.stats.with_units.means import Means
 from hdsign_dask.stats.with_units.pairs import COMPONENTS, Plain
 
@@ -125,15 +126,19 @@ class FittedUnits(_Fitted):
         if self.means is not None and self.of_means is not None:
             return self.of_means.scores(Values(self.means.averager @ y))
         assert isinstance(resampler, SignFlips)
-        each = self.whitening.contrasts.T[:, :, None] * y
-        terms = np.array([self.matrices.related.sum(one) for one in each])
+        units, one, s = self.matrices.related, self.whitening, self.scales[:, None]
+        each, whole = one.contrasts.T[:, :, None] * y, np.einsum("if,if->f", y, y)
+        terms = np.array([units.sum(own) for own in each])
         squares = np.einsum("kaf,kaf->f", terms, terms)
-        squares *= squares > 1e-24 * np.einsum("if,if->f", y, y)  # Less than that is rounding.
+        squares *= squares > 1e-24 * whole  # Less than that is rounding.
         if self.pull is not None:
-            terms += [self.pull(one) for one in each]
-        return Scores(
-            terms * self._standardising(squares / len(terms) / resampler.typical_length**2)
-        )
+            terms += [self.pull(own) for own in each]
+        axes = s, one.basis[..., None], one.contrasts[..., None]
+        left = np.maximum(Leakage.of(units, *axes, part_between(units, s, y), whole).left, 1e-6)
+        terms *= self._standardising(squares / len(terms) / left)
+        # The resampler makes up for what the fit takes from independent samples, and this for more.
+        observed = np.linalg.norm(terms.sum(axis=1), axis=0)
+        return Scores(terms * (resampler.typical_length / np.sqrt(left)), observed)
 
 
 @dataclass(frozen=True)
@@ -160,7 +165,7 @@ class FittedUnitsWithGaps(_Fitted):
         """Return each feature's share of ΣA, and its coefficients, or NaN where it has none."""
         shares, shifts = [], []
         for one in self._panels(values):
-            terms, _, _, variances = UnitSums.of(self.matrices.related, one)
+            terms, _, variances, _ = UnitSums.of(self.matrices.related, self.scales, one)
             shares.append(np.sum(terms.sum(axis=0) ** 2, axis=0) - terms.shape[1] * variances)
             shifts.append(one.coefficients)
         return np.concatenate(shares) / self.divisor, np.hstack(shifts)
@@ -180,10 +185,10 @@ class FittedUnitsWithGaps(_Fitted):
             )
         flipped, observed = [], []
         for one in self._panels(values):
-            terms, _, left, variances = UnitSums.of(self.matrices.related, one)
+            terms, leakage, variances, _ = UnitSums.of(self.matrices.related, self.scales, one)
             terms = np.moveaxis(terms, 1, 0) * self._standardising(variances)
             observed.append(np.linalg.norm(terms.sum(axis=1), axis=0))
-            flipped.append(terms / np.sqrt(left))
+            flipped.append(terms / np.sqrt(leakage.left))
         return Scores(np.concatenate(flipped, axis=2), np.concatenate(observed))
 
     def _panels(self, values: Values) -> "map[FittedValues]":

@@ -17,6 +17,7 @@ from hdsign_dask.stats.pvalues.sign_flips import SignFlips
 from hdsign_dask.stats.results import PValue, Results
 from hdsign_dask.stats.units import Units
 from hdsign_dask.stats.weights import effective_samples
+from hdsign_dask.stats.with_units.leakage import Leakage
 from hdsign_dask.stats.with_units.means import Means
 
 
@@ -46,7 +47,7 @@ def test_stack(
     """Return the results of Gram matrices, (tests, n, n), on the samples of a sound design."""
     final, units = radii.from_grams(matrices.basis, grams), matrices.related
     known = [centre(units, one, grams) for one in whitenings(matrices, final, options)]
-    to_flip = cache(lambda weight: _pair_matrices(units, known[weight]))
+    to_flip = cache(lambda weight: _pair_matrices(matrices, known[weight]))
 
     def pvalue_of(test: int, weight: int, effective: float) -> PValue:
         if not matrices.permutes(options.calibration):
@@ -116,8 +117,9 @@ def _over_units(units: Units, contrasts: Array, matrices: Array) -> Array:
     return np.asarray(sum(adder.mT @ matrices @ adder for adder in adders))
 
 
-def _pair_matrices(units: Units, known: Centred) -> Array:
-    """Return A + E - tD over the units, with a zero diagonal (steps 3 and 4)."""
+def _pair_matrices(matrices: DesignMatrices, known: Centred) -> Array:
+    """Return A + E - tD over the units, with a zero diagonal (steps 3 to 5)."""
+    units = matrices.related
     (whitening, centred, blocks, pairs, _), (first, second) = known, units.pairs
     basis, contrasts, pairs = whitening.basis, whitening.contrasts, pairs.copy()
     if whitening.exponent != 1:
@@ -130,10 +132,13 @@ def _pair_matrices(units: Units, known: Centred) -> Array:
             pairs += half + half.mT
     diagonal = np.einsum("tii->ti", pairs)
     diagonal[:] = 0.0
+    scales, sizes = whitening.scales, units.sum(whitening.scales.T**2).T
+    along = scales[:, first] * scales[:, second] / sizes[:, units.codes[first]]
+    by_fit = scales.T, basis.transpose(1, 2, 0), contrasts.transpose(1, 2, 0)
+    between = np.vecdot(blocks, along) * (matrices.between is None)
+    leakage = Leakage.of(units, *by_fit, between, np.asarray(known.summary.trace))
     level = pairs.sum(axis=(1, 2), keepdims=True) / contrasts.shape[-1]
-    for column in np.moveaxis(contrasts, -1, 0):
-        lost = units.members.T @ (basis * column[..., None])
-        pairs += (level * lost) @ lost.mT
+    _add_crossed(pairs, -level * leakage.lost.transpose(2, 0, 1), leakage.rest.transpose(2, 0, 1))
     diagonal[:] = 0.0
     return pairs
 

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from hdsign_dask.stats import Array, row_products
+from hdsign_dask.stats import Array
 from hdsign_dask.stats.comparison.statistic import Summary
 from hdsign_dask.stats.design import DesignMatrices
 from hdsign_dask.stats.model import ColumnStep, Cost, Step, draw_bytes
@@ -40,7 +40,8 @@ class LowRank(NamedTuple):
     @staticmethod
     def gram(columns: Array, factor: float = 1.0) -> "LowRank":
         """Return ``factor`` times the Gram matrix of the rows of ``columns``."""
-        return LowRank(columns * abs(factor) ** 0.5, np.full(columns.shape[1], np.sign(factor)))
+        columns = columns if abs(factor) == 1 else columns * abs(factor) ** 0.5
+        return LowRank(columns, np.full(columns.shape[1], np.sign(factor)))
 
     @staticmethod
     def crossed(first: Array, second: Array) -> "LowRank":
@@ -50,12 +51,12 @@ class LowRank(NamedTuple):
         first, second = first * ratio, second / ratio
         return LowRank.gram(first + second, 0.5).plus(LowRank.gram(first - second, -0.5))
 
-    def plus(self, other: "LowRank") -> "LowRank":
-        return LowRank(np.hstack([self.columns, other.columns]), np.append(self.signs, other.signs))
+    def plus(self, *others: "LowRank") -> "LowRank":
+        return LowRank(*map(np.hstack, zip(self, *others, strict=True)))
 
     @property
     def diagonal(self) -> Array:
-        diagonal: Array = np.square(self.columns) @ self.signs
+        diagonal: Array = np.einsum("al,al,l->a", self.columns, self.columns, self.signs)
         return diagonal
 
     @property
@@ -63,9 +64,15 @@ class LowRank(NamedTuple):
         """The sum of the entries off the diagonal."""
         return float(self.columns.sum(axis=0) ** 2 @ self.signs - self.diagonal.sum())
 
-    def tile(self, rows: slice, columns: slice) -> Array:
-        tile: Array = (self.columns[rows] * self.signs) @ self.columns[columns].T
-        return tile
+    def tile(self, rows: slice, columns: slice, single: bool = False) -> Array:
+        left, right = self.columns[rows], self.columns[columns]
+        if (self.signs != 1).any():
+            left = left * self.signs
+        return inner_products(left, right, single).astype(np.float64, copy=False)
+
+    def times(self, probe: Array) -> Array:
+        product: Array = self.columns @ (self.signs[:, None] * (self.columns.T @ probe))
+        return product
 
 
 class Plain(NamedTuple):
@@ -96,7 +103,7 @@ class Terms(NamedTuple):
 class UnitVectors(Protocol):
     """The vectors of the units under one weight."""
 
-    def block(self, values: Values) -> tuple[Array, Any]:
+    def block(self, values: Values) -> tuple[LowRank, Any]:
         """Return some columns of V, (m, columns), and their share in any other sums."""
 
     def terms(self, plain: Plain, sums: Any) -> Terms:
@@ -122,7 +129,7 @@ def form_of(m: int, columns: int, permutes: bool, options: Options) -> Form:
 class Sums(NamedTuple):
     """The sums of a `PairStep` for one weight."""
 
-    products: Array | list[Array]
+    products: Array | list[LowRank]
     """The step's band of VVᵀ, its product with a probe, or V itself in pieces."""
     plain: Plain
     others: Any
@@ -179,17 +186,14 @@ class PairStep(ColumnStep[None, tuple[Sums, ...]]):
         sums, single = [], self.options.single
         for at, weight in enumerate(self.weights):
             vectors, others = weight.block(values)
-            products: Array | list[Array] = [vectors]
+            products: Array | list[LowRank] = [vectors]
             if self.sketches:
-                products = vectors @ (vectors.T @ self.sketches[at].probe)
-            elif self.form == "bands":
-                products = inner_products(vectors[self.band], vectors[self.band.start :], single)
-            elif self.form == "whole":
-                products = inner_products(vectors, vectors, single)
-            total = vectors.sum(axis=0)
-            sums.append(
-                Sums(products, Plain(total @ total, row_products(vectors, vectors)), others)
-            )
+                products = vectors.times(self.sketches[at].probe)
+            elif self.form != "vectors":
+                rows = self.band if self.form == "bands" else slice(0, None)
+                products = vectors.tile(rows, slice(rows.start, None), single)
+            square = vectors.columns.sum(axis=0) ** 2 @ vectors.signs
+            sums.append(Sums(products, Plain(square, vectors.diagonal), others))
         return tuple(sums)
 
     def advance(self, sums: tuple[Sums, ...]) -> Step:
@@ -209,13 +213,12 @@ class PairStep(ColumnStep[None, tuple[Sums, ...]]):
 
     def _of_vectors(self, terms: Terms, sums: Sums) -> Outcome:
         assert self.matrices.units is not None
-        summary, lifts = terms.summary, terms.of_statistic
-        whole = LowRank.gram(np.hstack(list(sums.products))).plus(lifts)
-        size = len(whole.signs)
-        if self.flips is not None and terms.of_flips is not None:
-            whole = whole.plus(terms.of_flips)
+        assert isinstance(sums.products, list)
+        summary, pieces = terms.summary, [*sums.products, terms.of_statistic]
+        size = sum(len(one.signs) for one in pieces)
+        more = [] if self.flips is None or terms.of_flips is None else [terms.of_flips]
+        light, signs = LowRank.plus(*pieces, *more)
         # The longest rows are kept apart, as in `pvalues.vectors`.
-        light, signs = whole
         places = longest(sums.plain.own)
         apart, light[places] = light[places], 0.0
         second = light.T @ light
@@ -295,7 +298,7 @@ def _sketched(sketch: Sketch, terms: Terms, sums: Sums) -> Sketch:
     lifts = (
         terms.of_statistic if terms.of_flips is None else terms.of_statistic.plus(terms.of_flips)
     )
-    product = sums.products + (lifts.columns * lifts.signs) @ (lifts.columns.T @ sketch.probe)
+    product = np.asarray(sums.products) + lifts.times(sketch.probe)
     return sketch.advance(product - (sums.plain.own + lifts.diagonal)[:, None] * sketch.probe)
 
 
@@ -308,8 +311,8 @@ def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     """Return the memory of these steps: the products, and the design for each sample."""
     design, weights = options.design, len(options.weights)
     (q, k), m = design.widths, min(n, design.n_units)
-    columns = k * sizes * (1.0 + q * options.has_gaps)
-    lifts = k * (3 * q + 2 * COMPONENTS) * design.compares
+    columns = k * sizes * (1.0 + 2 * q * options.has_gaps)
+    lifts = k * (4 * q + 2 * COMPONENTS) * design.compares
     stand_ins = m * min(q + k, design.largest_unit)
     whole = np.minimum(m, SECOND_LOOK_LIMIT) ** 2
     if design.permutes:

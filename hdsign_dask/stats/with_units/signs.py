@@ -42,9 +42,9 @@ class Signs:
         factors: Array = self.weighting.k[0, self.weight] * self.weighting.inverse_radii[0]
         return factors
 
-    def block(self, values: Values) -> tuple[Array, None]:
+    def block(self, values: Values) -> tuple[LowRank, None]:
         x = values.among(self.matrices.places).x
-        return self.matrices.related.adder(self.factors) @ x, None
+        return LowRank.gram(self.matrices.related.adder(self.factors) @ x), None
 
     def terms(self, plain: Plain, _sums: None) -> Terms:
         nothing = LowRank.gram(np.zeros((len(plain.own), 0)))
