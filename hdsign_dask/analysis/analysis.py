@@ -19,7 +19,7 @@ from hdsign_dask.engine.blocks.scratch import Scratch
 from hdsign_dask.engine.planning.plan import Plan
 from hdsign_dask.engine.planning.planner import make_plan
 from hdsign_dask.engine.planning.problem import Problem, Subsets
-from hdsign_dask.engine.routes.cohort_radii import with_cohort_radii
+from hdsign_dask.engine.routes.background import with_background
 from hdsign_dask.engine.routes.run import lay_out
 from hdsign_dask.engine.runtime.faults import Fault
 from hdsign_dask.engine.runtime.graph import Graph
@@ -114,8 +114,8 @@ class Analysis:
     ) -> dict[str, Any]:
         request = self.request
         with request.naming_faults(), nullcontext() if plan.scratch is None else scratch.in_use():
-            if plan.passes and plan.problem.needs_cohort_radii:
-                plan = with_cohort_radii(graph, plan)
+            if plan.passes and plan.problem.needs_background:
+                plan = with_background(graph, plan)
             results: Results | None = (
                 graph.compute(lay_out(graph, plan, scratch)) if plan.passes else None
             )

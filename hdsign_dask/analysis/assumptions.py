@@ -17,6 +17,7 @@ from hdsign_dask.stats.results import Results
 
 _SMALLEST_TELLING_N = 6  # 2^-(n-1) is above 0.05 below this.
 _ENOUGH_VALUES = 30  # Fewer may all be positive by chance.
+_SMALL_BACKGROUND = 200
 _ONE_WAY = 0.85
 """The mean cosine between samples from which they are taken for raw levels."""
 
@@ -55,7 +56,7 @@ def find_time(cohort: Cohort) -> tuple[Hashable | None, Array | None]:
 
 def check_sizes(options: Options, groups: tuple[Array, ...]) -> None:
     """Warn of what needs no data, such as too few samples for any p-value to reach 0.05."""
-    if options.needs_cohort_radii:  # Without those, the test is of all features.
+    if options.rotates and options.needs_background:  # Without those, the test is of all features.
         warn(_EQUAL_WEIGHTS.format("This test has"))
     if not (options.design.compares or options.design.related):
         _check_samples(np.array([len(rows) for rows in groups if len(rows)]), options)
@@ -82,7 +83,9 @@ def check_results(
     tested = records[~np.isnan(records["statistic"])]
     if len(tested) == 0:
         return
-    if options.design.compares or options.design.related:
+    if options.competitive:
+        _check_background(tested)
+    elif options.design.compares or options.design.related:
         _check_groups(tested["smallest_pvalue"], options)
     else:
         _check_samples(tested["n_samples"], options)
@@ -104,21 +107,34 @@ def check_results(
             "p-values may be too small. Test larger sets, or use weight 'mean'."
         )
     _check_series(tested, time)
-    if options.needs_cohort_radii:
+    if options.rotates and options.needs_background:
         _check_large_sets(tested, options)
-    if not options.rotates:
+    if not (options.rotates or options.competitive):
         _check_weights(tested, cohort, groups)
+
+
+def _check_background(tested: Array) -> None:
+    if (fewest := tested["n_background"].min()) < _SMALL_BACKGROUND:
+        warn(
+            f"The background has only {fewest} features, so the competitive p-values are rough. "
+            "A set is measured against all features of the data, so give all that were measured."
+        )
+    if count := np.count_nonzero(2 * tested["n_features"] > tested["n_background"]):
+        warn(
+            f"In {count:,} test(s) the set is most of the background, so few other features are "
+            "left to measure it against. Give all features that were measured, or set max_size."
+        )
 
 
 def _check_large_sets(tested: Array, options: Options) -> None:
     count = 0
     for family in np.unique(tested["job"][:, :2], axis=0).tolist():
         sizes = tested["n_features"][np.all(tested["job"][:, :2] == family, axis=1)]
-        count += int(np.sum(~options.for_group(*family).takes_cohort_radii(sizes)))
+        count += int(np.sum(~options.for_group(*family).takes_background_radii(sizes)))
     if count:
         warn(
             _EQUAL_WEIGHTS.format(
-                f"{count:,} test(s) have" if options.cohort_radii else "This test has"
+                f"{count:,} test(s) have" if options.backgrounds else "This test has"
             )
         )
 

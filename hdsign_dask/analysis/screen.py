@@ -50,6 +50,7 @@ def screen(
     ignore_case: bool = False,
     match_on: str | None = None,
     ignore_version: bool = False,
+    competitive: bool = False,
     mu: Any = 0.0,
     compare: Any = None,
     reference: Any = None,
@@ -99,6 +100,10 @@ def screen(
         a member's name belong to the set. A value may list several, with ``///`` or ``;`` between.
     ignore_version : bool
         Match IDs without their version, as in ``ENSG00000141510.17``.
+    competitive : bool
+        Ask whether a set moved more than the other features of the data did, and not whether it
+        moved at all. It takes one tested column, and the alternative ``dense`` or ``directional``.
+        ``statistic`` is then the set's mean score less that of all ``n_background`` features.
 
     Returns
     -------
@@ -115,7 +120,7 @@ def screen(
     >>> (result.pvalue_adjusted < 0.05).values.tolist(), result.status.values.tolist()
     ([True, False, False], ['ok', 'ok', 'too_small'])
     """
-    rules = Rules(adjust, adjust_over, min_size, max_size)
+    rules = Rules(adjust, adjust_over, min_size, max_size, competitive)
     options = Options.parse(
         weight=weight,
         scale=scale,
@@ -150,26 +155,37 @@ def screen(
 
 @dataclass(frozen=True)
 class Rules:
-    """Which sets are tested, and how their p-values are adjusted."""
+    """Which sets are tested and against what, and how their p-values are adjusted."""
 
     adjust: str = "bh"
     adjust_over: str = "set"
     min_size: int = 5
     max_size: int | None = None
+    competitive: bool = False
 
     def __post_init__(self) -> None:
         one_of("adjust", self.adjust, get_args(Adjustment))
         one_of("adjust_over", self.adjust_over, get_args(Family))
+        if not isinstance(self.competitive, bool | np.bool_):
+            raise InputError(f"competitive must be True or False, not {self.competitive!r}.")
+        if self.competitive and self.adjust == "maxt":
+            raise InputError(
+                "competitive cannot go with adjust 'maxt', since its p-values do not come from "
+                "shared draws alone. Use adjust 'holm'."
+            )
         whole_number("min_size", self.min_size, least=0)
         if self.max_size is not None and whole_number("max_size", self.max_size, 1) < self.min_size:
             raise InputError(f"max_size ({self.max_size}) is below min_size ({self.min_size}).")
 
-    def check_with(self, options: Options) -> None:
+    def applied_to(self, options: Options) -> Options:
+        """Return the options of a screen under these rules, or refuse those that do not fit."""
         if self.adjust == "maxt" and options.alternative == "any":
             raise InputError(
                 "adjust 'maxt' cannot go with alternative 'any', whose three statistics have no "
                 "common scale. Use adjust 'holm', or one alternative."
             )
+        options = replace(options, shared_draws=self.adjust == "maxt")
+        return options.made_competitive() if self.competitive else options
 
     def statuses(self, sizes: Array) -> Array:
         too_large = sizes > (np.inf if self.max_size is None else self.max_size)
@@ -178,8 +194,12 @@ class Rules:
 
 
 def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysis:
-    options = replace(request.options, shared_draws=rules.adjust == "maxt")
-    rules.check_with(options)
+    options = rules.applied_to(request.options)
+    if options.competitive and options.design.widths[1] > 1:
+        raise InputError(
+            "competitive needs two groups or a trend. For several groups, test two at a time with "
+            "contrasts (--contrasts reference)."
+        )
     request = replace(request, options=options).naming_at_most(int(sets.subsets.sizes.max()))
     frame = request.frame(
         {*tables.reserved(options), *sets.coords}, labels=sets.names, more=sets.coords

@@ -41,6 +41,7 @@ MEANINGS = {
     "best_alternative": "the alternative whose statistic is shown",
     "comparison": "the groups compared, with their samples",
     "n_units": "units used",
+    "n_background": "features that the set is measured against, its own among them",
 }
 _LEADING = ("leading_up", "leading_down")
 _TEXT = ("pvalue_method", "best_weight", "status", *_LEADING, "best_alternative", "comparison")
@@ -51,6 +52,7 @@ def _unasked(options: Options) -> dict[str, bool]:
         **dict.fromkeys(_LEADING, not options.leading),
         "best_alternative": options.alternative != "any",
         "comparison": not options.design.compares,
+        "n_background": not options.competitive,
         "n_units": options.design.unit is None,
     }
 
@@ -207,4 +209,5 @@ def attributes(
         "nan_policy": options.nan_policy,
         "precision": options.precision,
         "alternative": options.alternative,
+        **({"competitive": "true"} if options.competitive else {}),
     }

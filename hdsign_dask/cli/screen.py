@@ -37,8 +37,9 @@ def command(
     top: Annotated[int, flags.flag("Output", "Show this many leading hits.", min=0)] = 15,
 ) -> None:
     """Test many feature sets at once: pathways, regions or windows."""
+    from hdsign_dask.analysis.report.hits import remarks
     from hdsign_dask.cli import session
-    from hdsign_dask.cli.reporting import reporter
+    from hdsign_dask.cli.reporting import ALPHA, reporter
     from hdsign_dask.io.results import as_records
 
     inputs = source, sets.sets, files.samples, scope.mu, files.features
@@ -60,6 +61,8 @@ def command(
         print_json(as_records(result))
     else:
         _summarise(result, session.labels_of(result), top)
+    for remark in remarks(result, ALPHA):
+        note(remark)
 
 
 def _summarise(result: xr.Dataset, labels: list[str], top: int) -> None:

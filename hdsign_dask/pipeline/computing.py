@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from hdsign_dask.analysis.analysis import Analysis
+from hdsign_dask.analysis.report.hits import remarks
 from hdsign_dask.analysis.report.notes import notes
 from hdsign_dask.engine.runtime.graph import checkpointed
 from hdsign_dask.engine.runtime.progress import reporting
@@ -116,6 +117,8 @@ def _analyse(
         journal.say(f"{name}: resuming from {saved.count()} checkpoints.")
     with checkpointed(saved if shared else None):
         result = analysis.run_plan(plan, scratch=pipeline.scratch)
+    for remark in remarks(result, pipeline.output.alpha):
+        journal.say(f"{name}: {remark}")
     more = notes(analysis, result, pipeline.output.alpha, plan.resources)
     write_result(result, work / "results" / f"{name}.zarr", ".zarr")
     write_json(record, more | {"plan": described, "warnings": journal.warnings})

@@ -142,7 +142,7 @@ class Test(Method, Comparison, Scope, Named):
 class Screen(Sets, Test):
     def check(self) -> None:
         super().check()
-        self.rules().check_with(self.options())
+        self.rules().applied_to(self.options())
         if sum(given is not None for given in (self.sets, self.sets_by, self.window)) != 1:
             raise InputError(
                 "Give exactly one of --sets, --sets-by and --window (sets, sets_by, window)."
@@ -153,7 +153,7 @@ class Screen(Sets, Test):
             raise InputError("step, position and chromosome go with window.")
 
     def rules(self) -> Rules:
-        return Rules(self.adjust, self.adjust_over, self.min_size, self.max_size)
+        return Rules(self.adjust, self.adjust_over, self.min_size, self.max_size, self.competitive)
 
     def windows(self) -> Windows | None:
         along = self.step, self.position, self.chromosome

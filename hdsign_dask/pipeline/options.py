@@ -186,6 +186,7 @@ class Sets(Section, title="Sets"):
     ignore_case: bool = option(False, "Match members to features whatever their case")
     match_on: str | None = option(None, "The feature coordinate that the members name")
     ignore_version: bool = option(False, "Match IDs without their version, such as .17")
+    competitive: bool = option(False, "Ask whether a set moved more than the other features did")
     adjust: str = option("bh", "The adjustment for many tests", of=Adjustment)
     adjust_over: str = option(
         "set", "Within each visit, group, contrast and weight, or not", of=Family

@@ -157,6 +157,8 @@ class DesignMatrices:
     def members(self) -> Array:
         """1 for each sample's own group, (n, groups). A trend has all samples in one group."""
         groups = self.design.groups
+        if not self.design.compares:
+            return self.tested
         codes = groups.values[self.positions] * (groups.levels is not None)
         present = np.unique(codes[codes < len(groups.levels or "1")])
         members: Array = (codes[:, None] == present).astype(float)

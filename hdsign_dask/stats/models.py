@@ -11,7 +11,7 @@ from hdsign_dask.stats.rotation import with_rotations
 
 def model_of(options: Options) -> Model:
     """Return the model for the design of ``options``."""
-    if options.design.related:
+    if options.design.related and not options.radii_only:
         return with_units.COMPARISON if options.design.compares else with_units.ONE_SAMPLE
     usual = comparison.MODEL if options.design.compares else one_sample.MODEL
     return with_rotations(usual) if options.rotates else usual

@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, get_args
 
 import numpy as np
 
 from hdsign_dask.errors import InputError, one_of
 from hdsign_dask.stats import Array
+from hdsign_dask.stats.background import Background
 from hdsign_dask.stats.design import ONE_SAMPLE, Design
 from hdsign_dask.stats.weights import Weight, WeightLike, parse_weight
 
@@ -25,20 +26,6 @@ MIN_SAMPLES = 3
 MOST_RESAMPLES = 10**9
 
 RandomState = int | np.random.Generator | None
-
-
-class CohortRadii(NamedTuple):
-    """The samples' distances from their centre over all features, whatever set is tested."""
-
-    values: Array
-    """The radius of each of the test's rows, (rows,), or NaN for a sample that is left out."""
-    n_features: int
-
-    def of(self, places: Array, floor: float) -> Array:
-        """Return the radii of the rows at ``places``, with none below a share of their mean."""
-        radii = self.values[places]
-        mean = radii[radii > 0].mean() if (radii > 0).any() else 1.0
-        return np.where(np.isnan(radii), mean, np.maximum(radii, floor * mean))
 
 
 @dataclass(frozen=True)
@@ -70,23 +57,26 @@ class Options:
     """Each sample's rank in time, or NaN, if the samples lie along a time coordinate."""
     contrasts: tuple[Design, ...] = ()
     """The design of each contrast, if there are any. `design` is then the first of them."""
-    cohort_radii: Mapping[tuple[int, int], CohortRadii] = field(default_factory=dict, compare=False)
-    """Under each slice and group, the radii over all features, where a screen needs them."""
-    radii: CohortRadii | None = field(default=None, compare=False)
-    """Those of one slice and group, after `for_group`."""
+    backgrounds: Mapping[tuple[int, int], Background] = field(default_factory=dict, compare=False)
+    """Under each slice and group, what all features tell, where a screen needs that."""
+    background: Background | None = field(default=None, compare=False)
+    """That of one slice and group, after `for_group`."""
+    competitive: bool = False
+    radii_only: bool = False
+    """Whether a fit may stop once it has the radii."""
     bands: int = 1
     """In how many bands of rows the pair matrix of many units is formed. The planner sets it."""
 
     def for_group(self, slice_: int, group: int) -> "Options":
-        """Return the options of the tests of one slice and group, with their own design and radii.
+        """Return the options of the tests of one slice and group, with their design and background.
 
         Each group of ``by`` is repeated for each contrast, and the contrasts vary fastest.
         """
-        if not (self.contrasts or self.cohort_radii):
+        if not (self.contrasts or self.backgrounds):
             return self
         design = self.contrasts[group % len(self.contrasts)] if self.contrasts else self.design
-        radii = self.cohort_radii.get((slice_, group))
-        return replace(self, design=design, radii=radii, contrasts=(), cohort_radii={})
+        background = self.backgrounds.get((slice_, group))
+        return replace(self, design=design, background=background, contrasts=(), backgrounds={})
 
     @cached_property
     def weights(self) -> tuple[Weight, ...]:
@@ -122,25 +112,30 @@ class Options:
         return self.calibration == "rotation"
 
     @property
-    def needs_cohort_radii(self) -> bool:
+    def needs_background(self) -> bool:
         """Whether a screen weights its samples by their radii over all features."""
-        return self.rotates and any(exponent != 1 for exponent in self.exponents)
+        return self.competitive or (self.rotates and any(one != 1 for one in self.exponents))
 
-    def takes_cohort_radii(self, n_features: Array) -> Array:
+    def takes_background_radii(self, n_features: Array) -> Array:
         """Return whether sets of these sizes are small enough for those radii."""
-        return n_features <= (-1 if self.radii is None else self.radii.n_features / 10)
+        return n_features <= (-1 if self.background is None else self.background.n_features / 10)
 
     @cached_property
-    def for_cohort_radii(self) -> "Options":
-        """The options of the pass that finds those radii. One missing value must not cost a row."""
+    def for_background(self) -> "Options":
+        """The options of the pass that finds the background.
+
+        Under rotation a set keeps every sample that it has, so a missing value costs no radius.
+        """
+        keeps_rows = self.rotates and self.nan_policy != "omit_features"
         return replace(
             self,
             calibration="normal",
             automatic=False,
-            alternative="dense",
+            alternative=self.alternative if self.competitive else "dense",
+            radii_only=True,
             leading=0,
             shared_draws=False,
-            nan_policy="omit_features" if self.nan_policy == "omit_features" else "omit_values",
+            nan_policy="omit_values" if keeps_rows else self.nan_policy,
         )
 
     @property
@@ -182,6 +177,8 @@ class Options:
 
         The directional test needs two groups or a trend, so ``any`` leaves it out for more groups.
         """
+        if self.competitive:  # That test has a reducer of its own.
+            return ()
         if self.alternative != "any":
             return () if self.alternative == "dense" else (self.alternative,)
         return ("sparse", "directional") if self.design.widths[1] == 1 else ("sparse",)
@@ -189,12 +186,12 @@ class Options:
     @property
     def needs_features(self) -> bool:
         """Whether the per-feature pass must follow the dense test."""
-        return bool(self.other_alternatives or self.leading)
+        return bool(self.other_alternatives or self.leading or self.competitive)
 
     @cached_property
     def for_dense_test(self) -> "Options":
         """The options of the dense test. It is not resampled where its p-value is not shown."""
-        if self.alternative in ("dense", "any"):
+        if self.alternative in ("dense", "any") and not self.competitive:
             return self
         return replace(self, calibration="normal", shared_draws=False)
 
@@ -207,6 +204,20 @@ class Options:
         shared = self.shared_draws and bool(self.other_alternatives)
         scale = "diagonal" if self.fits_pairs else self.scale
         return replace(self, shared_draws=shared, scale=scale)
+
+    def made_competitive(self) -> "Options":
+        """Return the options of a competitive screen, or refuse what cannot go with it."""
+        if self.alternative in ("sparse", "any"):
+            obstacle = f"alternative {self.alternative!r}. Use 'dense' or 'directional'"
+        elif self.calibration != "auto":
+            obstacle = f"calibration {self.calibration!r}, since it has a p-value of its own"
+        elif self.fits_pairs:
+            obstacle = "scale 'leave_two_out', which gives a sample no one weight. Use 'diagonal'"
+        elif len(self.exponents) < len(self.weights):
+            obstacle = "a weight function. Give a named weight or an exponent"
+        else:
+            return replace(self, competitive=True)
+        raise InputError(f"competitive cannot go with {obstacle}.")
 
     def _check(self) -> "Options":
         if self.other_alternatives and self.fits_pairs:

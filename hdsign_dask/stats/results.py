@@ -44,6 +44,7 @@ class Method(IntEnum):
     ANNEALING = 7
     F_TEST = 8
     ROTATION = 9
+    COMPETITIVE = 10
 
 
 SHIFTS = ("mean_shift", "mean_shift_low", "mean_shift_high")
@@ -58,6 +59,7 @@ RECORD = np.dtype(
         ("job", np.int64, (3,)),
         ("n_samples", np.int64),
         ("n_units", np.int64),
+        ("n_background", np.int64),
         ("n_features", np.int64),
         ("n_constant", np.int64),
         ("status", np.int8),
@@ -298,7 +300,8 @@ def combine(results: Results, options: Options) -> Results:
 
     The alternatives of ``any``, and then the members of ``adaptive``, are combined by Simes' rule.
     """
-    plain = _best_alternative(results, options) if options.other_alternatives else results.records
+    has_rows = options.other_alternatives or options.competitive
+    plain = _best_alternative(results, options) if has_rows else results.records
     records = np.stack([_simes(plain[:, columns]) for columns in options.member_columns], axis=1)
     if not options.leading:
         return Results(records, exceedances=results.exceedances)
@@ -316,7 +319,7 @@ def _best_alternative(results: Results, options: Options) -> Array:
     What does not depend on the alternative, such as the mean shift, comes from the dense row.
     """
     order = np.lexsort((results.records["alternative"][:, 0], *results.jobs.T))
-    shape = -1, 1 + len(options.other_alternatives), len(options.weights)
+    shape = -1, 1 + len(options.other_alternatives) + options.competitive, len(options.weights)
     dense, *others = np.moveaxis(results.records[order].reshape(shape), 1, 0)
     made = ~np.isnan(dense["statistic"])
     candidates = [dense] if options.alternative == "any" else []
@@ -325,7 +328,10 @@ def _best_alternative(results: Results, options: Options) -> Array:
         for name in _OF_THE_ALTERNATIVE:
             records[name][made] = other[name][made]
         records["status"][made & (other["z"] != 0)] = Status.OK
-        records["alternative"] = other["alternative"]
+        records["alternative"], records["n_background"] = (
+            other["alternative"],
+            other["n_background"],
+        )
         candidates.append(records)
     best = _simes(np.stack(candidates, axis=-1).reshape(dense.size, -1)).reshape(dense.shape)
     best["winner"] = 0

@@ -73,7 +73,7 @@ def _rotations(
     for tests, matrices, own in by_design(grams, rows, options, 1.0):
         if matrices.flaw or len(matrices) < 2:
             continue
-        is_small, q = options.takes_cohort_radii(n_features[tests]), matrices.basis.shape[1]
+        is_small, q = options.takes_background_radii(n_features[tests]), matrices.basis.shape[1]
         for kind in np.unique(is_small):
             radii = _radii(matrices, options) if kind else np.ones(len(matrices))
             for weight, exponent in enumerate(options.exponents):
@@ -84,8 +84,8 @@ def _rotations(
 
 
 def _radii(matrices: DesignMatrices, options: Options) -> Array:
-    assert options.radii is not None
-    return options.radii.of(matrices.places, FLOOR)
+    assert options.background is not None
+    return options.background.radii_of(matrices.places, FLOOR)
 
 
 def _test_grams(

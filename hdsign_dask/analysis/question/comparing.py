@@ -260,6 +260,10 @@ def attributes(
             "The p-values come from rotations, which take the weighted samples to be independent "
             "and normal, with one covariance"
         )
+    if options.competitive:
+        sentences.append(
+            "The screen is competitive: it asks whether a set moved more than the other features"
+        )
     if lacking := len(matrices.rows) - len(given):
         sentences.append(f"{lacking} sample(s) lack a value and are left out")
     if alone := len(given) - len(matrices):

@@ -12,6 +12,7 @@ from hdsign_dask.io.results import as_frame
 from hdsign_dask.stats.results import SHIFTS
 
 _EFFECTS = (*SHIFTS, "r_squared")
+_FEWEST_TO_STAND_OUT = 10
 
 
 def read_result(run: Path, name: str) -> xr.Dataset | None:
@@ -69,6 +70,31 @@ def table(result: xr.Dataset, alpha: float) -> pd.DataFrame:
     )
     keys = -rows["r_squared"], -rows["mean_shift"].abs(), rows["pvalue"], ~rows["hit"]
     return rows.iloc[np.lexsort(keys)]
+
+
+def remarks(result: xr.Dataset, alpha: float) -> list[str]:
+    """Return what a reader of a screen's hits should know: its background, or a lack of one."""
+    if "n_background" in result:
+        sizes = result["n_background"].values[result["pvalue"].notnull().values]
+        span = (
+            " to ".join(f"{size:,}" for size in sorted({*sizes[[sizes.argmin(), sizes.argmax()]]}))
+            if len(sizes)
+            else ""
+        )
+        return [f"Each set is measured against a background of {span} features."] * bool(span)
+    tested, found = (
+        int(result["pvalue"].count()),
+        int((result[deciding_pvalue(result)] <= alpha).sum()),
+    )
+    if result.sizes.get("set", 0) < _FEWEST_TO_STAND_OUT or 2 * found <= max(
+        tested, _FEWEST_TO_STAND_OUT
+    ):
+        return []
+    return [
+        f"Most sets are hits ({found / tested:.0%} of the tests), as when nearly every feature has "
+        "moved a little. To ask which sets moved more than the rest, use competitive "
+        "(--competitive)."
+    ]
 
 
 def changes(

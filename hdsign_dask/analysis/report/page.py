@@ -79,6 +79,7 @@ def _view(section: Section, alpha: float) -> dict[str, Any]:
         "deciding": hits.deciding_pvalue(result),
         "options": {name: result.attrs[name] for name in _OPTIONS if name in result.attrs},
         "design": result.attrs.get("design"),
+        "remarks": hits.remarks(result, alpha),
         "match_rate": result.attrs.get("match_rate", 1.0),
         "statuses": Counter(rows["status"]).most_common(),
         "pictures": pictures(result, alpha, section.notes["samples"]),

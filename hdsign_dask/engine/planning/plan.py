@@ -158,7 +158,7 @@ class Plan:
         size = source.n_slices * source.slice_bytes
         moved = sum(one.bytes_moved(self.problem, self.resources.workers) for one in self.passes)
         more = ", before the rounds of the fit" * self.problem.options.fits_scales
-        more += ", after one read for the radii" * self.problem.needs_cohort_radii
+        more += ", after the pass over all features" * self.problem.needs_background
         kept = 0 if self.scratch is None else self.scratch.size(self.problem)
         return {
             "tests": f"{self.problem.n_tests:,}",

@@ -37,8 +37,13 @@ def make_plan(
     raise refusal(problem, resources, needed)
 
 
-def plan_per_feature(problem: Problem, resources: Resources) -> Plan:
-    """Return a plan of the per-feature pass alone, which holds only a few numbers a sample."""
+def plan_per_feature(
+    problem: Problem, resources: Resources, more: int = 0, scratch: int = 0
+) -> Plan:
+    """Return a plan of the per-feature pass alone, which holds only a few numbers a sample.
+
+    A caller that holds ``more`` numbers for each sample, or needs ``scratch`` bytes, says so.
+    """
     source, memory = problem.source, MemoryModel(problem, resources)
     for slices in _slice_counts(problem, resources):
         sizer, subsets = Sizer(memory, slices), np.arange(len(problem.sizes))
@@ -46,12 +51,14 @@ def plan_per_feature(problem: Problem, resources: Resources) -> Plan:
         numbers *= model_of(problem.options).fit_numbers(
             problem.options, int(problem.group_sizes.max())
         )
-        held = 8 * slices * source.n_rows * numbers * max(len(problem.options.contrasts), 1)
-        least = memory.reading(max(sizer.column_bytes, memory.smallest_block))
+        held = (
+            8 * slices * source.n_rows * (numbers + more) * max(len(problem.options.contrasts), 1)
+        )
+        least = scratch + memory.reading(max(sizer.column_bytes, memory.smallest_block))
         room = (memory.usable - held) / resources.threads
         if room >= least:
             load = Load("features", problem.tested_groups, subsets)
-            one = sizer.one_pass(load, held, 0, room)
+            one = sizer.one_pass(load, held, scratch, room)
             return Plan(problem, resources, [replace(one, keep=False)])
     needed = (held + resources.threads * least) / USABLE
     raise refusal(problem, resources, needed * 1.05)

@@ -76,14 +76,14 @@ class Problem:
         return tuple(np.flatnonzero(self.group_sizes).tolist())
 
     @property
-    def needs_cohort_radii(self) -> bool:
+    def needs_background(self) -> bool:
         """Whether a pass over all features must come before the sets are tested."""
-        return self.subsets is not None and self.options.needs_cohort_radii
+        return self.subsets is not None and self.options.needs_background
 
     @property
     def computes_at_once(self) -> bool:
         """Whether some reads must be done before the last graph can be laid out."""
-        return self.options.fits_scales or self.needs_cohort_radii
+        return self.options.fits_scales or self.needs_background
 
     @property
     def n_tests(self) -> int:

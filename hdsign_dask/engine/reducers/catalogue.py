@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from hdsign_dask.engine.reducers import gram, moments, pairs, per_feature, tiles
+from hdsign_dask.engine.reducers import competitive, gram, moments, pairs, per_feature, tiles
 from hdsign_dask.engine.reducers.sweeper import Sweeper
 from hdsign_dask.stats.model import Costing
 from hdsign_dask.stats.models import model_of
@@ -26,9 +26,10 @@ def reducer_of(route: Route, options: Options) -> Reducer:
     """Return the reducer that serves a route."""
     model = model_of(options)
     wide = Reducer(gram.reduce, model.gram_cost, gram.reads)
+    features = competitive if options.competitive else per_feature
     return {
         "wide": Reducer(pairs.reduce, pairs.cost) if options.fits_pairs else wide,
         "tall": Reducer(moments.reduce, model.moments_cost, moments.reads),
         "tiled": Reducer(tiles.reduce, model.tiles_cost, tiles.reads),
-        "features": Reducer(per_feature.reduce, per_feature.cost, per_feature.reads),
+        "features": Reducer(features.reduce, features.cost, features.reads),
     }[route]

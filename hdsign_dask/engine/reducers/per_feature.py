@@ -64,25 +64,37 @@ class FeatureSums(NamedTuple):
     """The inner products of the pictured samples."""
 
 
-def reduce(sweeper: Sweeper, fitted: Fitted | None = None) -> Results:
-    """Return a row for each other alternative of each test, and the leading features."""
+def reduce(sweeper: Sweeper, fitted: Fitted | None = None, more: Results | None = None) -> Results:
+    """Return a row for each other alternative of each test, and the leading features.
+
+    ``more`` has each test's rows where another reducer has made them.
+    """
+    if more is not None and not sweeper.options.leading:
+        return sweeper.finish(_as_they_are, more)
     fitted = fit_models(sweeper) if fitted is None else fitted
     first, second = sweeper.sweep(scan, fitted), None
     if _sweeps_twice(sweeper.options):
         second = sweeper.sweep(_second_sweep, fitted, sweeper.each(_needs, fitted, first))
-    return sweeper.finish(_finish, fitted, first, second)
+    return sweeper.finish(_finish, fitted, first, second, more)
+
+
+def _as_they_are(_test: Test, results: Results) -> Results:
+    return results
 
 
 def fit_models(sweeper: Sweeper) -> Fitted:
     """Return the fitted models of each test."""
     if _fits_from_gram(sweeper.options, sweeper.most_rows):
         scales = whole_columns.fit_scales(sweeper)
-        sums, detour = sweeper.sweep(gram.block, scales), model_of(sweeper.options).fit_detour
-        return sweeper.each(
-            _from_gram, sums, scales, gram.take_detour(sweeper, detour, sums, scales)
-        )
+        return fit_from_grams(sweeper, sweeper.sweep(gram.block, scales), scales)
     products = whole_columns.multiply(sweeper, model_of(sweeper.options).fit)
     return sweeper.each(_from_step, products.step, products.scales, products.first)
+
+
+def fit_from_grams(sweeper: Sweeper, sums: gram.Gram, scales: ByRows | None) -> Fitted:
+    """Return the same from each test's Gram matrix."""
+    other = gram.take_detour(sweeper, model_of(sweeper.options).fit_detour, sums, scales)
+    return sweeper.each(_from_gram, sums, scales, other)
 
 
 def fit_small_subsets(tests: Sequence[Test], grams: Array, counts: Sequence[Counts]) -> list[Fit]:
@@ -191,6 +203,7 @@ def _finish(
     fitted: Fitted,
     first: FeatureSums | None,
     second: tuple[sparse.SecondSweep | None, ...] | None,
+    more: Results | None,
 ) -> Results:
     options, models, tested = test.options, fitted.models, dict(fitted.fit.tested)
     leading = np.zeros((len(options.weights), options.leading), np.int64)
@@ -204,6 +217,7 @@ def _finish(
         tested["directional"] = [directional.finish(model, totals, options) for model in models]
     rows = [tested[name] for name in options.other_alternatives] if models else []
     results = alternative_results(rows, models[0].smallest_pvalue if rows else 0.0, options)
+    results = results if more is None else Results(more.records)
     if options.leading:
         results.leading[test.job] = leading
     return results

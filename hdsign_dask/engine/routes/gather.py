@@ -14,7 +14,7 @@ from hdsign_dask.engine.blocks.scratch import Strip
 from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.engine.planning.selection import distinct
 from hdsign_dask.engine.planning.shuffle import Shard
-from hdsign_dask.engine.reducers import gram, in_one_piece, per_feature
+from hdsign_dask.engine.reducers import competitive, gram, in_one_piece, per_feature
 from hdsign_dask.engine.reducers.catalogue import reducer_of
 from hdsign_dask.engine.reducers.summary import Counts
 from hdsign_dask.engine.reducers.sweeper import InMemory, Test
@@ -125,6 +125,8 @@ def _test_batch(batch: Batch, positions: Array, *pieces: Array | _Unread) -> Res
         jobs = (Job(slice_, group, subset) for subset in batch.ids.tolist())
         tests = [Test(job, whole.rows, whole.options, whole.slab_entries) for job in jobs]
         options = batch.options.for_group(slice_, group)
+        if options.competitive:
+            results.append(competitive.of_batch(tests, whole, batch.subsets.starts))
         for span in spans(batch.subsets.sizes, table.shape[1], gram.stack_size(tests[0])):
             edges = batch.subsets.starts[span.start : span.stop + 1].tolist()
             results += _test_stack(tests[span], whole, edges, options)
@@ -159,7 +161,8 @@ def _test_stack(
     wide, plain = is_wide(len(whole.rows), np.diff(edges), options), None
     if wide.all() and not (options.fits_scales or options.weighted):
         plain = gram.of_small_subsets(whole, edges)
-    if options.needs_features:  # It comes first, since finishing overwrites the Gram matrices.
+    # The per-feature pass comes first, since finishing overwrites the Gram matrices.
+    if options.other_alternatives or options.leading:
         yield from _per_feature(tests, whole, edges, options.for_features, plain)
     if plain is not None:
         yield gram.finish_stack(tests, *plain, None)

@@ -160,7 +160,7 @@ class Stage(Sweeper):
         self, function: Callable[[Sequence[tuple[Test, *States]]], Results], *states: *States
     ) -> Results:
         parts, start = [], 0
-        by_slice = bool(self.options.cohort_radii)  # Each slice then has options of its own.
+        by_slice = bool(self.options.backgrounds)  # Each slice then has options of its own.
         for _, jobs in itertools.groupby(self.jobs, lambda job: (job.group, by_slice * job.slice)):
             count = len(list(jobs))
             step = min(-(-count // self.plan.parallel), _MOST_TESTS_A_TASK)

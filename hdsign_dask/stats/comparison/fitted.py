@@ -167,7 +167,12 @@ def start_special(samples: Samples) -> Step | None:
         return fit_of(samples.matrices, np.nan, [], samples.options)
     if (found := mostly_equal.MostlyEqual.of(samples)) is not None:
         return of_mostly_equal(found, samples)
-    return gaps.RadiusStep(samples, TotalsStep) if gaps.has_gaps(samples) else None
+    then = _of_radii if samples.options.radii_only else TotalsStep
+    return gaps.RadiusStep(samples, then) if gaps.has_gaps(samples) else None
+
+
+def _of_radii(weighted: gaps.Weighted) -> Fit:
+    return fit_of(weighted.matrices, weighted.radii, [], weighted.options)
 
 
 def special_sweeps(options: Options) -> int:
