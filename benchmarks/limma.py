@@ -1,4 +1,4 @@
-"""limma's `fry`, the baseline of screens."""
+"""limma's `fry` and `camera`, the baselines of screens."""
 
 import shutil
 import subprocess
@@ -13,8 +13,8 @@ suppressMessages(library(limma))
 design <- as.matrix(read.table("design.txt"))
 y <- matrix(readBin("y.bin", "double", file.size("y.bin") / 8), ncol = nrow(design))
 sets <- lapply(strsplit(readLines("sets.txt"), " "), as.integer)
-took <- system.time(found <- fry(y, sets, design, ncol(design), sort = FALSE))
-cat(took[["elapsed"]], found$PValue.Mixed)
+took <- system.time(found <- {test}(y, sets, design, ncol(design), sort = FALSE))
+cat(took[["elapsed"]], found${column})
 """
 
 
@@ -38,14 +38,23 @@ def blas():
     return subprocess.check_output(command, text=True) if _installed() else "none"
 
 
-class Fried(NamedTuple):
+class Found(NamedTuple):
     seconds: float
-    """Of fry alone, with the matrix already in R's memory."""
+    """Of the test alone, with the matrix already in R's memory."""
     pvalues: np.ndarray
-    """The mixed ones, which like ours take shifts of either sign."""
 
 
 def fry(x, sets, design=None):
+    """The mixed p-values, which like ours take shifts of either sign."""
+    return _run("fry", "PValue.Mixed", x, sets, design)
+
+
+def camera(x, sets, design):
+    """The competitive p-values, with camera's defaults."""
+    return _run("camera", "PValue", x, sets, design)
+
+
+def _run(test, column, x, sets, design):
     """Test the last column of ``design``, which by default is an intercept alone."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -53,7 +62,7 @@ def fry(x, sets, design=None):
         np.savetxt(folder / "design.txt", np.ones(len(x)) if design is None else design)
         lines = (" ".join(map(str, np.add(members, 1))) + "\n" for members in sets)
         (folder / "sets.txt").write_text("".join(lines))
-        (folder / "fry.R").write_text(_SCRIPT)
-        done = subprocess.run(["Rscript", "fry.R"], cwd=folder, capture_output=True, check=True)
+        (folder / "test.R").write_text(_SCRIPT.format(test=test, column=column))
+        done = subprocess.run(["Rscript", "test.R"], cwd=folder, capture_output=True, check=True)
     seconds, *pvalues = map(float, done.stdout.split())
-    return Fried(seconds, np.array(pvalues))
+    return Found(seconds, np.array(pvalues))

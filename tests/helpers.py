@@ -37,13 +37,17 @@ def two_groups(n, first=None):
     return np.where(np.arange(n) < (first or n // 2), "a", "b")
 
 
-def analysis_of(x, sets=None, *, dims=(None, None), adjust="bh", **options):
+def analysis_of(x, sets=None, *, dims=(None, None), adjust="bh", competitive=False, **options):
     own = options.keys() & inspect.signature(Options.parse).parameters
     parsed = Options.parse(**{name: options.pop(name) for name in own})
     request = Request.of(x, parsed, **{"sample_dim": dims[0], "feature_dim": dims[1]} | options)
     if sets is None:
         return prepare_test(request)
-    return prepare_screen(request, FeatureSets.of(sets, request.cohort), Rules(adjust, min_size=1))
+    return prepare_screen(
+        request,
+        FeatureSets.of(sets, request.cohort),
+        Rules(adjust, min_size=1, competitive=competitive),
+    )
 
 
 def on_route(route, x, sets=None, *, memory=10**9, threads=2, **options):
