@@ -12,6 +12,7 @@ import traceback
 from threadpoolctl import threadpool_info
 
 from benchmarks import (
+    alarms,
     alternatives,
     calibration,
     cluster,
@@ -53,6 +54,7 @@ SPEED_AND_MEMORY = {
     "competitive": competitive.speed,
     "effects": alternatives.speed,
     "counts": measured.counts_speed,
+    "sum": measured.sum_speed,
     "scales": scales.speed,
     "workers": cluster.scaling,
     "zarrs": whole.codec_pipeline,
@@ -76,7 +78,7 @@ STUDIES = {
     "coverage": alternatives.coverage,
     "counts-size": measured.counts_size,
     "gaps": measured.gaps,
-    "warnings": measured.alarms,
+    "warnings": alarms.rates,
     "influenza": measured.influenza,
     "paper": paper.tables,
     "skew": calibration.skew,

@@ -114,9 +114,7 @@ def diseases():
         return
     names, peers = pd.read_csv(FOLDER / "studies.csv").study, not limma.missing()
     runs = in_parallel(one_screen, [(name, "true labels", 0, peers) for name in names])
-    print(
-        "With the true labels: the target's rank in per cent, and the per cent of sets that are hits"
-    )
+    print("With the true labels, in per cent: the target's rank, and the sets that are hits")
     for test in runs[0]:
         ranks = [
             100 * rankdata(run[test])[disease(name)[-1]] / len(run[test])
@@ -124,7 +122,8 @@ def diseases():
         ]
         hits = [100 * np.mean(adjust_pvalues(run[test], "bh") <= 0.05) for run in runs]
         print(
-            f"{test}: mean rank {np.mean(ranks):.1f}, median {np.median(ranks):.1f}; hits {np.mean(hits):.1f}"
+            f"{test}: mean rank {np.mean(ranks):.1f}, median {np.median(ranks):.1f}; "
+            f"hits {np.mean(hits):.1f}"
         )
         for name, rank, share in zip(names, ranks, hits, strict=True):
             print(f"  {name}: {rank:.0f}, {share:.0f}")

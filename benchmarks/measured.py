@@ -1,7 +1,6 @@
-"""Data as measured: counts, gaps, the warnings, and the weights on the influenza study."""
+"""Data as measured: counts, single cells, gaps, and the weights on the influenza study."""
 
 import warnings
-from collections import Counter
 from functools import cache
 from unittest import mock
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 import zarr
-from scipy.signal import lfilter
+from scipy import sparse
 
 import hdsign_dask as hd
 from benchmarks import comparison_size
@@ -22,13 +21,15 @@ from benchmarks.harness import (
     has_data,
     in_parallel,
     measure,
+    race,
     sized,
     verdict,
 )
 from hdsign_dask.engine.blocks.stored_array import StoredArray
-from tests.helpers import heavy, two_groups
+from tests.helpers import two_groups
 
 COUNTS = sized((1000, 200_000), (500, 100_000))
+CELLS = sized((200_000, 20_000), (20_000, 20_000))
 
 
 def needs_data(case):
@@ -114,6 +115,50 @@ def counts_speed():
     check_peak(counts)
 
 
+def cells_file():
+    """Counts of cells from 40 libraries, 5% filled, written a piece at a time."""
+    import anndata
+    import h5py
+
+    path, (n, p) = DATA / f"cells-{CELLS[0]}x{CELLS[1]}.h5ad", CELLS
+    if not path.exists():
+        rng, draft = np.random.default_rng(0), path.with_suffix(".draft")
+        obs = pd.DataFrame({"library": rng.integers(0, 40, n)}, map(str, range(n)))
+        DATA.mkdir(exist_ok=True)
+        anndata.AnnData(obs=obs, var=pd.DataFrame(index=map(str, range(p)))).write_h5ad(draft)
+        with h5py.File(draft, "a") as file:
+            file.pop("X", None)
+            anndata.io.write_elem(file, "X", sparse.csr_matrix((0, p), dtype="f4"))
+            for _ in range(n // 2000):
+                piece = sparse.csr_matrix(rng.random((2000, p), "f4") < 0.05, dtype="f4")
+                piece.data += rng.poisson(1, piece.nnz)
+                anndata.io.sparse_dataset(file["X"]).append(piece)
+        draft.rename(path)
+    return path
+
+
+def summed_in_pieces(path):
+    return hd.sum_samples(path, over="library").values
+
+
+def summed_whole(path):
+    import anndata
+
+    data = anndata.read_h5ad(path)
+    members = np.ones(data.n_obs, "f4"), (data.obs.library, np.arange(data.n_obs))
+    return (sparse.csr_matrix(members) @ data.X).toarray()
+
+
+def sum_speed():
+    ours, whole = race((summed_in_pieces, cells_file()), (summed_whole, cells_file()))
+    np.testing.assert_array_equal(ours.value, whole.value)
+    print(f"{CELLS}: in pieces {ours}; loaded whole and multiplied {whole}")
+    verdict("in pieces / whole", ours.seconds / whole.seconds, most=2)
+    run = measure(command, "test", cells_file(), "--sum", "library", "--counts", "--memory", BUDGET)
+    print(f"The whole command, with --counts and a test: {run}")
+    check_peak(run)
+
+
 def with_gaps(kind, share, design, seed, runs=250):
     """P-values of null tests of 30 real probes, or 500; before and after, or two groups."""
     warnings.simplefilter("ignore")
@@ -149,30 +194,6 @@ def gaps():
         worst, untested = max(worst, *rates * ("random" in kind)), untested + np.isnan(found).sum()
     verdict("the most rejected with values missing at random", worst, most=6, unit="%")
     verdict("tests without a p-value", untested, most=0)
-
-
-def warned(lag, p, factor, compares, runs=500):
-    """On t(3) series of 30 years."""
-    counts = Counter()
-    for seed in range(runs):
-        x = lfilter([1], [1, -lag], heavy(60, p, seed, factor=factor), axis=0)[30:]
-        x = xr.DataArray(x, {"year": np.arange(1991, 2021)}, ("year", "feature"))
-        options = {"compare": two_groups(30) if compares else None, "calibration": "normal"}
-        words = said(hd.sign_test, x, **options)[1]
-        counts.update([*words, *["any"] * bool(words)])
-    return {words: 100 * count / runs for words, count in counts.items()}
-
-
-def alarms():
-    shapes = [(p, f, compares) for p, f in ((10, 0), (200, 0), (200, 0.5)) for compares in (0, 1)]
-    found = {lag: in_parallel(warned, [(lag, *shape) for shape in shapes]) for lag in (0, 0.5)}
-    for (p, factor, compares), sound, slow in zip(shapes, *found.values(), strict=True):
-        print(
-            f"{p} features, factor {factor}, {'two periods' if compares else 'one sample'}: {sound}"
-        )
-        verdict("warned of anything on sound data", sound.get("any", 0), most=2, unit="%")
-        share = slow.get("Samples resemble their neighbours", 0)
-        verdict("warned of a lag-one correlation of 0.5", share, least=80, unit="%")
 
 
 @needs_data

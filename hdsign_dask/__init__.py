@@ -11,9 +11,11 @@ from hdsign_dask.version import __version__ as __version__
 if TYPE_CHECKING:
     from hdsign_dask.analysis.contributions import contributions as contributions
     from hdsign_dask.analysis.pilot import pilot as pilot
-    from hdsign_dask.analysis.preparation.averaging import average_samples as average_samples
     from hdsign_dask.analysis.preparation.normalizing import normalize_counts as normalize_counts
     from hdsign_dask.analysis.preparation.pairing import paired_differences as paired_differences
+    from hdsign_dask.analysis.preparation.pooling import average_samples as average_samples
+    from hdsign_dask.analysis.preparation.pooling import sum_samples as sum_samples
+    from hdsign_dask.analysis.preparation.transforming import transform as transform
     from hdsign_dask.analysis.report.plots import plot as plot
     from hdsign_dask.analysis.screen import screen as screen
     from hdsign_dask.analysis.sets.windows import Windows as Windows
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Population": "stats.theory.power",
     "Windows": "analysis.sets.windows",
-    "average_samples": "analysis.preparation.averaging",
+    "average_samples": "analysis.preparation.pooling",
     "contributions": "analysis.contributions",
     "import_cohort": "io.importer.importing",
     "normalize_counts": "analysis.preparation.normalizing",
@@ -46,6 +48,8 @@ _HOMES = {
     "screen": "analysis.screen",
     "sign_test": "analysis.sign_test",
     "simulate": "io.simulate",
+    "sum_samples": "analysis.preparation.pooling",
+    "transform": "analysis.preparation.transforming",
 }
 
 __all__ = sorted([*_HOMES, "HdsignWarning", "InputError", "__version__"])

@@ -51,10 +51,18 @@ class Analysis:
     attrs: dict[str, Any] = field(default_factory=dict)
     tested: Array = field(default_factory=lambda: np.zeros(1, int))
     """The place of each of ``subsets`` among the sets of the result."""
+    owners: Array | None = None
+    """The group of ``by`` that each of ``subsets`` belongs to, if each has features of its own."""
 
     @cached_property
     def problem(self) -> Problem:
-        return self.request.problem(self.subsets)
+        return replace(self.request.problem(self.subsets), owners=self.owners)
+
+    def subset_of(self, group: int, place: int) -> int:
+        """Return the subset that a group tests for the set at this place of the result."""
+        owner = group // max(len(self.request.options.contrasts), 1)
+        is_own = True if self.owners is None else self.owners == owner
+        return int(np.argmax((self.tested == place) & is_own))
 
     def plan(self, resources: Resources, *, own_threads: bool = False, lazy: bool = False) -> Plan:
         """Return the plan. It may take fewer threads if they are our own, and not a cluster's."""
@@ -98,7 +106,7 @@ class Analysis:
         options = self.request.options
         lazy = not compute and not self.problem.computes_at_once and bool(plan.passes)
         graph = Graph(lazy=lazy, threads=plan.resources.threads)
-        types = tables.variables(options, screen=self.subsets is not None)
+        types = tables.variables(options, screen=bool(self.per_set))
         if lazy:
             data = self._lazy(graph, plan, types)
         else:
@@ -129,7 +137,7 @@ class Analysis:
                 groups=request.rows,
                 options=plan.problem.options,
                 mu=request.mu,
-                time=request.time,
+                suspects=request.suspects,
                 min_size=self.attrs.get("min_size", 0),
             )
         return {name: _column(columns, name, tuple(self.frame.sizes.values())) for name in types}

@@ -1,28 +1,19 @@
 """Warn, once for all tests together, where the data do not suit them."""
 
-import re
-from collections.abc import Hashable
-
 import numpy as np
-import pandas as pd
 
 from hdsign_dask.analysis.cohort import MISSED, Cohort, Namer
+from hdsign_dask.analysis.independence import Suspects, check_independence
+from hdsign_dask.analysis.measurements import check_values
 from hdsign_dask.errors import listing, warn
-from hdsign_dask.io.labels import plain
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.checks import Clues
+from hdsign_dask.stats.clues import Clues
 from hdsign_dask.stats.differences import MOST_ENTRIES
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.results import Results
 
 _SMALLEST_TELLING_N = 6  # 2^-(n-1) is above 0.05 below this.
-_ENOUGH_VALUES = 30  # Fewer may all be positive by chance.
 _SMALL_BACKGROUND = 200
-_ONE_WAY = 0.85
-"""The mean cosine between samples from which they are taken for raw levels."""
-
-_ALIKE = 2.7
-"""The z of `checks.neighbours` that under 1% of independent series reach."""
 
 _TRY_ROTATION = (
     "calibration 'rotation' (--calibration rotation) has no such limit, but assumes normal data."
@@ -32,26 +23,6 @@ _EQUAL_WEIGHTS = (
     "{} over a tenth of all features, so calibration 'rotation' gives the samples equal weights "
     "there, as weight 'mean' does. Weights from the tested features would make p-values too small."
 )
-
-_TIME = re.compile(r"(.*[_ .])?(time|date|year|month|week|day|season|datetime|timestamp)s?", re.I)
-
-
-def find_time(cohort: Cohort) -> tuple[Hashable | None, Array | None]:
-    """Return the coordinate along which the samples are a series, and their ranks in it."""
-    x, dim = cohort.x, cohort.sample_dim
-    for name in (dim, *(name for name, one in x.coords.items() if one.dims == (dim,))):
-        coord = x[name]
-        dated = coord.dtype.kind in "Mm" or coord.attrs.get("axis") == "T"
-        if not (dated or _TIME.fullmatch(str(name))):
-            continue
-        values = pd.Series(plain(coord.values))
-        if name == dim and coord.dtype.kind not in "iufMm":  # Text may not sort as time does.
-            return name, np.arange(len(values), dtype=float)
-        if values.nunique() >= 0.9 * len(values):
-            return name, pd.Series(pd.factorize(values, sort=True)[0]).replace(-1, np.nan).to_numpy(
-                float
-            )
-    return None, None
 
 
 def check_sizes(options: Options, groups: tuple[Array, ...]) -> None:
@@ -73,10 +44,10 @@ def check_results(
     groups: tuple[Array, ...],
     options: Options,
     mu: float | Array,
-    time: Hashable | None,
+    suspects: Suspects,
     min_size: int,
 ) -> None:
-    """Warn of all that the results show, where ``time`` names the coordinate of a series."""
+    """Warn of all that the results show."""
     records = results.records[:, 0]
     if options.nan_policy == "omit_features":
         _check_losses(records, min_size)
@@ -89,11 +60,8 @@ def check_results(
         _check_groups(tested["smallest_pvalue"], options)
     else:
         _check_samples(tested["n_samples"], options)
-    if np.sum(tested["n_samples"] * tested["n_features"]) >= _ENOUGH_VALUES:
-        clues = Clues(int(np.bitwise_or.reduce(tested["clues"])))
-        _check_counts(clues, paired=MISSED in cohort.x.coords)
-        if not options.design.compares and isinstance(mu, float) and mu == 0:
-            _check_levels(tested, clues)
+    about_zero = not options.design.compares and isinstance(mu, float) and mu == 0
+    check_values(tested, options, MISSED in cohort.x.coords, about_zero)
     if count := np.count_nonzero(tested["clues"] & Clues.TOO_MANY_DIFFERENCES):
         warn(
             f"In {count:,} test(s) most samples are equal, but the others differ from them in over "
@@ -106,7 +74,7 @@ def check_results(
             "units, which it cannot do where the tested column varies within them. So these "
             "p-values may be too small. Test larger sets, or use weight 'mean'."
         )
-    _check_series(tested, time)
+    check_independence(tested, suspects)
     if options.rotates and options.needs_background:
         _check_large_sets(tested, options)
     if not (options.rotates or options.competitive):
@@ -146,40 +114,6 @@ def _check_losses(records: Array, min_size: int) -> None:
             f"nan_policy 'omit_features' left {count:,} of {len(sizes):,} tests with fewer "
             f"than min_size, {min_size}, features. 'omit_values' (--nan-policy omit_values) "
             "keeps all the features."
-        )
-
-
-def _check_counts(clues: Clues, paired: bool) -> None:
-    signed = Clues.NEGATIVE in clues and Clues.UNEVEN not in clues
-    if Clues.LARGE in clues and Clues.FRACTION not in clues and (paired or not signed):
-        warn(
-            "The values are whole numbers, so they look like raw counts. Then a difference in "
-            "sequencing depth passes for a shift, and the largest features drown the rest. "
-            "Use normalize_counts (--counts) first."
-        )
-
-
-def _check_levels(tested: Array, clues: Clues) -> None:
-    if Clues.BELOW_MU not in clues and (tested["statistic"] > 0).any():
-        sign = "No value is negative"
-    elif np.median(tested["mean_cosine"]) > _ONE_WAY and tested["n_features"].max() > 2:
-        sign = "The samples all point one way"
-    else:
-        return
-    warn(
-        f"{sign} and mu is 0, so these look like raw levels, which differ from 0 trivially. "
-        "You probably want differences from a baseline (paired_differences, or --subject, "
-        "--visit and --baseline), or to compare groups (compare, or --compare)."
-    )
-
-
-def _check_series(tested: Array, time: Hashable | None) -> None:
-    alike = tested["neighbours"][~np.isnan(tested["neighbours"])]
-    if len(alike) and np.median(alike) > _ALIKE:
-        warn(
-            f"Samples resemble their neighbours along {time!r}, so they are not independent, "
-            "and the p-values are too small. Average them over longer spans (average_samples, "
-            "or --average), or keep every few, until neighbours differ like any others."
         )
 
 

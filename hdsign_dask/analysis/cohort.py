@@ -123,7 +123,7 @@ class Namer:
 
     def __call__(self, slice_number: int | None, row: int | None, feature: int | None) -> str:
         names = [
-            self._name(dim, int(at))
+            place_on(dim, self._labels.get(dim), int(at))
             for dims, flat in zip(self._roles, (slice_number, row, feature), strict=True)
             if flat is not None and dims
             for dim, at in zip(
@@ -153,11 +153,13 @@ class Namer:
             parts[0].tolist() if len(dims) == 1 else list(map(" ".join, zip(*parts, strict=True)))
         )
 
-    def _name(self, dim: Dim, at: int) -> str:
-        if dim not in self._labels:
-            return f"{dim} {at}"
-        label = self._labels[dim][at : at + 1].values[0]
-        return f"{dim} {str(label)!r}" if isinstance(label, str) else f"{dim} {label}"
+
+def place_on(dim: Dim, labels: xr.Variable | None, at: int) -> str:
+    """Return a place along a dim in words, such as "sample 'S01'"."""
+    if labels is None:
+        return f"{dim} {at}"
+    label = labels[at : at + 1].values[0]
+    return f"{dim} {str(label)!r}" if isinstance(label, str) else f"{dim} {label}"
 
 
 def in_strips(x: xr.DataArray, dim: Dim) -> xr.DataArray:
@@ -172,8 +174,8 @@ def refuse_varying(x: xr.DataArray, name: object) -> None:
     subject = x.attrs.get(f"{VARYING}{name}")
     if subject is not None:
         raise InputError(
-            f"{name!r} differs between the samples of subject {subject!r}, so their differences or "
-            "means have no one value of it. Mend the sample sheet, or select samples first."
+            f"{name!r} differs between the samples of subject {subject!r}, so their differences, "
+            "sums or means have no one value of it. Mend the sample sheet, or select samples first."
         )
 
 
@@ -186,7 +188,7 @@ def as_labelled(x: Any) -> xr.DataArray:
         return open_store(x, most_labels=FEW_LABELS)
     if isinstance(x, pd.DataFrame):
         return _from_frame(x)
-    if all(hasattr(x, name) for name in ("obs", "var", "layers")):
+    if anndata_matrix.is_anndata(x):
         return anndata_matrix.labelled(x)
     if isinstance(x, zarr.Array):
         x = from_zarr(x).as_dask()

@@ -34,12 +34,14 @@ def explain(
     if not rows:
         return {}
     request, problem = analysis.request, analysis.problem
-    shape = request.shape(analysis.frame.sizes.get("set", 1) if problem.subsets else 1)
+    shape = request.shape(analysis.frame.sizes.get("set", 1) if analysis.per_set else 1)
     slices, groups, sets, labels = np.unravel_index(rows, shape)
-    wanted, subsets = np.unique(sets, return_inverse=True)
+    wanted, subsets = np.unique(list(map(analysis.subset_of, groups, sets)), return_inverse=True)
     options = replace(request.options, alternative="dense", leading=count)
-    chosen = problem.subsets and problem.subsets.take(np.searchsorted(analysis.tested, wanted))
-    plan = plan_per_feature(replace(problem, options=options, subsets=chosen), resources)
+    chosen = problem.subsets and problem.subsets.take(wanted)
+    plan = plan_per_feature(
+        replace(problem, options=options, subsets=chosen, owners=None), resources
+    )
     jobs = [Job(*map(int, job)) for job in zip(slices, groups, subsets, strict=True)]
     graph = Graph()
     with request.naming_faults():

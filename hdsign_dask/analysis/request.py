@@ -1,17 +1,18 @@
 """The user's question, checked against the cohort."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from hdsign_dask.analysis import assumptions, tables
+from hdsign_dask.analysis import tables
 from hdsign_dask.analysis.cohort import Cohort, Namer
-from hdsign_dask.analysis.question import comparing
+from hdsign_dask.analysis.independence import Suspects, find_suspects
+from hdsign_dask.analysis.question import comparing, own_features
 from hdsign_dask.analysis.question.alignment import null_location
 from hdsign_dask.analysis.question.comparing import check_combination, design_of, with_design
 from hdsign_dask.analysis.question.feature_weights import FeatureWeights
@@ -37,8 +38,7 @@ class Request:
     mu: float | Array
     options: Options
     weights: FeatureWeights | None = None
-    time: Hashable | None = None
-    """The coordinate that `Options.times` is from."""
+    suspects: Suspects = field(default_factory=Suspects)
     design: Design = ONE_SAMPLE
     """The design as the user gave it. With ``contrasts``, the options have one for each."""
     contrasts: str | None = None
@@ -95,16 +95,20 @@ class Request:
             )
         location = null_location(mu, cohort, options.nan_policy)
         weights = FeatureWeights.of(feature_weights, cohort)
-        # Units are meant to hold the samples that resemble each other, such as neighbours in time.
-        time, times = (None, None) if design.related else assumptions.find_time(cohort)
-        options = replace(options, weighted=weights is not None, times=times)
-        return Request(cohort, groups, location, options, weights, time, design, contrasts)
+        suspects, options = find_suspects(cohort, design, groups, options)
+        options = replace(options, weighted=weights is not None)
+        return Request(cohort, groups, location, options, weights, suspects, design, contrasts)
 
     @cached_property
     def rows(self) -> tuple[Array, ...]:
         """The samples of each group, once for each contrast."""
         times = max(len(self.options.contrasts), 1)
         return tuple(rows for rows in self.groups.rows for _ in range(times))
+
+    @cached_property
+    def own_features(self) -> Array | None:
+        """Which features each group of ``by`` tests, (groups, features), unless each tests all."""
+        return own_features.of(self.cohort, self.groups)
 
     def naming_at_most(self, n_features: int) -> "Request":
         """Return this request with no more ``leading`` features than a test can have."""

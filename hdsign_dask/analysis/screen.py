@@ -14,6 +14,7 @@ from hdsign_dask.analysis.cohort import Namer
 from hdsign_dask.analysis.request import Request
 from hdsign_dask.analysis.sets.feature_sets import FeatureSets
 from hdsign_dask.analysis.sets.matching import Matching
+from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.errors import InputError, one_of, warn
 from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats import Array
@@ -204,14 +205,17 @@ def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysi
     frame = request.frame(
         {*tables.reserved(options), *sets.coords}, labels=sets.names, more=sets.coords
     )
-    sizes = sets.subsets.sizes
-    tested = np.flatnonzero(rules.statuses(sizes) == Status.OK)
+    own = request.own_features
+    subsets = sets.subsets if own is None else Subsets.joined(list(map(sets.subsets.within, own)))
+    sizes = subsets.sizes.reshape(-1, len(sets.subsets))
+    chosen = np.flatnonzero(rules.statuses(sizes) == Status.OK)
+    owners, tested = np.divmod(chosen, len(sets.subsets))
     if len(tested) == 0:
         warn(
             f"No set is tested: their matched sizes run from {sizes.min()} to {sizes.max()}. See "
             "min_size and max_size."
         )
-    shape, others = request.shape(len(sizes)), [str(dim) for dim in frame.sizes if dim != "set"]
+    shape, others = request.shape(sizes.shape[1]), [str(dim) for dim in frame.sizes if dim != "set"]
     apart = f", separately for each {' and '.join(others)}" if others else ""
     family = f"the tested sets{apart}" if rules.adjust_over == "set" else "all tests together"
     attrs = {
@@ -224,12 +228,13 @@ def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysi
     }
     return Analysis(
         request,
-        sets.subsets if len(tested) == len(sizes) else sets.subsets.take(tested),
+        subsets if len(chosen) == len(subsets) else subsets.take(chosen),
         partial(_tabulate, request.options, shape, Namer(request.cohort), sizes, rules),
         frame,
         {"n_listed": ("set", sets.n_listed), "n_matched": ("set", sets.n_matched)},
         attrs,
         tested,
+        None if own is None else owners,
     )
 
 
@@ -241,12 +246,17 @@ def _tabulate(
     rules: Rules,
     results: Results | None,
 ) -> dict[str, Array]:
-    """Return the variables of the table, with the sets that were left out and the adjustment."""
+    """Return the variables of the table, with the sets that were left out and the adjustment.
+
+    ``sizes`` has the sets' sizes in one row, or in a row for each group of ``by``.
+    """
+    tested = np.nonzero(rules.statuses(sizes) == Status.OK)[1]
+    table, leading = tables.spread(results, tested, shape, options, namer)
+    sizes = sizes.repeat(shape[1] // len(sizes), axis=0)
     statuses = rules.statuses(sizes)
     left_out = statuses != Status.OK
-    table, leading = tables.spread(results, np.flatnonzero(~left_out), shape, options, namer)
-    table["status"][:, :, left_out] = statuses[left_out, None]
-    table["n_features"][:, :, left_out] = sizes[left_out, None]
+    table["status"][:, left_out] = statuses[left_out, None]
+    table["n_features"][:, left_out] = sizes[left_out, None]
     drawn = {} if results is None else results.exceedances
     adjusted = np.full(shape, np.nan)
     if rules.adjust_over == "all":

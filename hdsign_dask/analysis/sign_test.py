@@ -12,6 +12,7 @@ from hdsign_dask.analysis import tables
 from hdsign_dask.analysis.analysis import Analysis, Place
 from hdsign_dask.analysis.cohort import Namer
 from hdsign_dask.analysis.request import Request
+from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.labels import Dim, Dims
 from hdsign_dask.stats import Array
@@ -194,15 +195,29 @@ def prepare_test(request: Request) -> Analysis:
     """Return the analysis that tests all features at once."""
     request = request.naming_at_most(math.prod(request.cohort.feature_shape))
     most_rows, namer = max(map(len, request.rows)), Namer(request.cohort)
-    tabulate = partial(_tabulate, request.options, request.shape(1), namer, most_rows)
-    return Analysis(request, None, tabulate, request.frame(tables.reserved(request.options)))
+    subsets, owners, tested = None, None, np.zeros(1, int)
+    if (own := request.own_features) is not None:
+        owners = np.flatnonzero(own.any(axis=1))
+        subsets = Subsets.of_sizes(own.sum(axis=1)[owners], np.nonzero(own)[1])
+        tested = np.zeros(len(owners), int)
+    tabulate = partial(_tabulate, request.options, request.shape(1), namer, most_rows, own)
+    frame = request.frame(tables.reserved(request.options))
+    return Analysis(request, subsets, tabulate, frame, tested=tested, owners=owners)
 
 
 def _tabulate(
-    options: Options, shape: tuple[int, ...], namer: Namer, most_rows: int, results: Results | None
+    options: Options,
+    shape: tuple[int, ...],
+    namer: Namer,
+    most_rows: int,
+    own_features: Array | None,
+    results: Results | None,
 ) -> dict[str, Array]:
     """Return the variables of the table, or raise an error if not one test could be made."""
-    table, leading = tables.spread(results, np.zeros(1, int), shape, options, namer)
+    table, leading = tables.spread(results, np.zeros(shape[1], int), shape, options, namer)
+    if own_features is not None:
+        empty = own_features.sum(axis=1) == 0
+        table["status"][:, empty.repeat(shape[1] // len(empty))] = Status.NO_FEATURES
     if np.all(table["status"] == Status.NO_FEATURES):
         cause = "has no spread" if table["n_constant"].any() else "has a missing value"
         raise InputError(f"There are no features left to test: every one {cause}.")

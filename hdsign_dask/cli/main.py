@@ -12,7 +12,7 @@ import typer
 from hdsign_dask.cli import import_, power, run, screen, simulate, status, study, submit, test
 from hdsign_dask.cli.flags import with_groups
 from hdsign_dask.cli.stopping import ending_promptly
-from hdsign_dask.cli.terminal import note
+from hdsign_dask.cli.terminal import note, paragraph
 from hdsign_dask.errors import Busy, HdsignWarning, InputError, RunError
 from hdsign_dask.version import __version__
 
@@ -63,4 +63,4 @@ def _exit_code(error: Exception) -> int:
 
 
 def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
-    note(f"Warning: {message}")
+    note(paragraph(f"Warning: {message}"))

@@ -1,7 +1,9 @@
 """Tables on standard output; notes and progress on standard error."""
 
 import json
+import shutil
 import sys
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -26,6 +28,16 @@ EFFECTS = (
 
 def note(text: str) -> None:
     print(printable(text, keep="\n"), file=sys.stderr)
+
+
+def paragraph(text: str) -> str:
+    """Return a long note with a hanging indent on a terminal. In a log it stays one line."""
+    if not sys.stderr.isatty():
+        return text
+    width = min(shutil.get_terminal_size().columns, 100)
+    return textwrap.fill(
+        text, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
 
 
 def printable(text: str, keep: str = "") -> str:

@@ -1,10 +1,13 @@
 """How to read a user's file, where the file itself does not tell."""
 
+import shlex
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, get_args
 
 from hdsign_dask.errors import InputError, one_of
+from hdsign_dask.io.missing_codes import MissingCodes
 
 Duplicates = Literal["error", "first", "mean", "sum"]
 Orientation = Literal["rows", "columns"]
@@ -40,6 +43,8 @@ class Reading:
     id_column: str | None = None
     label_column: str | None = None
     long: Sequence[str] | None = None
+    na_values: Any = ()
+    samples_na_values: Any = ()
     known_features: Collection[str] = ()
     """Labels that some features are expected to have, which tell the orientation."""
     known_samples: Collection[str] = ()
@@ -57,6 +62,21 @@ class Reading:
         for name, choices in (("features_in", Orientation), ("decimal", Decimal), ("dtype", Dtype)):
             if getattr(self, name) is not None:
                 one_of(name, getattr(self, name), get_args(choices))
+
+    @cached_property
+    def missing(self) -> MissingCodes:
+        """The further codes for a missing value in the matrix."""
+        return MissingCodes.of(self.na_values, "na_values")
+
+    @cached_property
+    def missing_in_sheet(self) -> MissingCodes:
+        """Those in what describes the samples."""
+        return MissingCodes.of(self.samples_na_values, "samples_na_values")
+
+
+def if_missing(cell: str) -> str:
+    """Return the advice for a cell of the matrix that is no finite number."""
+    return f"If it means a missing value, give --na-values={shlex.quote(cell[:60])} (na_values)."
 
 
 def require_orientation(reading: Reading, name: object) -> None:

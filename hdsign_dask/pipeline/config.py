@@ -15,10 +15,12 @@ from pydantic import (
 )
 
 from hdsign_dask.analysis.preparation.loading import is_converted
+from hdsign_dask.analysis.preparation.transforming import check_transform
 from hdsign_dask.analysis.question.comparing import check_combination
 from hdsign_dask.analysis.screen import Rules
 from hdsign_dask.analysis.sets.windows import Windows
 from hdsign_dask.errors import InputError, listing
+from hdsign_dask.io.files.formats import detect_format
 from hdsign_dask.io.files.locations import is_url
 from hdsign_dask.io.read_options import Reading
 from hdsign_dask.io.simulate import Model
@@ -91,6 +93,14 @@ class Input(Measured, Files):
     def check(self) -> None:
         if self.min_count != Measured().min_count and not self.counts:
             raise InputError("min_count (--min-count) goes with counts (--counts).")
+        if self.transform is None and self.pseudocount:
+            raise InputError("pseudocount (--pseudocount) goes with transform (--transform).")
+        if self.transform is not None:
+            check_transform(self.transform, self.pseudocount)
+        if self.transform is not None and self.counts:
+            raise InputError(
+                "counts (--counts) takes logarithms itself, so it cannot go with transform."
+            )
 
     def reading(self, **more: Any) -> Reading:
         return Reading(**{key: getattr(self, key) for key in Files.model_fields}, **more)
@@ -98,7 +108,12 @@ class Input(Measured, Files):
     @property
     def is_copied(self) -> bool:
         """Whether the cohort is first written to the work folder."""
-        return self.path is None or is_converted(self.path)
+        return self.path is None or (is_converted(self.path) and not self.sums_in_place)
+
+    @property
+    def sums_in_place(self) -> bool:
+        """Whether the input is AnnData that is summed, and so need not become a dense store."""
+        return bool(self.sum) and self.path is not None and detect_format(self.path) == "anndata"
 
 
 class Test(Method, Comparison, Scope, Named):

@@ -1,5 +1,6 @@
 """The options that flags and YAML share: each one's name, default, choices and help."""
 
+import re
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, get_args
 
@@ -17,6 +18,7 @@ from hdsign_dask.stats.options import (
     NanPolicy,
     Precision,
     Scale,
+    Transform,
 )
 
 
@@ -47,6 +49,17 @@ def option(
 
 def listed(values: list[str]) -> list[str]:
     return [part.strip() for value in values for part in value.split(",")]
+
+
+def _codes(values: list[str]) -> list[str]:
+    """Return each text, and its parts between commas, as codes for a missing value."""
+    for text in values:
+        if re.fullmatch(r"[+-]?\d+,\d+", text):
+            raise InputError(
+                f"The code {text!r} for a missing value can be read in two ways. Write decimals "
+                "with a point, and repeat the flag for several codes."
+            )
+    return list(dict.fromkeys([*values, *listed(values)]))
 
 
 def _one_or_list(values: list[str]) -> str | list[str]:
@@ -100,11 +113,16 @@ class Files(Section, title="Input"):
     long: Texts | None = option(
         None, "The columns of a long table: FEATURE,SAMPLE,VALUE", each=listed
     )
+    na_values: Texts = option([], "A word or number that means missing in the matrix", each=_codes)
+    samples_na_values: Texts = option([], "The same for the sample sheet", each=_codes)
 
 
 class Measured(Section, title="Input"):
+    sum: Texts = option([], "A coordinate whose samples, such as cells, to add up", each=listed)
     counts: bool = option(False, "The values are counts: filter, normalise and take logarithms")
     min_count: float = option(10, "With counts, drop features whose mean count is below this")
+    transform: str | None = option(None, "Take logarithms of the values", of=Transform)
+    pseudocount: float = option(0.0, "With transform, add this first, since 0 has no logarithm")
     average: Texts = option([], "A coordinate whose samples are replicates to average", each=listed)
 
 

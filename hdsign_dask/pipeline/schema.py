@@ -79,7 +79,7 @@ def _size(value: Any) -> str:
 
 
 def as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
+    return [value] if isinstance(value, str | int | float) else value
 
 
 def label(value: Any) -> Any:

@@ -53,6 +53,7 @@ class Steps:
         features = [member for sets in self._sets.values() for member in members_of(sets)]
         features = features or [one for mu in self._mu.values() for one in getattr(mu, "index", ())]
         columns = [*([pairing.subject, pairing.visit] if pairing else []), *source.average]
+        columns += source.sum
         for entry in self._entries:
             columns += filter(None, [entry.compare, entry.unit, *(entry.covariates or ())])
             by = as_list(entry.by or [])
@@ -65,22 +66,27 @@ class Steps:
                     store, simulated.model(), simulated.dtype, simulated.chunks, values
                 )
         assert path is not None
-        x = loading.load(path, reading, work, source.storage_options)
+        cells = loading.load_cells(path, reading) if source.sums_in_place else None
+        x = cells.labels if cells else loading.load(path, reading, work, source.storage_options)
         dims, analyses = loading.named_dims(path, reading), {}
-        counts = dims | {"min_count": source.min_count, "memory": memory} if source.counts else None
+        counts = dims | {"min_count": source.min_count} if source.counts else None
+        logarithms = dims | {"kind": source.transform, "pseudocount": source.pseudocount}
         cohorts: list[tuple[Preparation, xr.DataArray]] = []
         for entry in self._entries:
             by = _names_of_by(entry, x)
             way = Preparation(
-                entry.sel,
-                counts,
-                source.average,
-                dict(pairing) if pairing else None,
-                by if pairing or source.average else [],
+                sel=entry.sel,
+                sum=source.sum,
+                counts=counts,
+                transform=logarithms if source.transform else None,
+                average=source.average,
+                pairing=dict(pairing) if pairing else None,
+                by=by if pairing or source.average or source.sum or counts else [],
+                memory=memory,
             )
             with naming(entry.name):
                 if all(way != earlier for earlier, _ in cohorts):
-                    cohorts.append((way, way.of(x)))
+                    cohorts.append((way, way.of(x, cells)))
             cohort = next(one for earlier, one in cohorts if earlier == way)
             analyses[entry.name] = self._analysis(entry, cohort, by, dims)
         return analyses

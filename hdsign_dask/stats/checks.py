@@ -1,7 +1,5 @@
 """Signs that the data break an assumption, from what a test has computed anyway."""
 
-from enum import IntFlag, auto
-
 import numpy as np
 
 from hdsign_dask.stats import Array
@@ -10,35 +8,11 @@ from hdsign_dask.stats.options import Options
 
 MOST_HEAVY = 8
 """The most samples that `heavy_samples` names for one test."""
-_FEWEST_IN_TIME = 8
-
-
-class Clues(IntFlag):
-    """What some values of a test were like. The clues of blocks add up to their union."""
-
-    BELOW_MU = auto()
-    FRACTION = auto()
-    NEGATIVE = auto()
-    LARGE = auto()
-    UNEVEN = auto()
-    TOO_MANY_DIFFERENCES = auto()
-    """Most samples are equal, but the others differ in too many values to keep."""
-    MOSTLY_EQUAL_IN_UNITS = auto()
-    """Most samples are equal, and the units cannot be relabelled, since g varies within them."""
-
-    def __add__(self, other: int) -> "Clues":
-        return self | other
-
-    @staticmethod
-    def of(stored: Array) -> "Clues":
-        """Return the clues that a few values give, as they were stored."""
-        sizes = np.abs(stored[np.isfinite(stored)].astype(np.float64))
-        if np.any((sizes != sizes.round()) | (sizes > 2**31)):  # Huge floats are all whole.
-            return Clues.FRACTION
-        if sizes.max(initial=0) < 30:
-            return Clues.NEGATIVE if np.any(stored < 0) else Clues(0)
-        uneven = sizes.max() > 20 * max(np.median(sizes), 1)
-        return Clues.LARGE | Clues.NEGATIVE * bool(np.any(stored < 0)) | Clues.UNEVEN * bool(uneven)
+MOST_LOOKED_AT = 256
+"""The most samples in one of the closer looks, `weaker_modes` and `kinship`."""
+_FEWEST_IN_TIME, _FEWEST_PAIRS = 8, 4
+_MODES = ((0, 2), (1, 2), (1, 3), (1, 5), (3, 10))
+"""The runs of principal components, from the strongest on, in which to look for memory."""
 
 
 def heavy_samples(radii: Array, n_features: Array, options: Options) -> Array:
@@ -92,21 +66,91 @@ def neighbours(values: Array, rows: Array, options: Options) -> Array:
     return found
 
 
-def _of_grams(grams: Array, columns: Array) -> Array:
-    """Return that z from the cosines between the signs, once their fit on ``columns`` is taken out.
+def looks_closer(slice_: int, subset: int) -> bool:
+    """Return whether a test is among the few of a screen that get the costlier checks."""
+    return slice_ + subset < 8 or (slice_ + subset) % 64 == 0
 
-    ``grams`` is (tests, n, n) and ``columns`` is (n, q), both in the order of time. The pairs that
-    are not neighbours give the scatter.
+
+def weaker_modes(gram: Array, rows: Array, options: Options) -> float:
+    """Return the largest z for memory in some principal components of one test, or NaN.
+
+    The strongest component rules `neighbours`, and hides the others if it has no memory itself.
+    Here each counts alike. ``gram`` is (rows, rows), as there.
     """
-    lengths = np.sqrt(grams.diagonal(axis1=1, axis2=2))
-    scales = 1 / np.maximum(lengths, 0.1 * np.median(lengths, axis=1, keepdims=True) + 1e-300)
+    if options.times is None:
+        return np.nan
+    matrices = options.design.on(rows, np.isnan(gram.diagonal()) | np.isnan(options.times[rows]))
+    order = np.argsort(options.times[matrices.positions], kind="stable")[:MOST_LOOKED_AT]
+    if len(order) == 0 or len(order) < matrices.columns.shape[1] + 2 * _FEWEST_IN_TIME:
+        return np.nan
+    places = matrices.places[order]
+    (cosines,), (basis,) = _cosines(gram[np.ix_(places, places)][None], matrices.columns[order])
+    if not np.isfinite(cosines).all():
+        return np.nan
+    (n, q), (strengths, modes) = basis.shape, np.linalg.eigh(cosines)
+    modes = modes[:, strengths > 1e-6 * strengths[-1]][:, ::-1]
+    # By chance, a mode is a random direction among the n - q that the fit has left.
+    lagged = np.sum(modes[1:] * modes[:-1], axis=0) + np.sum(basis[1:] * basis[:-1]) / (n - q)
+    runs = [run for ends in _MODES if 0 < len(run := lagged[slice(*ends)]) < (n - q) / 2]
+    return max((run.sum() * np.sqrt(n / len(run)) for run in runs), default=np.nan)
+
+
+def kinship(values: Array, rows: Array, options: Options) -> tuple[float, int]:
+    """Return the largest z for how alike the samples of one of `Options.kin` are, and its number.
+
+    ``values`` is one test's Gram matrix, (rows, rows), or one number a sample, as in `neighbours`.
+    """
+    found = [(np.nan, 0)]
+    if not options.kin:
+        return found[0]
+    matrices = options.design.on(rows, np.isnan(values if values.ndim == 1 else values.diagonal()))
+    for number, (positions, levels) in enumerate(options.kin):
+        _, here, there = np.intersect1d(matrices.positions, positions, True, True)
+        same = np.triu(levels[there, None] == levels[there], 1)
+        others = np.triu(~same, 1)
+        if not _FEWEST_PAIRS <= same.sum() <= others.sum():
+            continue
+        places, columns = matrices.places[here], matrices.columns[here]
+        if len(places) < columns.shape[1] + _FEWEST_PAIRS:
+            continue
+        if values.ndim == 1:
+            (residuals,) = bounded_residuals(values[None, places], columns)
+            gram = np.outer(residuals, residuals)
+        else:
+            gram = values[np.ix_(places, places)]
+        (cosines,) = _unbiased(*_cosines(gram[None], columns))
+        scatter = np.mean(cosines[same | others] ** 2) + 1e-20
+        found.append((cosines[same].sum() / np.sqrt(same.sum() * scatter), number))
+    return max(found[1:], default=found[0])
+
+
+def _of_grams(grams: Array, columns: Array) -> Array:
+    """Return the z of `neighbours` from ``grams``, (tests, n, n), and ``columns``, (n, q).
+
+    Both are in the order of time. The pairs that are not neighbours give the scatter.
+    """
+    cosines, n = _unbiased(*_cosines(grams, columns)), len(columns)
+    others = np.sum(np.triu(cosines, 2) ** 2, axis=(1, 2)) / ((n - 1) * (n - 2) / 2)
+    z: Array = np.trace(cosines, 1, 1, 2) / np.sqrt((n - 1) * (others + 1e-20))
+    return z
+
+
+def _cosines(grams: Array, columns: Array) -> tuple[Array, Array]:
+    """Return the cosines between the signs, once their fit on ``columns`` is taken out, and the
+    basis of that fit, (tests, n, q).
+    """
+    lengths = np.sqrt(np.maximum(grams.diagonal(axis1=1, axis2=2), 0))
+    scales = 1 / np.maximum(lengths, 0.1 * np.median(lengths, axis=1, keepdims=True) + 1e-150)
     basis = np.linalg.qr(scales[:, :, None] * columns)[0]
     cosines = grams * scales[:, :, None] * scales[:, None, :]
     cosines -= basis @ (basis.mT @ cosines)
     cosines -= cosines @ basis @ basis.mT
-    n, q = columns.shape
+    return cosines, basis
+
+
+def _unbiased(cosines: Array, basis: Array) -> Array:
+    """Give back to each pair's cosine what the fit takes from it on average, and return them."""
+    n, q = basis.shape[1:]
     typical = np.trace(cosines, axis1=1, axis2=2) / (n - q)
-    cosines += typical[:, None, None] * (basis @ basis.mT)  # What the fit took from each pair.
-    others = np.sum(np.triu(cosines, 2) ** 2, axis=(1, 2)) / ((n - 1) * (n - 2) / 2)
-    z: Array = np.trace(cosines, 1, 1, 2) / np.sqrt((n - 1) * (others + 1e-20))
-    return z
+    cosines += typical[:, None, None] * (basis @ basis.mT)
+    return cosines

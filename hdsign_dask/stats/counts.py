@@ -19,11 +19,17 @@ class Depths(NamedTuple):
 
     totals: Array
     seen: Array
+    zeros: int
+    """How many of all the counts are 0."""
 
     @staticmethod
     def of(x: Array) -> "Depths":
         """Return the depths of some whole columns, (samples, features)."""
-        return Depths(np.nansum(x, axis=1), np.count_nonzero(~np.isnan(x), axis=1))
+        return Depths(
+            np.nansum(x, axis=1),
+            np.count_nonzero(~np.isnan(x), axis=1),
+            int(np.count_nonzero(x == 0)),
+        )
 
     @property
     def relative(self) -> Array:
@@ -43,6 +49,20 @@ class Histograms(NamedTuple):
     """The log ratios in each bin, (2, samples, bins), of the features without a zero and the
     others.
     """
+
+    @property
+    def n_kept(self) -> int:
+        return sum(int(piece.sum()) for piece in self.kept)
+
+    @property
+    def only_whole(self) -> bool:
+        """Whether enough features have no zero for the size factors to rest on them alone."""
+        return self.n_whole >= min(FEWEST_WITHOUT_ZERO, self.n_kept / 2)
+
+    @property
+    def used(self) -> Array:
+        """The histograms of the ratios that the size factors rest on, (samples, bins)."""
+        return np.asarray(self.counts[0] if self.only_whole else self.counts.sum(axis=0))
 
 
 @dataclass(frozen=True)

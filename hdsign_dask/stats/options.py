@@ -21,6 +21,7 @@ Precision = Literal["double", "single"]
 Alternative = Literal["dense", "sparse", "directional", "any"]
 Adjustment = Literal["bh", "by", "holm", "maxt", "none"]
 Family = Literal["set", "all"]
+Transform = Literal["log2", "logit", "clr"]
 Contrasts = Literal["reference", "pairs"]
 MIN_SAMPLES = 3
 MOST_RESAMPLES = 10**9
@@ -55,6 +56,8 @@ class Options:
     """Whether the features have weights."""
     times: Array | None = field(default=None, compare=False)
     """Each sample's rank in time, or NaN, if the samples lie along a time coordinate."""
+    kin: tuple[tuple[Array, Array], ...] = field(default=(), compare=False)
+    """For each column of the sheet that might be a unit: some samples, and their levels in it."""
     contrasts: tuple[Design, ...] = ()
     """The design of each contrast, if there are any. `design` is then the first of them."""
     backgrounds: Mapping[tuple[int, int], Background] = field(default_factory=dict, compare=False)

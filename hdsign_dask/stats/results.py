@@ -51,7 +51,7 @@ SHIFTS = ("mean_shift", "mean_shift_low", "mean_shift_high")
 NUMBERS = (
     *("statistic", "variance", "z", "pvalue", "pvalue_normal"),
     *("effective_samples", "r_squared", "score", *SHIFTS),
-    *("mean_cosine", "neighbours"),
+    *("mean_cosine", "neighbours", "weaker_modes", "kinship", "code"),
 )
 RECORD = np.dtype(
     [
@@ -68,7 +68,8 @@ RECORD = np.dtype(
         ("equal_weights", np.bool_),
         ("winner", np.int8),
         ("alternative", np.int8),
-        ("clues", np.uint8),
+        ("kin", np.int8),
+        ("clues", np.uint16),
         ("heavy", np.int32, (MOST_HEAVY,)),
         ("comparison", object),
         ("smallest_pvalue", np.float64),
@@ -77,9 +78,9 @@ RECORD = np.dtype(
 """What is kept of one test under one weight. Most fields become the variables of that name.
 
 ``score`` is the statistic in the unit in which ``maxt`` compares sets. ``winner`` is the member of
-an adaptive weight whose numbers are shown. ``mean_cosine``, ``neighbours``, ``clues``, ``heavy``
-and ``smallest_pvalue`` serve the warnings about assumptions. ``equal_weights`` marks a set in which
-most samples are equal.
+an adaptive weight whose numbers are shown. ``equal_weights`` marks a set in which most samples are
+equal. The numbers from ``mean_cosine`` on, and the fields from ``kin`` on but for ``comparison``,
+serve the warnings about assumptions.
 """
 
 _OF_THE_ALTERNATIVE = (

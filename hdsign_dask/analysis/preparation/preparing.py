@@ -1,4 +1,7 @@
-"""From the cohort as it was read to the one that is tested: select, normalise, average, pair."""
+"""From the cohort as it was read to the one that is tested: one line of steps.
+
+select → sum → normalise counts, or transform → average → pair
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,11 +10,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hdsign_dask.analysis.preparation.averaging import average_samples
-from hdsign_dask.analysis.preparation.normalizing import normalize_counts
+from hdsign_dask.analysis.preparation.cells import Cells
+from hdsign_dask.analysis.preparation.normalizing import normalized
 from hdsign_dask.analysis.preparation.pairing import paired_differences
+from hdsign_dask.analysis.preparation.pooling import average_samples, summed
+from hdsign_dask.analysis.preparation.transforming import transform
 from hdsign_dask.analysis.preparation.units import Units, sample_coordinates
 from hdsign_dask.analysis.question.selecting import find, find_label, select, selectable
+from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.labels import plain
 
@@ -19,19 +25,31 @@ from hdsign_dask.io.labels import plain
 @dataclass(frozen=True)
 class Preparation:
     sel: Mapping[str, Any] = field(default_factory=dict)
+    sum: Sequence[str] = ()
     counts: Mapping[str, Any] | None = None
     """The options of `normalize_counts`."""
+    transform: Mapping[str, Any] | None = None
+    """The options of `transform`."""
     average: Sequence[str] = ()
     pairing: Mapping[str, Any] | None = None
     """The options of `paired_differences`."""
     by: Sequence[str] = ()
+    memory: str | None = None
 
-    def of(self, x: xr.DataArray) -> xr.DataArray:
+    def of(self, x: xr.DataArray, cells: Cells | None = None) -> xr.DataArray:
+        """Return the cohort to test. With ``cells``, ``x`` is their labels."""
         x, later = (select(x, self.sel), {}) if self.pairing is None else self._before_pairing(x)
+        # Samples of other visits or groups are never replicates.
+        design = [self.pairing["subject"], self.pairing["visit"]] if self.pairing else []
+        if self.sum:
+            x = summed(x, [*self.sum, *design, *self.by], cells)
+            x = x.compute() if x.nbytes <= Resources.find(self.memory).memory / 8 else x
         if self.counts is not None:
-            x = normalize_counts(x, **self.counts)
-        if self.average:  # Samples of other visits or groups are never replicates.
-            design = [self.pairing["subject"], self.pairing["visit"]] if self.pairing else []
+            by, averaged = self._by_in(x) or (), bool(self.average) and not self.sum
+            x = normalized(x, **self.counts, memory=self.memory, by=by, averaged=averaged)
+        if self.transform is not None:
+            x = transform(x, **self.transform)
+        if self.average:
             x = average_samples(x, over=[*self.average, *design, *self.by])
         if self.pairing is not None:
             x = paired_differences(x, **self.pairing, by=self._by_in(x))

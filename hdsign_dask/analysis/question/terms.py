@@ -1,6 +1,5 @@
 """The columns of a design, from coordinates or given values: as numbers or as categories."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -12,16 +11,13 @@ import pandas as pd
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.analysis.question.alignment import along_samples
 from hdsign_dask.analysis.question.groups import categories
+from hdsign_dask.analysis.question.odd_columns import check_labels, check_numbers
 from hdsign_dask.analysis.question.selecting import find_label
-from hdsign_dask.errors import InputError, listing, unknown, warn
+from hdsign_dask.errors import InputError, unknown
 from hdsign_dask.io.labels import as_text, coordinate_name, has_coordinate
 from hdsign_dask.io.spelling import check_spellings
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.terms import Term
-
-_NAMES_OF_CODES = re.compile(
-    r"batch|plate|lane|chip|slide|site|cent(er|re)|subject|patient|donor|pair|group|code|(\b|_)id\b"
-)
 
 
 def terms_of(
@@ -120,7 +116,8 @@ def _term(name: str, values: Array, declared: bool, reference: Any, cohort: Coho
                 f"{name!r} holds numbers, so it is a trend and has no reference. If they are codes "
                 f"for groups, name it in categorical (--categorical {name})."
             )
-        _warn_of_codes(name, numbers[~np.isnan(numbers)])
+        if values.dtype.kind not in "Mm":
+            check_numbers(name, numbers[~np.isnan(numbers)])
         return Term(name, numbers)
     codes, labels = categories(values)
     check_spellings(name, labels)
@@ -130,8 +127,7 @@ def _term(name: str, values: Array, declared: bool, reference: Any, cohort: Coho
         if len(first) == 0:
             raise unknown(f"reference in {name!r}:", reference, map(as_text, labels))
         order = np.append(first[0], np.delete(order, first[0]))
-    if not declared:
-        _warn_of_numbers(name, labels)
+    check_labels(name, labels, declared)
     places = np.append(np.argsort(order), np.nan)
     return Term(name, places[codes], tuple(map(as_text, labels[order])))
 
@@ -151,31 +147,3 @@ def _numbers(name: str, values: Array) -> Array | None:
         since = values if values.dtype.kind == "m" else values - np.datetime64("1970-01-01")
         values = since / np.timedelta64(1, "D")
     return None if values.dtype.kind == "b" else values.astype(float)
-
-
-def _warn_of_codes(name: str, numbers: Array) -> None:
-    """Warn of numbers that look like codes for categories.
-
-    Two values give the same p either way.
-    """
-    distinct = np.unique(numbers)
-    if not (3 <= len(distinct) <= len(numbers) / 2 and np.all(distinct == distinct.round())):
-        return
-    counted = np.ptp(distinct) == len(distinct) - 1 and (distinct[0] in (0, 1) or len(distinct) < 9)
-    if counted or _NAMES_OF_CODES.search(name.lower()):
-        warn(
-            f"{name!r} is taken as a number, but its values {listing(map(as_text, distinct), 5)} "
-            f"look like codes. If they are, name it in categorical (--categorical {name})."
-        )
-
-
-def _warn_of_numbers(name: str, labels: Array) -> None:
-    if labels.dtype.kind != "O":
-        return
-    words = labels[pd.to_numeric(pd.Series(labels), errors="coerce").isna().to_numpy()]
-    if 2 * len(words) < len(labels) and (len(words) or len(labels) > 12):
-        cause = f"because of {listing(words, 3)}" if len(words) else "because it is text"
-        warn(
-            f"{name!r} looks like numbers, but is taken as {len(labels)} categories {cause}. Make "
-            f"it numbers, or name it in categorical (--categorical {name})."
-        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from hdsign_dask.engine.runtime.faults import Fault
 from hdsign_dask.stats import Array
-from hdsign_dask.stats.checks import Clues
+from hdsign_dask.stats.clues import NO_PROBE, PROBED_COLUMNS, PROBED_ROWS, Clues, Probe
 from hdsign_dask.stats.options import Options
 
 TINY = 1e-290
@@ -182,6 +182,18 @@ class Part:
             found = Clues.of(replace(self, rows=rows, columns=columns)._stored())
         return found | Clues.BELOW_MU if below_mu else found
 
+    def probe(self, below_mu: bool) -> Probe:
+        """Return the `clues`, with a closer look at the first, second, fourth and so on slab."""
+        clues = self.clues(below_mu)
+        number = self.column_start // len(self.columns) + self.row_start // len(self.rows)
+        if number & (number - 1):
+            return NO_PROBE._replace(clues=clues)
+        rows = self.rows[:: -(-len(self.rows) // PROBED_ROWS)]
+        most = PROBED_ROWS * PROBED_COLUMNS // len(rows)
+        columns = self.columns[:: -(-len(self.columns) // most)]
+        found = Probe.of(replace(self, rows=rows, columns=columns)._stored())
+        return found._replace(clues=found.clues | clues)
+
     def positions(self) -> Array:
         """Return the flat feature position of each column."""
         return self.features()[_index(self.columns)]
@@ -252,7 +264,7 @@ def check_squares(squares: Array, slices: Array | list[int], rows: Array) -> Non
 
 
 def _index(span: range | Array) -> slice | Array:
-    return slice(span.start, span.stop) if isinstance(span, range) else span
+    return slice(span.start, span.stop, span.step) if isinstance(span, range) else span
 
 
 def _even_step(length: int, longest: int) -> int:

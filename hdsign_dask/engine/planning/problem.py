@@ -1,5 +1,6 @@
 """What to test: a matrix, its groups of samples, its subsets of features, and the options."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -37,6 +38,16 @@ class Subsets:
         """Return the order of the ``chosen`` subsets in which neighbours lie together."""
         return np.argsort(self.members[self.starts[chosen]], kind="stable")
 
+    def within(self, kept: Array) -> "Subsets":
+        """Return each subset with only those members that are ``kept``, (features,)."""
+        stays = kept[self.members]
+        return Subsets(np.append(0, np.cumsum(stays))[self.starts], self.members[stays])
+
+    @staticmethod
+    def joined(parts: "list[Subsets]") -> "Subsets":
+        sizes = np.concatenate([one.sizes for one in parts])
+        return Subsets.of_sizes(sizes, np.concatenate([one.members for one in parts]))
+
     def take(self, chosen: Array) -> "Subsets":
         pieces = [self.members[:0], *(self[subset] for subset in chosen.tolist())]
         return Subsets.of_sizes(self.sizes[chosen], np.concatenate(pieces))
@@ -61,6 +72,8 @@ class Problem:
     lazy: bool = False
     """Whether the graph is handed to the user, so that others may share its reads."""
     may_use_scratch: bool = True
+    owners: Array | None = None
+    """The group of ``by`` that alone tests each subset, or None if every group tests them all."""
 
     @cached_property
     def sizes(self) -> Array:
@@ -88,8 +101,17 @@ class Problem:
     @property
     def n_tests(self) -> int:
         """The number of tests, with one for each weight that the user listed."""
-        jobs = self.source.n_slices * len(self.tested_groups) * len(self.sizes)
-        return jobs * len(self.options.labels)
+        jobs = sum(len(groups) * int(own.sum()) for groups, own in self.shares())
+        return self.source.n_slices * jobs * len(self.options.labels)
+
+    def shares(self) -> Iterator[tuple[tuple[int, ...], Array]]:
+        """Yield the groups that test the same subsets, with a mask of those subsets."""
+        if self.owners is None:
+            yield self.tested_groups, np.ones(len(self.sizes), bool)
+            return
+        times = max(len(self.options.contrasts), 1)
+        for owner in np.unique(self.owners).tolist():
+            yield tuple(range(owner * times, (owner + 1) * times)), self.owners == owner
 
     def options_on(self, route: str) -> Options:
         """Return the options that the reducer of a route works with."""

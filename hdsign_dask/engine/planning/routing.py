@@ -27,7 +27,9 @@ def best_plan(sizer: Sizer, may_tile: bool, forced: Route | None) -> Plan:
     plans: list[Plan] = []
     for gathered in [small, small & wide] if (small & ~wide).any() else [small]:
         try:
-            loads = _loads(sizer, gathered, forced)
+            loads = [
+                one for share in problem.shares() for one in _loads(sizer, *share, gathered, forced)
+            ]
             passes = [one for load in loads for one in _passes(sizer, load, may_tile, forced)]
         except DoesNotFit:
             continue
@@ -39,17 +41,18 @@ def best_plan(sizer: Sizer, may_tile: bool, forced: Route | None) -> Plan:
     return plans[0] if len(plans) == 1 else min(plans, key=lambda plan: plan.bytes_read)
 
 
-def _loads(sizer: Sizer, small: Array, forced: Route | None) -> Iterator[Load]:
-    """Yield the groups and subsets of each route. The ``small`` subsets are gathered."""
-    problem = sizer.problem
-    everyone, groups = problem.tested_groups, np.flatnonzero(problem.group_sizes)
+def _loads(
+    sizer: Sizer, everyone: tuple[int, ...], own: Array, small: Array, forced: Route | None
+) -> Iterator[Load]:
+    """Yield the loads of some groups and their ``own`` subsets. The ``small`` are gathered."""
+    problem, groups, large = sizer.problem, np.array(everyone), own & ~small
     wide = np.array(
         [is_wide(n, problem.sizes, problem.options) for n in problem.group_sizes[groups]]
     )
     if forced is not None:
         wide[:] = forced == "wide"
-    count, gathered = np.where(small, -1, wide.sum(axis=0)), np.flatnonzero(small)
-    for number in sorted(set(count[~small].tolist()), reverse=True):
+    count, gathered = np.where(large, wide.sum(axis=0), -1), np.flatnonzero(own & small)
+    for number in sorted(set(count[large].tolist()), reverse=True):
         subsets = np.flatnonzero(count == number)
         on_wide = wide[:, subsets[0]]
         # Small subsets ride on the reads of large ones.
@@ -58,7 +61,7 @@ def _loads(sizer: Sizer, small: Array, forced: Route | None) -> Iterator[Load]:
         yield Load("tall", tuple(groups[~on_wide].tolist()), subsets)
     yield Load("wide", everyone, NO_SUBSETS, gathered)
     if problem.options.needs_features:  # Gathered subsets get that pass while they are in memory.
-        yield Load("features", everyone, np.flatnonzero(~small))
+        yield Load("features", everyone, np.flatnonzero(large))
 
 
 def _passes(sizer: Sizer, load: Load, may_tile: bool, forced: Route | None) -> Iterator[Pass]:

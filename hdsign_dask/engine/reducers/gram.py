@@ -20,7 +20,7 @@ from hdsign_dask.engine.reducers.whole_columns import (
     serve,
 )
 from hdsign_dask.stats import Array, checks
-from hdsign_dask.stats.checks import Clues
+from hdsign_dask.stats.clues import Clues
 from hdsign_dask.stats.design import DesignMatrices
 from hdsign_dask.stats.diagonal import ByRows
 from hdsign_dask.stats.differences import Differences, have_majority
@@ -110,7 +110,7 @@ def _of_slab(slab: Part, scales: ByRows | None) -> Gram:
 
 
 def _counts(slab: Part, clean: Clean) -> Counts:
-    return Counts(clean.n_features, 0, slab.clues(clean.has_negative), clean.tally())
+    return Counts(clean.n_features, 0, slab.probe(clean.has_negative), clean.tally())
 
 
 def of_small_subsets(whole: Part, edges: list[int]) -> tuple[Array, list[Counts]] | None:
@@ -144,7 +144,9 @@ def of_small_subsets(whole: Part, edges: list[int]) -> tuple[Array, list[Counts]
     if clean.omitted_rows is not None:
         squares[:, clean.omitted_rows] = tallies[:, 0, clean.omitted_rows] = np.nan
     each = zip(sizes.tolist(), tallies, differences, strict=True)
-    counts = [Counts(p, 0, clues, tally, own) for p, tally, own in each]
+    probe = replace(whole, columns=range(edges[0], edges[-1])).probe(below_mu=False)
+    probe = probe._replace(clues=probe.clues | clues)
+    counts = [Counts(p, 0, probe, tally, own) for p, tally, own in each]
     return (grams, counts) if sound.all() else None
 
 
@@ -194,6 +196,14 @@ def finish_stack(
     check_squares(grams.diagonal(axis1=1, axis2=2), [job.slice for job in jobs], rows)
     tallies, sizes = np.array([one.tally for one in counts]), np.array([one.used for one in counts])
     alike = checks.neighbours(grams, rows, options)
+    closer = {
+        at: (
+            checks.weaker_modes(grams[at], rows, options),
+            *checks.kinship(grams[at], rows, options),
+        )
+        for at, job in enumerate(jobs)
+        if checks.looks_closer(job.slice, job.subset)
+    }
     model, means, special = model_of(options), means_of(tallies), dict[int, Results]()
     for at, own in enumerate(counts):
         other = others[at] if others else None
@@ -208,4 +218,6 @@ def finish_stack(
         parts.append(model.test_grams(grams[some], sizes[some], rows, options, stretch))
     results = stacked(parts, np.argsort([*special, *usual]))
     results.records["neighbours"] = alike[:, None]
+    for at, found in closer.items():
+        results.records[["weaker_modes", "kinship", "kin"]][at] = found
     return summarised(results, tests[0], counts, means, scales).for_jobs(jobs, options)

@@ -13,7 +13,7 @@ from hdsign_dask.engine.reducers.summary import Counts, summarised
 from hdsign_dask.engine.reducers.sweeper import Sweeper, Test
 from hdsign_dask.engine.reducers.whole_columns import design_matrices, find_missing
 from hdsign_dask.stats import Array, row_products
-from hdsign_dask.stats.checks import Clues
+from hdsign_dask.stats.clues import Probe
 from hdsign_dask.stats.design import DesignMatrices
 from hdsign_dask.stats.differences import Differences
 from hdsign_dask.stats.model import ColumnStep, RowStep, Samples, Step
@@ -35,7 +35,7 @@ class RowSums(NamedTuple):
     stretch: list[Array]
     """It is empty unless single values may be missing."""
     sign_sum: Array
-    clues: Clues
+    probe: Probe
     commonest: list[tuple[int, Array]]
     """For each slab in which most samples may be equal: how many are, and their values."""
 
@@ -102,9 +102,9 @@ def _row_sums(part: Part, columns: ColumnStatistics | None) -> RowSums:
         squares, stretch = clean.marked(squares), stretch_of(tally)
         away = squares * stretch > 0
         sign_sum = 1 / np.sqrt(np.where(away, squares * stretch, np.inf)) @ clean.x
-        stretches, clues = [stretch] * part.options.has_gaps, slab.clues(clean.has_negative)
+        stretches, probe = [stretch] * part.options.has_gaps, slab.probe(clean.has_negative)
         commonest = _commonest(slab, columns) if part.options.seeks_equal_samples else []
-        return RowSums([squares], [means_of(tally)], stretches, sign_sum, clues, commonest)
+        return RowSums([squares], [means_of(tally)], stretches, sign_sum, probe, commonest)
 
     return add_all(map(of, _slabs(part)))
 
@@ -159,7 +159,7 @@ def _start(
         step=by_rows(model_of(options).moments.start(samples)),
         matrices=matrices,
         columns=columns,
-        counts=counts._replace(clues=sums.clues, differences=differences),
+        counts=counts._replace(probe=sums.probe, differences=differences),
         means=np.concatenate(sums.means),
         as_stored=columns is None and not options.has_gaps and not np.isnan(squares).any(),
     )

@@ -39,7 +39,7 @@ def _products(part: Part, fits: PairFits) -> tuple[Products, Counts]:
 
     def of(slab: Part) -> tuple[Products, Counts]:
         clean = slab.clean()
-        counts = Counts(clean.n_features, 0, slab.clues(clean.has_negative))
+        counts = Counts(clean.n_features, 0, slab.probe(clean.has_negative))
         return fits.products(clean.x, slab.own_weights()), counts
 
     return add_all(map(of, part.column_slabs()))
@@ -48,7 +48,7 @@ def _products(part: Part, fits: PairFits) -> tuple[Products, Counts]:
 def _finish(test: Test, fits: PairFits, sums: tuple[Products, Counts]) -> Results:
     (products, present), means = sums, np.full((1, len(test.rows)), np.nan)
     means[0, fits.used] = products.totals[:-1] / (products.totals[-1] or np.nan)
-    counts = Counts(products.n_features, present.used - products.n_features, present.clues)
+    counts = Counts(products.n_features, present.used - products.n_features, present.probe)
     results = from_products(fits, products, test.rows, test.options)
     return summarised(results, test, [counts], means, fits)
 

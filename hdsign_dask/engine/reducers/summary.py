@@ -8,7 +8,7 @@ import numpy as np
 from hdsign_dask.engine.blocks.cleaning import check_squares, means_of, stretch_of
 from hdsign_dask.engine.reducers.sweeper import Test
 from hdsign_dask.stats import Array, checks
-from hdsign_dask.stats.checks import Clues
+from hdsign_dask.stats.clues import NO_PROBE, Clues, Probe
 from hdsign_dask.stats.design import DesignMatrices
 from hdsign_dask.stats.diagonal import Iteration
 from hdsign_dask.stats.differences import Differences
@@ -23,7 +23,7 @@ class Counts(NamedTuple):
     used: int
     constant: int = 0
     """The features that were left out because they cannot be scaled."""
-    clues: Clues = Clues(0)
+    probe: Probe = NO_PROBE
     tally: Array = np.zeros((3, 0))
     """The sum of `Clean.tally`, (3, rows), in the sweeps that need it."""
     differences: Differences | None = None
@@ -68,7 +68,10 @@ def summarised(
         n_samples = int(results.records["n_samples"][0, 0])
         results = without_numbers(Status.NOT_CONVERGED, n_samples, counts[0].used, test.options)
     records = results.records
-    records["n_constant"], records["clues"] = np.array([one[1:3] for one in counts]).T[:, :, None]
+    seen = np.array(
+        [(one.constant, one.probe.clues, *one.probe.codes, np.nan)[:3] for one in counts]
+    )
+    records["n_constant"], records["clues"], records["code"] = seen.T[:, :, None]
     if not test.options.design.related:
         records["n_units"] = records["n_samples"]
     for at, known in enumerate(one.differences for one in counts):
@@ -79,9 +82,9 @@ def summarised(
             and known.entries
             and known.are_few(np.flatnonzero(~np.isnan(means[at])))
         ):
-            records["clues"][at] |= np.uint8(Clues.MOSTLY_EQUAL_IN_UNITS)
+            records["clues"][at] |= np.uint16(Clues.MOSTLY_EQUAL_IN_UNITS)
         if known is not None and known.are_too_many:
-            records["clues"][at] |= np.uint8(Clues.TOO_MANY_DIFFERENCES)
+            records["clues"][at] |= np.uint16(Clues.TOO_MANY_DIFFERENCES)
     has_numbers = ~np.isnan(records["statistic"][:, 0])
     if len(made := np.flatnonzero(has_numbers & ~records["equal_weights"][:, 0])):
         shifts = mean_shifts(means[made], test.rows, test.options.design)
@@ -90,4 +93,13 @@ def summarised(
         if np.isnan(records["neighbours"]).all():  # A Gram matrix tells more than the means.
             alike = checks.neighbours(means[made], test.rows, test.options)
             records["neighbours"][made] = alike[:, None]
+        if (
+            test.options.kin
+            and made[0] == 0
+            and np.isnan(records["kinship"]).all()
+            and checks.looks_closer(test.job.slice, test.job.subset)
+        ):
+            records["kinship"][0], records["kin"][0] = checks.kinship(
+                means[0], test.rows, test.options
+            )
     return results

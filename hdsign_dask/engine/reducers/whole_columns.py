@@ -72,7 +72,7 @@ def prepare(
         used = int(np.count_nonzero(factors))
     counts = Counts(used, clean.n_features - used, differences=differences)
     if tallied:
-        counts = counts._replace(clues=slab.clues(clean.has_negative), tally=clean.tally(shares))
+        counts = counts._replace(probe=slab.probe(clean.has_negative), tally=clean.tally(shares))
     if weights is not None:
         factors = np.sqrt(weights) * (1.0 if factors is None else factors)
     if factors is not None:

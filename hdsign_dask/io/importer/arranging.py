@@ -47,12 +47,7 @@ def arrange(
         rows = rows[joined]
     else:
         name_odd_ones(sample_labels[rows], source, "sample", alike=True)
-    columns = measured(feature_labels, source, reading.known_features)
-    name_odd_ones(feature_labels[columns], source, "feature")
-    if reading.duplicates == "error":
-        remedy = "Pick a rule with --duplicates: first, mean or sum. Or give --label-column."
-        _refuse_repeats(features, feature_labels, columns, source, "features", remedy)
-    merger = _Merger(feature_labels[columns], reading.duplicates)
+    columns, merger = settled_features(features, feature_labels, reading, source)
 
     def take(some_rows: Array, wanted: Array) -> Array:
         places = np.where(wanted < 0, -1, columns[wanted])
@@ -65,14 +60,30 @@ def arrange(
     def read(some_samples: Any, some_features: Any) -> Array:
         return merger.read(partial(take, rows[_array(some_samples)]), _array(some_features))
 
+    own = {
+        name: reading.missing_in_sheet.in_column(one)
+        for name, one in _at(samples.coords, rows).items()
+    }
     coords = {
-        "sample": _at({"sample": sample_labels, **samples.coords}, rows) | from_sheet,
+        "sample": {"sample": sample_labels[rows], **own, **from_sheet},
         "feature": _at({"feature": feature_labels, **features.coords}, columns[merger.firsts]),
     }
     unlabelled = tuple(
         dim for dim, axis in (("sample", samples), ("feature", features)) if axis.labels is None
     )
     return Arranged(read, matrix.values.dtype, coords, unlabelled)
+
+
+def settled_features(
+    axis: Axis, labels: Array, reading: Reading, source: object
+) -> tuple[Array, "Merger"]:
+    """Return the places of the features that are measurements, and how to merge their repeats."""
+    columns = measured(labels, source, reading.known_features)
+    name_odd_ones(labels[columns], source, "feature")
+    if reading.duplicates == "error":
+        remedy = "Pick a rule with --duplicates: first, mean or sum. Or give --label-column."
+        _refuse_repeats(axis, labels, columns, source, "features", remedy)
+    return columns, Merger(labels[columns], reading.duplicates)
 
 
 def _at(coords: dict[str, Array], places: Array) -> dict[str, Array]:
@@ -160,7 +171,7 @@ def _refuse_repeats(
     )
 
 
-class _Merger:
+class Merger:
     """Reads the columns that share a label as one feature."""
 
     def __init__(self, labels: Array, rule: str) -> None:

@@ -60,6 +60,8 @@ def import_cohort(
     id_column: str | None = None,
     label_column: str | None = None,
     long: Sequence[str] | None = None,
+    na_values: str | float | Sequence[str | float] = (),
+    samples_na_values: str | float | Sequence[str | float] = (),
     append: bool = False,
     overwrite: bool = False,
 ) -> Path:
@@ -98,6 +100,9 @@ def import_cohort(
         The column of the sheet that names the samples, and that of a table that labels its rows.
     long : list of str
         For a text table with a row for each value: its columns of the feature, sample and value.
+    na_values, samples_na_values : word, number or list
+        Further codes that mean "missing" in the matrix, and in what describes the samples. They
+        are apart because a 0 that is missing in the matrix may be a real day 0 in the sheet.
     append : bool
         Add the samples to an existing cohort, aligned by feature label.
     overwrite : bool
@@ -137,6 +142,8 @@ def import_cohort(
         id_column=id_column,
         label_column=label_column,
         long=long,
+        na_values=na_values,
+        samples_na_values=samples_na_values,
     )
     return convert(source, store, reading, append=append, overwrite=overwrite)
 

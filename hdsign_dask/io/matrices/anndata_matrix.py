@@ -1,7 +1,8 @@
 """Stream a matrix from AnnData, dense or sparse."""
 
 import zipfile
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,11 @@ from hdsign_dask.io.read_options import Reading
 from hdsign_dask.io.text.sample_sheet import as_coordinates, storable
 
 
-def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
+@contextmanager
+def opened(
+    source: Location, layer: str | None
+) -> Iterator[tuple[Any, Callable[[], tuple[Axis, Axis]]]]:
+    """Yield a layer's matrix, which stays on disk, and a function that reads its two axes."""
     io = need_extra("anndata.io", "anndata", "Reading AnnData")
     path = local_path(source)
     with reading_as(source, "AnnData"), ExitStack() as stack:
@@ -37,26 +42,30 @@ def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
             name: f"layers/{name}" for name in root.get("layers", ())
         }
         places = {name: place for name, place in places.items() if _has(root, place)}
-        layer = reading.var or "X"
-        if layer not in places:
+        if (layer := layer or "X") not in places:
             raise unknown("layer", layer, places)
-        element: Any = root[places[layer]]
-        if hasattr(element, "shape"):
-            spill = spill_for(scratch, element.dtype, reading)
-            edges = grid.regular_edges(element.shape, element.chunks or (1, element.shape[1]))
-            copy_blocks(lambda *box: element[box], edges, spill, reading)
+        element, var = root[places[layer]], "raw/var" if places[layer] == "raw/X" else "var"
+        yield (
+            element if hasattr(element, "shape") else io.sparse_dataset(element),
+            lambda: (axis_of(_frame(io, root, "obs")), axis_of(_frame(io, root, var))),
+        )
+
+
+def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
+    with opened(source, reading.var) as (matrix, axes):
+        spill = spill_for(scratch, matrix.dtype, reading)
+        if hasattr(matrix, "format"):
+            edges = line_edges(matrix.shape, matrix.format == "csr")
         else:
-            sparse = io.sparse_dataset(element)
-            spill = spill_for(scratch, sparse.dtype, reading)
-            copy_blocks(
-                lambda *box: sparse[box].toarray(),
-                line_edges(sparse.shape, sparse.format == "csr"),
-                spill,
-                reading,
-            )
-        var = "raw/var" if places[layer] == "raw/X" else "var"
-        rows, columns = (axis_of(_frame(io, root, name)) for name in ("obs", var))
-    return Matrix(spill, rows, columns, "columns")
+            edges = grid.regular_edges(matrix.shape, matrix.chunks or (1, matrix.shape[1]))
+        copy_blocks(lambda *box: _dense(matrix[box]), edges, spill, reading)
+        return Matrix(spill, *axes(), "columns")
+
+
+def is_anndata(x: Any) -> bool:
+    return not isinstance(x, xr.DataArray | xr.Dataset | pd.DataFrame) and all(
+        hasattr(x, name) for name in ("obs", "var", "layers")
+    )
 
 
 def _frame(io: Any, root: Any, name: str) -> Any:
@@ -96,17 +105,19 @@ def labelled(data: Any) -> xr.DataArray:
         values = da.from_array(values, chunks, name=False, asarray=False, fancy=False, meta=meta)
     if isinstance(values, da.Array):
         values = values.map_blocks(_dense, meta=np.empty((0, 0), values.dtype))
+    values = np.asarray(values) if isinstance(values, np.ndarray) else values
+    return with_axes(values, axis_of(data.obs), axis_of(data.var))
+
+
+def with_axes(values: Any, samples: Axis, features: Axis) -> xr.DataArray:
+    """Return the values with the labels and columns of AnnData's obs and var."""
     coords: dict[str, Any] = {}
-    for dim, axis in (("sample", axis_of(data.obs)), ("feature", axis_of(data.var))):
+    for dim, axis in (("sample", samples), ("feature", features)):
         own = {dim: axis.labels, **axis.coords}
         coords |= {
             f"{dim}_{name}" if name in coords else name: (dim, one) for name, one in own.items()
         }
-    return xr.DataArray(
-        np.asarray(values) if isinstance(values, np.ndarray) else values,
-        coords,
-        ("sample", "feature"),
-    )
+    return xr.DataArray(values, coords, ("sample", "feature"))
 
 
 def _dense(block: Any) -> Any:

@@ -13,6 +13,7 @@ from hdsign_dask.engine.blocks import grid
 from hdsign_dask.errors import InputError
 from hdsign_dask.io.files.locations import Location
 from hdsign_dask.io.matrices.spill import BLOCK_BYTES, Spill
+from hdsign_dask.io.missing_codes import as_floats
 from hdsign_dask.io.read_options import Reading
 from hdsign_dask.stats import Array
 
@@ -36,8 +37,7 @@ def spill_for(scratch: Path, dtype: DTypeLike, reading: Reading) -> Spill:
     """
     if np.dtype(dtype).kind not in "biuf":
         raise InputError(f"The matrix has dtype {dtype}; the test needs real numbers.")
-    exact = np.float32 if np.can_cast(dtype, np.float32) else np.float64
-    return Spill(scratch, np.dtype(reading.dtype or exact))
+    return Spill(scratch, np.dtype(reading.dtype or as_floats(dtype)), reading.missing)
 
 
 def copy_blocks(

@@ -10,7 +10,7 @@ import numpy as np
 from hdsign_dask.errors import InputError, unknown, warn
 from hdsign_dask.io.files.locations import Location
 from hdsign_dask.io.matrices.spill import BLOCK_BYTES, Axis, Matrix, Spill
-from hdsign_dask.io.read_options import Reading
+from hdsign_dask.io.read_options import Reading, if_missing
 from hdsign_dask.io.text.delimited import Delimited
 from hdsign_dask.io.text.lines import Lines, parse_text
 from hdsign_dask.io.text.sample_sheet import as_coordinates, typed
@@ -72,9 +72,11 @@ def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
             raise lines.error(f"{len(cells)} cells, but the header has {len(names)}.", row.number)
         if not all(cells[at] for at in sides):
             raise lines.error("the value has no feature or no sample.", row.number)
-        number = numbers.parse(cells[value])
-        if number is None or np.isinf(number):
-            raise lines.error(f"{cells[value][:60]!r} is not a finite number.", row.number)
+        cell = cells[value]
+        number = np.nan if reading.missing.has(cell) else numbers.parse(cell)
+        if number is None or (np.isinf(number) and number not in reading.missing.numbers):
+            cause = f"{cell[:60]!r} is not a finite number. {if_missing(cell)}"
+            raise lines.error(cause, row.number)
         values.append(number)
         features.add(cells)
         samples.add(cells)
@@ -84,7 +86,8 @@ def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
     down.coords = {name: one for name, one in down.coords.items() if name not in across.coords}
     scratch.unlink(missing_ok=True)
     spill = Spill(scratch, np.dtype(reading.dtype or float))
-    _fill(spill, features, samples, np.array(values), reading.duplicates, lines.name)
+    given = reading.missing.masked(np.array(values))
+    _fill(spill, features, samples, given, reading.duplicates, lines.name)
     return Matrix(spill, down, across, "rows")
 
 

@@ -8,13 +8,16 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from hdsign_dask.errors import InputError, listing, unknown, warn
+from hdsign_dask.errors import InputError, unknown
 from hdsign_dask.io.files.locations import Location, local_path
 from hdsign_dask.io.matrices.binary import reading_as, spill_for
 from hdsign_dask.io.matrices.spill import BLOCK_BYTES, Axis, Matrix
+from hdsign_dask.io.missing_codes import MissingCodes
 from hdsign_dask.io.read_options import Reading, require_orientation
-from hdsign_dask.io.text.headers import ID_NAME
+from hdsign_dask.io.text.cells import is_missing, is_number
+from hdsign_dask.io.text.headers import ID_NAME, warn_of_annotations
 from hdsign_dask.io.text.sample_sheet import as_coordinates, storable
+from hdsign_dask.stats import Array
 
 
 def read_parquet(source: Location, reading: Reading, scratch: Path) -> Matrix:
@@ -24,10 +27,10 @@ def read_parquet(source: Location, reading: Reading, scratch: Path) -> Matrix:
         parquet.ParquetFile(local_path(source), pre_buffer=False) as file,
     ):
         schema, n_rows = file.schema_arrow, file.metadata.num_rows
-        label, others, values = _parquet_columns(schema, reading, source)
+        label, others, values = _parquet_columns(file, reading, source)
         spill = spill_for(
             scratch,
-            np.result_type(*{_numpy_type(schema.field(name).type) for name in values}),
+            np.result_type(*{_numpy_type(schema.field(name).type) or float for name in values}),
             reading,
         )
         if n_rows == 0:
@@ -39,10 +42,7 @@ def read_parquet(source: Location, reading: Reading, scratch: Path) -> Matrix:
             for batch in file.iter_batches(
                 BLOCK_BYTES // (8 * width) + 1, columns=values[start : start + width]
             ):
-                columns = [
-                    c.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-                    for c in batch.columns
-                ]
+                columns = [_numbers(column, reading.missing) for column in batch.columns]
                 spill.write(np.array(columns).T, row, start)
                 row += batch.num_rows
             reading.progress("Reading", min(start + width, len(values)), len(values))
@@ -61,6 +61,14 @@ def read_parquet(source: Location, reading: Reading, scratch: Path) -> Matrix:
     return Matrix(spill, rows, Axis(np.array(values, object)))
 
 
+def _numbers(column: Any, missing: MissingCodes) -> Array:
+    """Return a column as floats, if it has numbers, or text of numbers and ``missing`` words."""
+    if _numpy_type(column.type) is None:
+        cells = storable(column.to_pandas()).tolist()
+        return np.array([np.nan if is_missing(c) or missing.has(c) else c for c in cells], float)
+    return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+
+
 def _index_of(schema: pa.Schema) -> list[Any]:
     return list((schema.pandas_metadata or {}).get("index_columns", []))
 
@@ -73,10 +81,19 @@ def _numpy_type(kind: pa.DataType) -> Any:
     return kind.to_pandas_dtype() if numeric else None
 
 
+def _words_in(file: parquet.ParquetFile, name: str, missing: MissingCodes) -> list[str] | None:
+    """Return some cells of a text column, or None if only its ``missing`` words make it text."""
+    cells = [str(one) for one in dict.fromkeys(storable(file.read([name])[name].to_pandas()))]
+    others = [one for one in cells if not missing.has(one)]
+    are_numbers = all(is_number(one) or is_missing(one) for one in others)
+    return None if are_numbers and len(others) < len(cells) else cells[:200]
+
+
 def _parquet_columns(
-    schema: pa.Schema, reading: Reading, source: Location
+    file: parquet.ParquetFile, reading: Reading, source: Location
 ) -> tuple[str | None, list[str], list[str]]:
     """Return the column of labels, the annotations and the values."""
+    schema = file.schema_arrow
     names = schema.names
     if len(set(names)) < len(names):
         raise InputError(f"{os.fspath(source)} has several columns of one name.")
@@ -86,16 +103,19 @@ def _parquet_columns(
     if reading.label_column not in (None, *names):
         raise unknown("label column", reading.label_column, names)
     index = [name for name in _index_of(schema) if isinstance(name, str)]
-    texts = [field.name for field in schema if _numpy_type(field.type) is None]
+    texts = {
+        field.name: cells
+        for field in schema
+        if _numpy_type(field.type) is None
+        and (cells := _words_in(file, field.name, reading.missing)) is not None
+    }
     first = names[:1] if reading.row_labels or ID_NAME.fullmatch(names[0]) else []
     label = None if reading.row_labels is False else next(iter([*index, *first, *texts]), None)
     label = reading.label_column or label
     named = {*reading.annotations, *reading.known_columns, *index}
     guessed = [name for name in texts if name != label and name not in named]
     if guessed:
-        warn(
-            f"{os.fspath(source)}: columns {listing(guessed)} are kept as annotations, not as data."
-        )
+        warn_of_annotations(os.fspath(source), guessed, {name: texts[name] for name in guessed})
     others = {*named, *guessed} - {label}
     values = [name for name in names if name != label and name not in others]
     if not values:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hdsign_dask.io.missing_codes import MissingCodes
 from hdsign_dask.stats import Array
 
 BLOCK_BYTES = 16_000_000
@@ -15,6 +16,8 @@ BLOCK_BYTES = 16_000_000
 class Spill:
     path: Path
     dtype: np.dtype[Any]
+    missing: MissingCodes = field(default_factory=MissingCodes)
+    """The numbers that are to be parked as missing values."""
     shape: tuple[int, int] = (0, 0)
     _blocks: list[tuple[int, int, int, int, int]] = field(default_factory=list)
 
@@ -24,7 +27,7 @@ class Spill:
             self._blocks.append(
                 (row, row + len(values), column, column + values.shape[1], file.tell())
             )
-            file.write(np.ascontiguousarray(values, self.dtype).data)
+            file.write(np.ascontiguousarray(self.missing.masked(values), self.dtype).data)
         self.shape = (
             max(self.shape[0], self._blocks[-1][1]),
             max(self.shape[1], self._blocks[-1][3]),

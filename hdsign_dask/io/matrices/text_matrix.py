@@ -15,9 +15,10 @@ from pyarrow import csv as arrow_csv
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.files.locations import Location
 from hdsign_dask.io.matrices.spill import Axis, Matrix, Spill
-from hdsign_dask.io.read_options import Reading, require_orientation
+from hdsign_dask.io.missing_codes import MissingCodes
+from hdsign_dask.io.read_options import Reading, if_missing, require_orientation
 from hdsign_dask.io.text import geo
-from hdsign_dask.io.text.cells import MISSING, tidy
+from hdsign_dask.io.text.cells import MISSING, is_number, tidy
 from hdsign_dask.io.text.delimited import Delimited, Row
 from hdsign_dask.io.text.headers import Layout, find_layout
 from hdsign_dask.io.text.lines import Lines, parse_text
@@ -26,9 +27,6 @@ from hdsign_dask.stats import Array
 
 _BATCH_CHARACTERS = 4_000_000
 _GCT_MISSING = -666
-_SPELLINGS = sorted(
-    {form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"}
-)
 
 
 def read_text_matrix(source: Location, reading: Reading, scratch: Path) -> Matrix:
@@ -62,7 +60,8 @@ def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
         table,
         layout,
         Spill(scratch, np.dtype(reading.dtype or float)),
-        _GCT_MISSING if gct else None,
+        MissingCodes.of([_GCT_MISSING] if gct else [], ""),
+        reading.missing,
     )
     reader.read(reading)
     if gct and reader.spill.shape != gct[:2]:
@@ -104,9 +103,12 @@ class _Reader:
     That is as fast for a million columns as for ten. Whatever Arrow refuses is read cell by cell.
     """
 
-    def __init__(self, table: Delimited, layout: Layout, spill: Spill, code: int | None) -> None:
-        """Prepare to read a table, in which the number ``code`` stands for a missing value."""
-        self.table, self.layout, self.spill, self.code = table, layout, spill, code
+    def __init__(
+        self, table: Delimited, layout: Layout, spill: Spill, own: MissingCodes, given: MissingCodes
+    ) -> None:
+        """Prepare to read a table with the format's ``own`` codes for "missing", and the user's."""
+        self.table, self.layout, self.spill, self.own, self.given = table, layout, spill, own, given
+        self.spellings = _spellings({*MISSING, *given.words})
         self.text_columns = [at for at in (layout.label, *layout.annotations) if at is not None]
         self.texts: list[list[str]] = [[] for _ in self.text_columns]
         self.line_numbers: list[int] = []
@@ -129,8 +131,7 @@ class _Reader:
                 self.spill.write(parsed.result(), self.spill.shape[0], 0)
 
     def typed(self, name: str, cells: list[str]) -> Array:
-        cells = cells if self.code is None else ["" if c == str(self.code) else c for c in cells]
-        return typed(name, cells, self.table, self.layout.numbers.decimal)
+        return self.own.in_column(typed(name, cells, self.table, self.layout.numbers.decimal))
 
     def column_axis(self, described: dict[str, list[str]]) -> Axis:
         """Return the columns' labels, with what a GEO series matrix has ``described`` of them."""
@@ -235,12 +236,11 @@ class _Reader:
     def _values(self, batch: list[str], numbers: list[int]) -> Array:
         shape = len(batch), len(self.layout.values)
         try:
-            values = _parse_column("\n".join([*batch, ""]), self.layout.numbers.decimal).reshape(
-                shape
-            )
+            text, decimal = "\n".join([*batch, ""]), self.layout.numbers.decimal
+            values = _parse_column(text, decimal, self.spellings).reshape(shape)
         except ValueError:
             values = np.array([self._row(*row) for row in zip(batch, numbers, strict=True)])
-        values = values if self.code is None else np.where(values == self.code, np.nan, values)
+        values = self.given.masked(self.own.masked(values))
         with np.errstate(over="ignore"):
             values = values.astype(self.spill.dtype, copy=False)
         if np.isinf(values).any():
@@ -251,30 +251,38 @@ class _Reader:
 
     def _row(self, text: str, number: int) -> list[float | None]:
         cells = [tidy(cell) for cell in text.split("\n")]
-        values = list(map(self.layout.numbers.parse, cells))
+        values = [
+            np.nan if self.given.has(one) else self.layout.numbers.parse(one) for one in cells
+        ]
         if None in values:
             at, mark = values.index(None), self.layout.numbers.decimal
-            cause = (
-                f"is not a number (the decimal mark is {mark!r}; see --decimal). Mend it, or "
-                "write NA for a missing value."
-            )
+            hint = f" (the decimal mark is {mark!r}; see --decimal)" * is_number(cells[at])
+            cause = f"is not a number{hint}."
             raise self._refusal(cells[at], at, number, cause)
         return values
 
     def _refusal(self, cell: str, value: int, number: int, cause: str) -> InputError:
         at = self.layout.values[value]
         column = at + 1 if self.layout.names is None else repr(self.layout.names[at])
-        return self.table.lines.error(f"{cell[:60]!r} in column {column} {cause}", number)
+        return self.table.lines.error(
+            f"{cell[:60]!r} in column {column} {cause} {if_missing(cell)}", number
+        )
 
 
-def _parse_column(text: str, decimal: str) -> Array:
+def _spellings(words: set[str]) -> list[str]:
+    """Return the usual ways to write the words. Any other is found when cells are read singly."""
+    forms = (str.lower, str.upper, str.title, str.capitalize)
+    return sorted({form(word) for word in words for form in forms} | {"NaN"})
+
+
+def _parse_column(text: str, decimal: str, missing: list[str]) -> Array:
     data = text.encode()
     table = arrow_csv.read_csv(
         pa.py_buffer(data),
         arrow_csv.ReadOptions(column_names=["x"], use_threads=False, block_size=len(data) + 1),
         arrow_csv.ParseOptions(delimiter="\x1f", quote_char=False, ignore_empty_lines=False),
         arrow_csv.ConvertOptions(
-            column_types={"x": pa.float64()}, null_values=_SPELLINGS, decimal_point=decimal
+            column_types={"x": pa.float64()}, null_values=missing, decimal_point=decimal
         ),
     )
     values: Array = table["x"].to_numpy()

@@ -34,11 +34,11 @@ class FeatureTable(Sheet):
                 f"{self.name} has no row for {lacking.sum():,} of {len(wanted):,} features, such "
                 f"as {listing(labels[lacking.to_numpy()][:3])}."
             )
-        used = ids.isin(wanted).to_numpy()
+        used = np.flatnonzero(ids.isin(wanted))
         return as_coordinates(
             {
-                name: _joined(pd.Series(values[used], ids[used].to_numpy()), wanted)
-                for name, values in self.columns.items()
+                name: _joined(pd.Series(self.column(name, used), ids.to_numpy()[used]), wanted)
+                for name in self.texts
                 if name != column
             }
         )

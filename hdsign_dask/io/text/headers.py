@@ -2,10 +2,12 @@
 
 import re
 import statistics
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from hdsign_dask.errors import InputError, listing, unknown, warn
-from hdsign_dask.io.read_options import Reading
+from hdsign_dask.io.missing_codes import MissingCodes
+from hdsign_dask.io.read_options import Reading, if_missing
 from hdsign_dask.io.text.cells import Numbers, counts_rows, is_integer, is_missing, is_number
 from hdsign_dask.io.text.delimited import Delimited, Row
 
@@ -52,18 +54,23 @@ def find_layout(
         for row in table.head
         if row is table.head[0] or not table.is_comment(row, len(table.head[0].cells))
     ]
+    rows = [Row(row.number, _without(reading.missing, row.cells)) for row in rows]
     annotations, above = extents or (None, 0 if reading.header is False else _describing(rows))
     if len(rows) <= above:
         raise InputError(f"{table.lines.name} has a single row; a matrix needs more.")
-    about = rows[:above]
+    about = [row for row in table.head if row.number in {one.number for one in rows[:above]}]
     names, rows, short = _padded(first, rows[above:], table.lines.is_workbook)
     used = [at for at, name in enumerate(names) if name or any(row.cells[at] for row in rows)]
     has_header = reading.header
     if has_header is None:
-        has_header = short or bool(about) or _is_header(table, first, names, rows, used)
+        has_header = (
+            short
+            or bool(about)
+            or _is_header(table, first, _without(reading.missing, names), rows, used)
+        )
     header = names if has_header else None
     if not has_header:
-        rows = [Row(first.number, names), *rows]
+        rows = [Row(first.number, _without(reading.missing, names)), *rows]
         used = list(range(used[0], used[-1] + 1))
     if reading.label_column is not None:
         if reading.label_column not in (header or ()):
@@ -92,6 +99,15 @@ def find_layout(
     numbers = table.numbers(cells, reading.decimal, rows)
     about = [Row(row.number, row.cells + [""] * (len(names) - len(row.cells))) for row in about]
     return Layout(header, len(names), label, extra, values, numbers, about)
+
+
+def _without(codes: MissingCodes, cells: list[str]) -> list[str]:
+    """Return the cells with NA for the user's words for "missing". Numbers tell the layout."""
+    return (
+        ["NA" if codes.has(one) and not is_number(one) else one for one in cells]
+        if codes
+        else cells
+    )
 
 
 def _describing(rows: list[Row]) -> int:
@@ -232,15 +248,26 @@ def _annotations(
     if between:
         raise table.lines.error(
             f"column {header[between[0]]!r} holds text such as {rows[0].cells[between[0]]!r}, "
-            "between columns of numbers. Name every column that is not data with --annotation.",
+            "between columns of numbers. Name every column that is not data with --annotation. "
+            "If the text means a missing value, name it with --na-values.",
             rows[0].number,
         )
     guessed = [header[at] for at in sorted(found) if header[at] not in named]
     if guessed and values:
-        warn(
-            f"{table.lines.name}: columns {listing(guessed)} are kept as annotations, not as data."
-        )
+        texts = {header[at]: [row.cells[at] for row in rows] for at in words}
+        warn_of_annotations(table.lines.name, guessed, texts)
     return sorted(found)
+
+
+def warn_of_annotations(source: str, names: list[str], texts: Mapping[str, list[str]]) -> None:
+    """Say which columns were set aside, and whether one has only numbers and a single word."""
+    hint = ""
+    for name, cells in texts.items():
+        words = {cell for cell in cells if not (is_number(cell) or is_missing(cell))}
+        if len(words) == 1 and any(map(is_number, cells)):
+            word = words.pop()
+            hint = f" But {name!r} has numbers beside {word!r}. {if_missing(word)}"
+    warn(f"{source}: columns {listing(names)} are kept as annotations, not as data.{hint}")
 
 
 def _mostly_words(cells: list[str], is_unwanted: bool) -> bool:

@@ -3,7 +3,7 @@
 import itertools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ import xarray as xr
 
 from hdsign_dask.errors import InputError, listing, unknown, warn
 from hdsign_dask.io.labels import SAMPLE_DIM, coordinate_name, find_dims, plain
+from hdsign_dask.io.missing_codes import MissingCodes
 from hdsign_dask.io.read_options import Reading
 from hdsign_dask.io.spelling import near_miss
 from hdsign_dask.io.text import geo
@@ -36,12 +37,15 @@ class Sheet:
 
     def __init__(self, given: Any, reading: Reading) -> None:
         self.id_column = reading.id_column if self.role == "sample" else None
+        self.missing = reading.missing_in_sheet if self.role == "sample" else MissingCodes()
+        self._typed: Callable[[str, Array], Array]
         if isinstance(given, pd.DataFrame):
             self.name, self.unit = f"the {self.role} sheet", "rows"
             frame = given.reset_index(names=None if any(given.index.names) else "row_name")
             self.numbers = np.arange(len(frame))
-            self.columns = {str(name): storable(frame[name]) for name in frame.columns}
-            self.texts = {name: values.astype(str) for name, values in self.columns.items()}
+            columns = {str(name): frame[name] for name in frame.columns}
+            self.texts = {name: storable(one).astype(str) for name, one in columns.items()}
+            self._typed = lambda name, rows: storable(columns[name].iloc[rows])
         else:
             self.name, self.unit = os.fspath(given), "lines"
             parse_text(given, partial(self._parse, reading), encoding=reading.encoding, whole=True)
@@ -70,7 +74,7 @@ class Sheet:
                     f"{len(row.cells)} cells, but the header has {len(names)}.", row.number
                 )
         self.numbers = np.array([row.number for row in rows])
-        self.texts, self.columns = {}, {}
+        self.texts = {}
         for at, name in enumerate(names):
             cells = [row.cells[at] if at < len(row.cells) else "" for row in rows]
             if name or any(cells):
@@ -80,7 +84,16 @@ class Sheet:
                 if name in self.texts:
                     raise lines.error(f"two columns are named {name!r}.", header.number)
                 self.texts[name] = np.array(cells, object)
-                self.columns[name] = typed(name, cells, table, reading.decimal, rows)
+
+        def typed_at(name: str, places: Array) -> Array:
+            cells = ["" if self.missing.has(one) else one for one in self.texts[name][places]]
+            return typed(name, cells, table, reading.decimal, rows)
+
+        self._typed = typed_at
+
+    def column(self, name: str, rows: Array) -> Array:
+        """Return some rows of a column, as numbers or as text. The other rows have no say."""
+        return self.missing.in_column(self._typed(name, rows))
 
     def ids(self) -> list[str]:
         """Return some cells of each column, which may be sample IDs and so tell the matrix's
@@ -167,9 +180,8 @@ class Sheet:
         if len(spare):
             warn(f"{self.name} lists samples that the matrix lacks: {listing(spare)}.")
         unused = {"row_name", "sample"} if column == "sample" else {"row_name"}
-        coords = {
-            name: v[rows[rows >= 0]] for name, v in self.columns.items() if name not in unused
-        }
+        used = rows[rows >= 0]
+        coords = {name: self.column(name, used) for name in self.texts if name not in unused}
         return np.flatnonzero(rows >= 0), as_coordinates(coords)
 
 

@@ -1,0 +1,106 @@
+"""Warn where a tested column or a covariate may not mean what it is taken for."""
+
+import re
+import shlex
+
+import numpy as np
+import pandas as pd
+
+from hdsign_dask.errors import listing, warn
+from hdsign_dask.io.labels import as_text
+from hdsign_dask.stats import Array
+
+_NAMES_OF_CODES = re.compile(
+    r"batch|plate|lane|chip|slide|site|cent(er|re)|subject|patient|donor|pair|group|code|(\b|_)id\b"
+)
+_MISSING_NUMBER = re.compile(r"-[1789]|-?(9+|9+[78]|7{2,}|8{2,}|6{3,})(\.9+)?")
+_MISSING_WORD = re.compile(
+    r"\W*(unknown|unk|missing|undetermined|unspecified|refused|declined|null|nan|n/a|no data|"
+    r"not (available|applicable|reported|known|recorded|specified|evaluated|assessed|collected|"
+    r"provided|determined|done)|don.?t know|prefer not to (say|answer))\W*|[?.]|'?-{2,}",
+    re.I,
+)
+
+
+def check_numbers(name: str, numbers: Array) -> None:
+    """Warn of numbers that look like codes, for a missing value or else for categories."""
+    distinct = np.unique(numbers)
+    if codes := _missing_numbers(distinct, numbers):
+        _warn_of_missing(name, codes, "numbers like any other")
+    else:
+        _warn_of_codes(name, distinct, len(numbers))
+
+
+def check_labels(name: str, labels: Array, declared: bool) -> None:
+    """Warn of categories that look like a missing value, or like numbers unless ``declared``."""
+    texts = list(map(as_text, labels))
+    codes = [text for text in texts if _MISSING_WORD.fullmatch(text.replace("_", " "))]
+    codes += [text for text in texts if re.fullmatch(r"-9+|9{3,}", text) and len(texts) < 10]
+    if not declared and _warn_of_numbers(name, labels):
+        return
+    if codes and len(texts) - len(codes) > 1:  # Beside one other group, it is meant as a group.
+        _warn_of_missing(name, codes, "groups of their own")
+
+
+def _missing_numbers(distinct: Array, numbers: Array) -> list[str]:
+    """Return the values that are customary codes, and lie far outside all others."""
+    ends = np.unique(np.append(distinct[:4], distinct[-4:]))
+    suspects = [one for one in ends if _MISSING_NUMBER.fullmatch(as_text(one))]
+    others = np.setdiff1d(distinct, suspects)
+    if (
+        len(others) > 8
+        and others[0] == 0
+        and np.sum(numbers == 0) > 1
+        and 2 * others[1] > others[-1]
+    ):
+        suspects, others = [*suspects, 0.0], others[1:]
+    if len(others) < 2:
+        return []
+    steps, codes = np.diff(others), []
+    for one in suspects:
+        gap = max(others[0] - one, one - others[-1])
+        is_outside = gap > np.ptp(others) or one < 0 <= others[0]
+        # 9 is a code beside 0, 1 and 2, but a dose beside 1 and 3.
+        if is_outside and gap > (3 if one == 9 else 2) * steps.max():
+            codes.append(as_text(one))
+    return codes
+
+
+def _warn_of_missing(name: str, codes: list[str], taken_as: str) -> None:
+    warn(
+        f"In {name!r}, {listing(codes)} may stand for a missing value, but such values are taken "
+        f"as {taken_as}. {_remedy(codes)}"
+    )
+
+
+def _remedy(codes: list[str]) -> str:
+    flags = " ".join(f"--samples-na-values={shlex.quote(code)}" for code in codes[:3])
+    return f"To leave those samples out, give {flags} (samples_na_values) and --nan-policy omit."
+
+
+def _warn_of_codes(name: str, distinct: Array, n: int) -> None:
+    """Warn of numbers that look like codes for categories. Two give the same p either way."""
+    if not (3 <= len(distinct) <= n / 2 and np.all(distinct == distinct.round())):
+        return
+    counted = np.ptp(distinct) == len(distinct) - 1 and (distinct[0] in (0, 1) or len(distinct) < 9)
+    if counted or _NAMES_OF_CODES.search(name.lower()):
+        warn(
+            f"{name!r} is taken as a number, but its values {listing(map(as_text, distinct), 5)} "
+            f"look like codes. If they are, name it in categorical (--categorical {name})."
+        )
+
+
+def _warn_of_numbers(name: str, labels: Array) -> bool:
+    """Warn of text that looks like numbers, and return whether there was cause to."""
+    if labels.dtype.kind != "O":
+        return False
+    words = labels[pd.to_numeric(pd.Series(labels), errors="coerce").isna().to_numpy()]
+    if not (2 * len(words) < len(labels) and (len(words) or len(labels) > 12)):
+        return False
+    cause = f"because of {listing(words, 3)}" if len(words) else "because it is text"
+    remedy = f" {_remedy(list(map(str, words)))}" if len(words) else ""
+    warn(
+        f"{name!r} looks like numbers, but is taken as {len(labels)} categories {cause}. Make "
+        f"it numbers, or name it in categorical (--categorical {name}).{remedy}"
+    )
+    return True
