@@ -102,7 +102,7 @@ def _repeating(levels: Array, rows: Array) -> Array:
     order = np.argsort(np.random.default_rng(0).permutation(len(sizes))[places], kind="stable")
     ranks = pd.Series(places[order]).groupby(places[order]).cumcount().to_numpy()
     chosen = order[(ranks < _MOST_OF_A_LEVEL) & (sizes[places[order]] > 1)]
-    return rows.take(chosen[:MOST_LOOKED_AT])
+    return np.asarray(rows[chosen[:MOST_LOOKED_AT]])
 
 
 def check_independence(tested: Array, suspects: Suspects) -> None:

@@ -115,10 +115,11 @@ def kinship(values: Array, rows: Array, options: Options) -> tuple[float, int]:
             continue
         if values.ndim == 1:
             (residuals,) = bounded_residuals(values[None, places], columns)
-            gram = np.outer(residuals, residuals)
+            (cosines,) = _unbiased(
+                np.outer(residuals, residuals)[None], np.linalg.qr(columns[None])[0]
+            )
         else:
-            gram = values[np.ix_(places, places)]
-        (cosines,) = _unbiased(*_cosines(gram[None], columns))
+            (cosines,) = _unbiased(*_cosines(values[np.ix_(places, places)][None], columns))
         scatter = np.mean(cosines[same | others] ** 2) + 1e-20
         found.append((cosines[same].sum() / np.sqrt(same.sum() * scatter), number))
     return max(found[1:], default=found[0])

@@ -37,6 +37,8 @@ def pack(sizer: Sizer, load: Load, cost: Cost) -> Iterator[Pass]:
         )
     block = max(strip, BLOCK_BYTES // (2 if len(load.streamed) else 4))
     ample = scratch + memory.reading(block, load.route)
+    if len(sizes):  # A batch has its table of columns twice, and what its thread read stays mapped.
+        ample = max(ample, sizer.gathering(sizes).max() + 2 * BLOCK_BYTES)
     spare = (memory.usable - max(single, memory.usable / 2)) / sizer.threads
     room = max((memory.usable - wanted) / sizer.threads, min(ample, spare), least)
     hold = memory.usable - sizer.threads * room + 1

@@ -9,6 +9,7 @@ import numpy as np
 from hdsign_dask.engine.blocks import grid
 from hdsign_dask.engine.blocks.grid import Box
 from hdsign_dask.engine.blocks.source import Source
+from hdsign_dask.engine.reducers.sweeper import MOST_TESTS_A_BATCH
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import Options
 
@@ -49,7 +50,8 @@ class Subsets:
         return Subsets.of_sizes(sizes, np.concatenate([one.members for one in parts]))
 
     def take(self, chosen: Array) -> "Subsets":
-        pieces = [self.members[:0], *(self[subset] for subset in chosen.tolist())]
+        ends = zip(self.starts[chosen].tolist(), self.starts[chosen + 1].tolist(), strict=True)
+        pieces = [self.members[:0], *(self.members[start:stop] for start, stop in ends)]
         return Subsets.of_sizes(self.sizes[chosen], np.concatenate(pieces))
 
 
@@ -87,6 +89,14 @@ class Problem:
     def tested_groups(self) -> tuple[int, ...]:
         """The numbers of the groups that have samples."""
         return tuple(np.flatnonzero(self.group_sizes).tolist())
+
+    @property
+    def tests_a_batch(self) -> int:
+        """The most gathered tests in one task. They share the cost of each NumPy call, which
+        matters most with few samples, and in a competitive screen the scores of common features.
+        """
+        is_light = self.group_sizes.max() <= 16 or self.options.competitive
+        return MOST_TESTS_A_BATCH if is_light else MOST_TESTS_A_BATCH // 4
 
     @property
     def needs_background(self) -> bool:

@@ -84,7 +84,11 @@ class Sizer:
             selection = self._select(features, height, target, most)
         widest = width if tall else max(map(grid.volume, selection.boxes))
         reading = self.memory.reading(self.value_bytes * height * widest, load.route)
-        batch = int(min(room / 3, BLOCK_BYTES / 2))
+        # A competitive batch scores each feature once, so sets that overlap much gain by its size.
+        shares = (
+            self.problem.options.competitive and self.problem.sizes[load.gathered].sum() > 8 * width
+        )
+        batch = int(min(room / 3, BLOCK_BYTES * (2 if shares else 0.5)))
         gathering = self.gathering(self.problem.sizes[load.gathered]).max(initial=0)
         return Pass(
             *load,

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from hdsign_dask.engine.blocks.cleaning import Part
 from hdsign_dask.engine.reducers import per_feature
-from hdsign_dask.engine.reducers.sweeper import Sweeper, Test
+from hdsign_dask.engine.reducers.sweeper import MOST_TESTS_A_BATCH, Sweeper, Test
 from hdsign_dask.engine.reducers.whole_columns import prepare
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.competitive import DRAWS, Scorer, Sums, scratch_bytes
@@ -82,7 +82,7 @@ def cost(options: Options, n: int, sizes: Array, copies: int) -> Cost:
     """Return the memory of this reducer, with that for any leading features."""
     held, scratch = per_feature.cost(options, n, sizes, copies)
     sums = 8 * len(options.weights) * (1 + DRAWS)
-    return Cost(held + sums * copies, scratch + scratch_bytes(n) + 3 * 256 * sums)
+    return Cost(held + sums * copies, scratch + scratch_bytes(n) + 4 * MOST_TESTS_A_BATCH * sums)
 
 
 def reads(options: Options, n: int) -> int:

@@ -16,6 +16,8 @@ from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.resampler import Tile
 from hdsign_dask.stats.results import Job, Results, merge
 
+MOST_TESTS_A_BATCH = 1024
+
 
 class Test(NamedTuple):
     """What a step between two sweeps is told of its test."""

@@ -28,8 +28,6 @@ from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT
 from hdsign_dask.stats.results import Job, Results, merge
 
-_MOST_TESTS_A_BATCH = 256
-
 
 @dataclass(frozen=True)
 class Batch:
@@ -58,7 +56,7 @@ def lay_out(stage: Stage) -> list[Ref]:
     graph, problem, plan, source = stage.graph, stage.problem, stage.plan, stage.problem.source
     width = plan.batch_bytes // (len(stage.slices) * source.n_rows * source.itemsize)
     count = min(
-        _MOST_TESTS_A_BATCH // (len(stage.slices) * len(plan.groups)),
+        problem.tests_a_batch // (len(stage.slices) * len(plan.groups)),
         -(-len(plan.gathered) * len(plan.slice_boxes) // (4 * plan.parallel)),
     )
     results = []
