@@ -100,7 +100,8 @@ def test_options_have_one_name_and_one_default_everywhere():
                 flag = current[f"hdsign {command}"][f"--{name.replace('_', '-')}"]
                 same = {default.strip("'"), {"0.0": "0", "()": "[]"}.get(default)}
                 assert keys[name] in same, name
-                assert flag in same or (flag == "None" and name in ("weight", "annotations")), name
+                repeats = name == "weight" or default == "()"
+                assert flag in same or (flag == "None" and repeats), name
 
 
 @pytest.fixture(params=["format-1", "format-1-of-0.2.0"])

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hdsign_dask as hd
-from tests.helpers import stored
+from tests.helpers import read_json, stored
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
 
@@ -105,3 +105,40 @@ def test_real_counts_go_to_a_report_in_one_command(hdsign, data):
     assert "raw counts" not in said
     assert "Dropped" in said
     assert pd.read_csv("hits.csv")["pvalue"].count() == 50
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "test --compare arm --top 2",
+        "test --compare dose --contrasts pairs",
+        "screen --window 10 --position at --compare arm --leading 2 --adjust maxt --n-resamples 99",
+        "screen --window 10 --position at --compare arm --competitive",
+        "screen --window 10 --position at --subject who --visit arm --baseline a",
+    ],
+)
+def test_each_group_of_by_equals_its_selection(hdsign, flags):
+    rng, kinds = np.random.default_rng(0), np.repeat(["common", "rare", "empty"], [12, 12, 4])
+    means = np.where(kinds == "common", 30.0, 1.0)[:, None] * np.geomspace(2, 200, 60)
+    means[:12, -7:], means[24:] = 1, 1
+    coords = {"kind": kinds, "arm": ["a", "b"] * 14, "dose": [*"uuvvww" * 5][:28]}
+    coords = {name: ("sample", one) for name, one in (coords | {"who": np.arange(28) // 2}).items()}
+    counts = rng.poisson(means * rng.uniform(0.3, 2, (28, 1)))
+    x = xr.DataArray(counts, coords | {"at": ("feature", range(60))}, ("sample", "feature"))
+    x.to_dataset(name="counts").to_netcdf("x.nc", engine="scipy")
+    command, *rest = flags.split()
+    rows = read_json(hdsign(command, "x.nc", "--counts", "--json", *rest, "--by", "kind").out)
+    assert {row["pvalue"] for row in rows if row["kind"] == "empty"} == {None}
+    for kind in "common", "rare":
+        done = hdsign(command, "x.nc", "--counts", "--json", *rest, "--sel", f"kind={kind}")
+        own = [row for row in rows if row["kind"] == kind and row["status"] != "no_match"]
+        for found, expected in zip(own, read_json(done.out), strict=True):
+            tops = [[one["feature"] for one in row.pop("top", ())] for row in (found, expected)]
+            assert tops[0] == tops[1]
+            for name in expected.keys() - {
+                "adjustment",
+                "n_listed",
+                "n_matched",
+                "pvalue_adjusted",
+            }:
+                assert found[name] == pytest.approx(expected[name], rel=1e-7), name
