@@ -7,12 +7,29 @@ import warnings
 from collections.abc import Collection, Iterable
 from types import ModuleType
 
+_CREDENTIALS = re.compile(
+    r"(?<=://)(?:[^/\s:@]*:(?!\d+(?:[/?\s]|$))[^\s?]*@|[^/\s?]*@|[^/\s:@]*:\D[^/\s]*@)"
+)
+_QUERY = re.compile(r"(://[^\s?]*)\?\S*?(?=[.,:;'\")]*(?:\s|$))")
 
-class InputError(ValueError):
+
+def without_secrets(text: str) -> str:
+    """Return the text without the password and the query of any URL in it."""
+    return _QUERY.sub(r"\1", _CREDENTIALS.sub("", text)) if "://" in text else text
+
+
+class _Discreet(Exception):
+    """An error whose message shows no URL's secrets, since messages end up in logs."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(without_secrets(one) if isinstance(one, str) else one for one in args))
+
+
+class InputError(_Discreet, ValueError):
     """Input that cannot be used. The message names the cause and the way to mend it."""
 
 
-class RunError(RuntimeError):
+class RunError(_Discreet, RuntimeError):
     """The input is fine, but a cluster or a disk let the work down."""
 
 
@@ -25,7 +42,7 @@ class HdsignWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, HdsignWarning, stacklevel=3)
+    warnings.warn(without_secrets(message), HdsignWarning, stacklevel=3)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

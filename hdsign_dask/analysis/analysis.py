@@ -16,6 +16,7 @@ from hdsign_dask.analysis.cohort import Namer
 from hdsign_dask.analysis.materialising import materialised
 from hdsign_dask.analysis.request import Request
 from hdsign_dask.engine.blocks.scratch import Scratch
+from hdsign_dask.engine.blocks.stored_array import confirm_unchanged
 from hdsign_dask.engine.planning.plan import Plan
 from hdsign_dask.engine.planning.planner import make_plan
 from hdsign_dask.engine.planning.problem import Problem, Subsets
@@ -53,6 +54,8 @@ class Analysis:
     """The place of each of ``subsets`` among the sets of the result."""
     owners: Array | None = None
     """The group of ``by`` that each of ``subsets`` belongs to, if each has features of its own."""
+    feature_names: Array | None = None
+    """The names by which the sets know the features, where those are not their labels."""
 
     @cached_property
     def problem(self) -> Problem:
@@ -106,7 +109,7 @@ class Analysis:
         options = self.request.options
         lazy = not compute and not self.problem.computes_at_once and bool(plan.passes)
         graph = Graph(lazy=lazy, threads=plan.resources.threads)
-        types = tables.variables(options, screen=bool(self.per_set))
+        types = tables.variables(options, bool(self.per_set), self.feature_names is not None)
         if lazy:
             data = self._lazy(graph, plan, types)
         else:
@@ -127,6 +130,8 @@ class Analysis:
             results: Results | None = (
                 graph.compute(lay_out(graph, plan, scratch)) if plan.passes else None
             )
+        if request.cohort.x.chunks is not None:
+            confirm_unchanged(request.cohort.x.data)
         if len(plan.passes) > 1:
             give_back()
         columns = self.tabulate(results)

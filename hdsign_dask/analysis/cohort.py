@@ -16,6 +16,7 @@ from hdsign_dask.engine.blocks.readers import unmasked
 from hdsign_dask.engine.blocks.source import Axes, Source
 from hdsign_dask.engine.blocks.stored_array import from_zarr
 from hdsign_dask.errors import InputError, listing, unknown, warn
+from hdsign_dask.io.declarations import declared
 from hdsign_dask.io.labels import Dim, Dims, coordinate_name, coords_along, find_dims, plain
 from hdsign_dask.io.matrices import anndata_matrix
 from hdsign_dask.io.store.cohort import FEW_LABELS, open_store, pick_variable
@@ -218,6 +219,10 @@ def _from_frame(frame: pd.DataFrame) -> xr.DataArray:
     for dim, index in (("sample", frame.index), ("feature", frame.columns)):
         for level, name in enumerate(index.names):
             if name is not None and name not in ("sample", "feature"):
-                coords[name] = dim, np.asarray(index.get_level_values(level))
+                coords[name] = (
+                    dim,
+                    np.asarray(own := index.get_level_values(level)),
+                    declared(own.dtype),
+                )
         coords[dim] = dim, np.asarray(index.to_flat_index())
     return xr.DataArray(values, coords, ("sample", "feature"))

@@ -10,7 +10,7 @@ import pandas as pd
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.analysis.question.groups import Groups
 from hdsign_dask.errors import warn
-from hdsign_dask.io.labels import coordinate_name, plain
+from hdsign_dask.io.labels import coordinate_name, is_time, plain
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.checks import MOST_LOOKED_AT
 from hdsign_dask.stats.design import Design
@@ -21,7 +21,6 @@ _LIMITS = {"neighbours": 2.7, "weaker_modes": 3.0, "kinship": 3.3}
 
 _MOST_CANDIDATES, _MOST_OF_A_LEVEL, _FEWEST_LEVELS = 8, 8, 6
 
-_TIME = re.compile(r"(.*[_ .])?(time|date|year|month|week|day|season|datetime|timestamp)s?", re.I)
 _UNIT = re.compile(
     r"subject|patient|donor|individual|participant|person|animal|mouse|family|litter|cage|line",
     re.I,
@@ -53,8 +52,7 @@ def _find_time(cohort: Cohort) -> tuple[Hashable | None, Array | None]:
     x, dim = cohort.x, cohort.sample_dim
     for name in (dim, *(name for name, one in x.coords.items() if one.dims == (dim,))):
         coord = x[name]
-        dated = coord.dtype.kind in "Mm" or coord.attrs.get("axis") == "T"
-        if not (dated or _TIME.fullmatch(str(name))):
+        if not is_time(coord):
             continue
         values = pd.Series(plain(coord.values))
         if name == dim and coord.dtype.kind not in "iufMm":  # Text may not sort as time does.

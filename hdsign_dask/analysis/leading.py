@@ -56,7 +56,8 @@ def explain(
         if found[job].tops:
             tops[row] = found[job].tops[options.weights.index(weight)]
     flat = np.concatenate([np.zeros(0, int), *(top.features for top in tops.values())])
-    names = iter(Namer(request.cohort).features(flat))
+    known = analysis.feature_names
+    names = iter(Namer(request.cohort).features(flat) if known is None else known[flat])
     samples = _samples(request, request.rows[jobs[0].group], found[jobs[0]])
     return {
         row: Explanation(

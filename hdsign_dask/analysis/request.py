@@ -53,6 +53,7 @@ class Request:
         reference: Any = None,
         covariates: Any = None,
         categorical: Any = None,
+        continuous: Any = None,
         contrasts: str | None = None,
         unit: Any = None,
         feature_weights: Any = None,
@@ -71,9 +72,10 @@ class Request:
             reference=reference,
             covariates=covariates,
             categorical=categorical,
+            continuous=continuous,
             contrasts=contrasts,
         )
-        terms = terms_of(cohort, compare, reference, covariates, categorical)
+        terms = terms_of(cohort, compare, reference, covariates, categorical, continuous)
         design = design_of(terms, unit_of(cohort, unit), groups)
         options = with_design(options, design, contrasts, cohort, groups)
         if options.alternative == "directional" and (k := options.design.widths[1]) > 1:

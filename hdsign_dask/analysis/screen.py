@@ -57,6 +57,7 @@ def screen(
     reference: Any = None,
     covariates: Any = None,
     categorical: str | Sequence[str] | None = None,
+    continuous: str | Sequence[str] | None = None,
     contrasts: Contrasts | None = None,
     unit: Any = None,
     alternative: Alternative = "dense",
@@ -141,6 +142,7 @@ def screen(
         reference=reference,
         covariates=covariates,
         categorical=categorical,
+        continuous=continuous,
         contrasts=contrasts,
         unit=unit,
         feature_weights=feature_weights,
@@ -226,15 +228,17 @@ def prepare_screen(request: Request, sets: FeatureSets, rules: Rules) -> Analysi
         **({} if rules.max_size is None else {"max_size": rules.max_size}),
         "match_rate": sets.match_rate,
     }
+    names = sets.feature_names if options.leading else None
     return Analysis(
         request,
         subsets if len(chosen) == len(subsets) else subsets.take(chosen),
-        partial(_tabulate, request.options, shape, Namer(request.cohort), sizes, rules),
+        partial(_tabulate, request.options, shape, Namer(request.cohort), names, sizes, rules),
         frame,
         {"n_listed": ("set", sets.n_listed), "n_matched": ("set", sets.n_matched)},
         attrs,
         tested,
         None if own is None else owners,
+        sets.feature_names,
     )
 
 
@@ -242,6 +246,7 @@ def _tabulate(
     options: Options,
     shape: tuple[int, ...],
     namer: Namer,
+    names: Array | None,
     sizes: Array,
     rules: Rules,
     results: Results | None,
@@ -251,7 +256,7 @@ def _tabulate(
     ``sizes`` has the sets' sizes in one row, or in a row for each group of ``by``.
     """
     tested = np.nonzero(rules.statuses(sizes) == Status.OK)[1]
-    table, leading = tables.spread(results, tested, shape, options, namer)
+    table, leading = tables.spread(results, tested, shape, options, namer, names)
     sizes = sizes.repeat(shape[1] // len(sizes), axis=0)
     statuses = rules.statuses(sizes)
     left_out = statuses != Status.OK

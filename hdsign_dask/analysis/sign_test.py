@@ -40,6 +40,7 @@ def sign_test(
     reference: Any = None,
     covariates: Any = None,
     categorical: str | Sequence[str] | None = None,
+    continuous: str | Sequence[str] | None = None,
     contrasts: Contrasts | None = None,
     unit: Any = None,
     alternative: Alternative = "dense",
@@ -83,6 +84,8 @@ def sign_test(
         Coordinates to adjust a comparison for, or a table with a row for each sample.
     categorical : str or list of str
         Those of ``compare`` and ``covariates`` whose numbers are only codes, such as a batch.
+    continuous : str or list of str
+        Those of them to take as numbers though they are text. Dates count in days.
     contrasts : {"reference", "pairs"}
         Test each group against the reference, or every pair of groups, along a dim ``contrast``.
         All samples stay in each test, and the other groups become covariates.
@@ -181,6 +184,7 @@ def sign_test(
         reference=reference,
         covariates=covariates,
         categorical=categorical,
+        continuous=continuous,
         contrasts=contrasts,
         unit=unit,
         feature_weights=feature_weights,

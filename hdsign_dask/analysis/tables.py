@@ -1,7 +1,7 @@
 """From the results of all tests to a labelled Dataset."""
 
 import itertools
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, get_args
 
@@ -42,14 +42,24 @@ MEANINGS = {
     "comparison": "the groups compared, with their samples",
     "n_units": "units used",
     "n_background": "features that the set is measured against, its own among them",
+    "leading_up_names": "leading_up by the names that the sets use",
+    "leading_down_names": "leading_down by the names that the sets use",
 }
-_LEADING = ("leading_up", "leading_down")
-_TEXT = ("pvalue_method", "best_weight", "status", *_LEADING, "best_alternative", "comparison")
+_LEADING, _NAMES = ("leading_up", "leading_down"), ("leading_up_names", "leading_down_names")
+_TEXT = (
+    "pvalue_method",
+    "best_weight",
+    "status",
+    *_LEADING,
+    *_NAMES,
+    "best_alternative",
+    "comparison",
+)
 
 
 def _unasked(options: Options) -> dict[str, bool]:
     return {
-        **dict.fromkeys(_LEADING, not options.leading),
+        **dict.fromkeys(_LEADING + _NAMES, not options.leading),
         "best_alternative": options.alternative != "any",
         "comparison": not options.design.compares,
         "n_background": not options.competitive,
@@ -70,7 +80,7 @@ def reserved(options: Options) -> set[str]:
     }
 
 
-def variables(options: Options, screen: bool) -> dict[str, np.dtype[Any]]:
+def variables(options: Options, screen: bool, has_names: bool = False) -> dict[str, np.dtype[Any]]:
     """Return the per-test variables of a result, in order, with their types."""
     absent = {
         "pvalue_adjusted": not screen,
@@ -79,6 +89,7 @@ def variables(options: Options, screen: bool) -> dict[str, np.dtype[Any]]:
         "n_listed": True,
         "n_matched": True,
         **_unasked(options),
+        **dict.fromkeys(() if has_names else _NAMES, True),
     }
     return {name: _dtype(name) for name in MEANINGS if not absent.get(name)}
 
@@ -90,11 +101,17 @@ def _dtype(name: str) -> np.dtype[Any]:
 
 
 def spread(
-    results: Results | None, tested: Array, shape: tuple[int, ...], options: Options, namer: Namer
+    results: Results | None,
+    tested: Array,
+    shape: tuple[int, ...],
+    options: Options,
+    namer: Namer,
+    names: Array | None = None,
 ) -> tuple[Array, dict[str, Array]]:
     """Return the records in a table of (slices, groups, sets, weights), and the leading features.
 
-    ``tested`` is the place of each tested subset among the sets.
+    ``tested`` is the place of each tested subset among the sets, and ``names`` are those by which
+    the sets know the features.
     """
     table = blank(shape, Status.TOO_FEW_SAMPLES)  # A group without samples has no job.
     codes = np.zeros((*shape, options.leading), int)
@@ -103,7 +120,10 @@ def spread(
         table[slices, groups, tested[subsets]] = results.records
         for job, own in results.leading.items():
             codes[job.slice, job.group, tested[job.subset]] = own
-    return table, _leading_labels(codes, namer) if options.leading else {}
+    leading = _leading_labels(codes, namer.features, _LEADING) if options.leading else {}
+    if leading and names is not None:
+        leading |= _leading_labels(codes, names.take, _NAMES)
+    return table, leading
 
 
 def columns(table: Array, options: Options) -> dict[str, Array]:
@@ -126,12 +146,14 @@ def columns(table: Array, options: Options) -> dict[str, Array]:
     }
 
 
-def _leading_labels(codes: Array, namer: Namer) -> dict[str, Array]:
+def _leading_labels(
+    codes: Array, name_all: Callable[[Array], Any], columns: tuple[str, str]
+) -> dict[str, Array]:
     """Return the labels of the leading features, from `Top.codes` along the last axis."""
     labels = np.full(codes.shape, "", object)
-    labels[codes != 0] = namer.features(np.abs(codes[codes != 0]) - 1)
+    labels[codes != 0] = name_all(np.abs(codes[codes != 0]) - 1)
     found = {}
-    for name, side in zip(_LEADING, (codes > 0, codes < 0), strict=True):
+    for name, side in zip(columns, (codes > 0, codes < 0), strict=True):
         texts, ends = labels[side].tolist(), np.cumsum(side.sum(axis=-1)).tolist()
         joined = [";".join(texts[start:end]) for start, end in itertools.pairwise([0, *ends])]
         found[name] = np.array(joined, object).reshape(codes.shape[:-1])

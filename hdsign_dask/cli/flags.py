@@ -2,12 +2,15 @@
 
 import functools
 import inspect
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, get_type_hints
 
 import typer
+from typer.core import TyperCommand
 
+from hdsign_dask.errors import listing, warn
 from hdsign_dask.pipeline.options import Budget, Flag, option
 from hdsign_dask.pipeline.schema import Section
 
@@ -32,6 +35,30 @@ Report = Annotated[Path | None, flag("Output", "Write a report to this .html fil
 class Computing(Budget):
     workers: int | None = option(None, "Start this many local worker processes, not threads")
     scheduler: str | None = option(None, "The address of a running Dask scheduler")
+
+
+class Command(TyperCommand):
+    """A command that warns where a flag that takes one value is given two. The last counts."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        params: dict[str, Any] = {
+            name: one for one in self.params for name in (*one.opts, *one.secondary_opts)
+        }
+        given, words = dict[Any, list[str]](), iter(args)
+        for word in itertools.takewhile("--".__ne__, words):
+            name, equals, value = word.partition("=")
+            if name not in params and word[:2] in params:  # A short flag may touch its value.
+                name, equals, value = word[:2], "=", word[2:]
+            if name.startswith("-") and (param := params.get(name)) is not None:
+                value = name if param.is_flag else value if equals else next(words, "")
+                given.setdefault(param, []).append(value)
+        for param, values in given.items():
+            if not param.multiple and len(set(values)) > 1:
+                warn(
+                    f"{param.opts[0]} takes one value, and was given {listing(values)}. Only the "
+                    f"last, {values[-1]!r}, counts."
+                )
+        return super().parse_args(ctx, args)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

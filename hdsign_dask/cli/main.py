@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from hdsign_dask.cli import import_, power, run, screen, simulate, status, study, submit, test
-from hdsign_dask.cli.flags import with_groups
+from hdsign_dask.cli.flags import Command, with_groups
 from hdsign_dask.cli.stopping import ending_promptly
 from hdsign_dask.cli.terminal import note, paragraph
 from hdsign_dask.errors import Busy, HdsignWarning, InputError, RunError
@@ -20,7 +20,9 @@ FAILED, BAD_INPUT, BUSY = 1, 2, 75
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for module in (test, screen, import_, simulate, power, study, run, submit, status):
-    app.command(module.__name__.rpartition(".")[2].rstrip("_"))(with_groups(module.command))
+    app.command(module.__name__.rpartition(".")[2].rstrip("_"), cls=Command)(
+        with_groups(module.command)
+    )
 
 
 def _show_version(asked: bool) -> None:

@@ -11,9 +11,8 @@ import xarray as xr
 from hdsign_dask.analysis.analysis import Analysis
 from hdsign_dask.cli.terminal import note
 from hdsign_dask.engine.runtime.resources import Resources
-from hdsign_dask.errors import HdsignWarning, one_of
+from hdsign_dask.errors import HdsignWarning, one_of, without_secrets
 from hdsign_dask.io.files.publish import check_target, published
-from hdsign_dask.io.files.remote import without_secrets
 from hdsign_dask.pipeline.options import Pairing
 from hdsign_dask.version import __version__
 

@@ -73,7 +73,8 @@ def _summarise(result: xr.Dataset, labels: list[str], top: int) -> None:
     frame, tested = as_frame(result), table(result, ALPHA).dropna(subset="pvalue")
     shown = frame.loc[tested.index[:top]].to_dict("records")
     if rows := [{k: jsonable(v) for k, v in row.items()} for row in shown]:
-        print_table(rows, [*labels, *(name for name in _SHOWN if name in result.data_vars)])
+        names = (f"{name}_names" if f"{name}_names" in result else name for name in _SHOWN)
+        print_table(rows, [*labels, *(name for name in names if name in result.data_vars)])
         print()
     print(f"{tested['hit'].sum():,} of {len(tested):,} tests have pvalue_adjusted <= {ALPHA}.")
     if ways := Counter(tested["direction"]) - Counter({"": len(tested), "hit": len(tested)}):

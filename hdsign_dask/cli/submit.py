@@ -35,7 +35,9 @@ def command(
         run.show_plan(parsed, False, script)
         return
     runs.job_logs.mkdir(parents=True, exist_ok=True)
-    print(batch.submit(parsed.cluster.kind, script))
+    print(job := batch.submit(parsed.cluster.kind, script))
+    if job.where:
+        note(f"The job is on another cluster, so squeue and scancel need {' '.join(job.where)}.")
     note(
         f"Submitted. The job writes its log in {runs.job_logs}; `hdsign status` shows its progress."
     )

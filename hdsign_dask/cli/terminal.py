@@ -10,6 +10,7 @@ from typing import Any
 
 from rich.cells import cell_len
 
+from hdsign_dask.errors import without_secrets
 from hdsign_dask.io.read_options import Progress
 
 _WIDEST_CELL = 60
@@ -27,7 +28,7 @@ EFFECTS = (
 
 
 def note(text: str) -> None:
-    print(printable(text, keep="\n"), file=sys.stderr)
+    print(printable(without_secrets(text), keep="\n"), file=sys.stderr)
 
 
 def paragraph(text: str) -> str:

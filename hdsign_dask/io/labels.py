@@ -1,7 +1,7 @@
 """Dims and labels: which dim is which, and the form in which labels are kept."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,10 @@ Dims = Hashable | Sequence[Hashable]
 SAMPLE_DIM = "hdsign_sample_dim"
 """The attribute in which a sheet or a pairing notes the dim that it found the samples on."""
 
+SEVERAL = r"///|[;|]"
+"""What parts the names in a label that has several."""
+
+_TIME = re.compile(r"(.*[_ .])?(time|date|year|month|week|day|season|datetime|timestamp)s?", re.I)
 _MONTHS = "(?:Jan|Feb|Mar|Mrz|Mär|Apr|May|Mai|Jun|Jul|Aug|Sept?|Oct|Okt|Nov|Dec|Dez)"
 _DATE = re.compile(
     rf"\d{{1,2}}[-. ]+{_MONTHS}(?:-\d+)?|{_MONTHS}-\d{{1,2}}|\d{{4}}-\d\d-\d\d(?: 00:00:00)?"
@@ -43,9 +47,39 @@ def coords_along(x: xr.DataArray, dims: Sequence[Dim]) -> dict[Hashable, xr.Data
     return {name: one for name, one in x.coords.items() if one.dims and set(one.dims) <= set(dims)}
 
 
+def is_time(coord: xr.DataArray) -> bool:
+    """Return whether a coordinate holds dates or durations, or is marked or named as time."""
+    dated = coord.dtype.kind in "Mm" or coord.attrs.get("axis") == "T"
+    return dated or _TIME.fullmatch(str(coord.name)) is not None
+
+
 def has_coordinate(x: xr.DataArray, name: object) -> bool:
     """Return whether ``name`` is that of a coordinate, as it is or as a store holds it."""
     return isinstance(name, str) and (name in x.coords or coordinate_name(name) in x.coords)
+
+
+def are_row_numbers(labels: Array) -> bool:
+    """Return whether the labels merely count rows, though some may be gone or out of order."""
+    if labels.dtype.kind not in "iuO" or len(labels) < 3 or not str(labels[0]).isdecimal():
+        return False
+    numbers = pd.to_numeric(pd.Series(labels), errors="coerce")
+    return bool(numbers.is_unique and numbers.between(0, 2 * len(labels)).all())
+
+
+def id_columns(columns: Mapping[Any, Array]) -> list[str]:
+    """Return the columns that could name their rows: most cells differ, and are text or IDs."""
+    return [
+        str(name)
+        for name, values in columns.items()
+        if (values.dtype.kind in "OUT" or re.search(r"id\b|entrez|gene$", str(name), re.I))
+        and 2 * pd.Series(values).nunique() > len(values)
+    ]
+
+
+def several_names(labels: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Return each name in labels such as "A;B", "A /// B" or "A|7157", under its label's index."""
+    names = labels.str.split(SEVERAL, regex=True).explode().str.strip()
+    return names[~names.isin(["", "---"])]
 
 
 def without_version(ids: "pd.Series[Any]") -> "pd.Series[Any]":

@@ -17,8 +17,9 @@ _DEFINED = {
     r"N_(unmapped|multimapping|noFeature|ambiguous)": "counters",
     r"[EG](WEIGHT|ORDER)": "weights or orders",
     r"(?i)(.*[._ -])?detection[._ -]?p[._ -]?val(ue)?([._ -].*)?": "detection p-values",
+    r"((Max|Plate) )?LOD|Missing Data freq\.|Normalization": "notes on the assays",
 }
-"""The labels that HTSeq, STAR, Cluster and Illumina give to rows and columns that are not data."""
+"""The labels that HTSeq, STAR, Cluster, Illumina and Olink give to what is not data."""
 
 _SUMMARY = re.compile(
     r"((grand|row|column) ?)?(total|sum|mean|average|avg|median|sd|std|stdev|variance)s?"
@@ -26,6 +27,11 @@ _SUMMARY = re.compile(
     re.I,
 )
 _AT_AN_END = 10
+
+
+def is_defined(label: str) -> bool:
+    """Return whether a known format defines this label as something other than a measurement."""
+    return any(re.fullmatch(pattern, label) for pattern in _DEFINED)
 
 
 def measured(labels: Array, source: object, wanted: Collection[Any] = ()) -> Array:

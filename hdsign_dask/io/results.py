@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hdsign_dask.errors import InputError, listing, need_extra
+from hdsign_dask.errors import InputError, listing, need_extra, warn
 from hdsign_dask.io.files.locations import Location
 from hdsign_dask.io.files.publish import check_target, published
 from hdsign_dask.io.store.writer import has_attribute, quiet_consolidation
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@]")
+_NEEDS_QUOTES = re.compile(r"[\"'#\r\n]")
+_ROWS_AT_A_TIME = 50_000
 
 
 def as_frame(result: xr.Dataset) -> pd.DataFrame:
@@ -66,28 +69,34 @@ def _with_attributes(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def write_table(frame: pd.DataFrame, path: Path, delimiter: str = ",") -> None:
-    """Write a text table, with an apostrophe before text that a spreadsheet would run
-    as a formula.
-    """
+    """Write a text table that loads whole in R and pandas, and in which no cell is a formula.
 
-    def as_text(value: Any) -> Any:
-        risky = isinstance(value, str) and (
-            value.startswith(_FORMULA_STARTS) or value.lstrip().startswith(_FORMULA_STARTS)
+    Text that a spreadsheet would run gets an apostrophe before it. R takes an apostrophe for a
+    quote and # for a comment, so a cell with either is quoted too.
+    """
+    changed = dict[str, None]()
+
+    def as_cell(value: Any) -> str:
+        text = str(value)
+        if isinstance(value, str) and _FORMULA.match(text):
+            changed[text], text = None, f"'{text}"
+        is_plain = delimiter not in text and not _NEEDS_QUOTES.search(text)
+        return text if is_plain else '"' + text.replace('"', '""') + '"'
+
+    def cells(column: "pd.Series[Any]") -> list[str]:
+        texts = column.map(as_cell) if column.dtype.kind == "O" else column.astype(str)
+        return list(texts.where(column.notna(), "").tolist())
+
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(delimiter.join(map(as_cell, frame.columns)) + "\n")
+        for start in range(0, len(frame), _ROWS_AT_A_TIME):
+            columns = (cells(one) for _, one in frame[start : start + _ROWS_AT_A_TIME].items())
+            file.writelines(delimiter.join(row) + "\n" for row in zip(*columns, strict=True))
+    if changed:
+        warn(
+            f"In the text table, {listing(changed, 4)} got an apostrophe in front, so that no "
+            "spreadsheet runs them as formulas. Parquet, JSON and Zarr keep labels as they are."
         )
-        return f"'{value}" if risky else value
-
-    texts = {name: frame[name].map(as_text) for name in frame if frame[name].dtype.kind == "O"}
-    frame.assign(**texts).rename(columns=as_text).to_csv(
-        path, sep=delimiter, index=False, lineterminator="\r\n" if _has_return(texts) else "\n"
-    )
-
-
-def _has_return(texts: dict[str, Any]) -> bool:
-    """Return whether any text holds a carriage return, which would start a row unless it is quoted.
-
-    Python quotes one only when the lines end in one.
-    """
-    return any("\r" in str(value) for column in texts.values() for value in column.unique())
 
 
 def _zarr(result: xr.Dataset, path: Path) -> None:

@@ -1,11 +1,12 @@
 """Read feature sets from a file, whose format and columns are told from its name and first rows."""
 
+import itertools
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,6 +16,7 @@ from hdsign_dask.io.files.locations import Location
 from hdsign_dask.io.labels import warn_of_dates
 from hdsign_dask.io.spelling import check_spellings
 from hdsign_dask.io.text import set_formats as formats
+from hdsign_dask.io.text.cells import is_number
 from hdsign_dask.io.text.delimited import Delimited, Row
 from hdsign_dask.io.text.lines import Lines, parse_text
 from hdsign_dask.io.text.set_formats import Regions
@@ -36,6 +38,7 @@ _MEMBER_HEADERS = (
     ),
     re.compile(r"#? ?id", re.I),
 )
+_WEIGHT_HEADER = re.compile("weights?|mor|sign|direction|mode|effect|coef(ficient)?|loading", re.I)
 _Columns = tuple[str | None, str | None]
 
 
@@ -51,8 +54,8 @@ def read_sets(
     Parameters
     ----------
     path : path
-        GMT, GMX, GRP, GAF, Reactome's table, or a table with a row for each set and member, with or
-        without a header. It may be packed, or be an xlsx workbook.
+        GMT, GMX, GRP, GAF, MSigDB's JSON, Reactome's table, a table with a column for each set, or
+        one with a row for each set and member. It may be packed, or be an xlsx workbook.
     encoding : str
         Needed only for a legacy code page that is not recognised.
     set_column, member_column : str
@@ -73,6 +76,7 @@ def read_sets(
     {'interferon': ['IFIT1', 'MX1']}
     """
     found = read_compact_sets(path, encoding, (set_column, member_column))
+    found = found.resolved() if isinstance(found, EitherWay) else found
     if isinstance(found, Regions):
         raise InputError(f"{path} holds regions, not members. Give it to screen as the sets.")
     return {
@@ -87,9 +91,12 @@ def read_compact_sets(
     strings.
     """
     sets = parse_text(path, partial(_parse, columns), encoding=encoding, whole=True)
-    if isinstance(sets, Regions) and sets:
-        return sets
-    sets = dict(sets)
+    is_ready = isinstance(sets, EitherWay) or (isinstance(sets, Regions) and sets)
+    return sets if is_ready else _checked(sets, path)
+
+
+def _checked(given: Any, path: object) -> dict[str, Any]:
+    sets: dict[str, Any] = dict(given)
     check_spellings(str(path), sets)
     members = pa.chunked_array(list(sets.values()), pa.string())
     if len(members) == 0:
@@ -106,6 +113,12 @@ def read_compact_sets(
 
 def _parse(given: _Columns, lines: Lines) -> Any:
     endings = {suffix.lower() for suffix in Path(lines.name).suffixes}
+    if ".bed" in endings and not any(given):
+        return formats.from_bed(lines)
+    first = next(lines, None)
+    lines.put_back([] if first is None else [first])
+    if ".json" in endings or re.match(r'\W?\s*\{\s*("|$)', first or ""):
+        return formats.from_json(lines)
     table = Delimited.find(lines, "\t" if endings & {".grp", ".gaf"} else None, titles=False)
     if ".gmt" in endings and table.delimiter not in "\t;,":
         raise lines.error(
@@ -131,8 +144,19 @@ def _parse(given: _Columns, lines: Lines) -> Any:
     has_header = any(
         all(_named(row, kind) for kind in (SET_HEADERS, _MEMBER_HEADERS)) for row in head[:3]
     )
-    if has_header or sum(row.filled > 2 for row in table.head) <= len(table.head) / 2:
+    if has_header:
         return _from_table(rows, head, given, lines)
+    plain = [row for row in table.head if not table.is_comment(row, len(row.cells))]
+    if _may_be_columns(plain) and not {cell.lower() for cell in plain[1].cells} <= {"na", ""}:
+        return EitherWay(list(rows), table)
+    return _by_rows(rows, table)
+
+
+def _by_rows(rows: Iterator[Row], table: Delimited) -> Any:
+    """Return the sets of a file without a known header: a row for each member, or for each set."""
+    head, lines = [row for row in table.head if row.filled > 1], table.lines
+    if sum(row.filled > 2 for row in table.head) <= len(table.head) / 2:
+        return _from_table(rows, head, (None, None), lines)
     if len(head) > 2 and {cell.lower() for cell in head[1].cells} <= {"na", ""}:
         return formats.from_gmx(rows, lines)
     if 2 * len({row.cells[0] for row in head}) <= len(head) + 1 > 3:
@@ -140,11 +164,55 @@ def _parse(given: _Columns, lines: Lines) -> Any:
     return formats.from_gmt(rows, lines)
 
 
+def _may_be_columns(rows: list[Row]) -> bool:
+    """Return whether each column could be a set: it has a name, and its members rarely repeat."""
+    if len(rows) < 3 or rows[0].filled < max(row.filled for row in rows):
+        return False
+    columns = itertools.zip_longest(*(row.cells for row in rows), fillvalue="")
+    filled = ([cell for cell in column if cell] for column in columns)
+    return all(len(set(cells)) >= 0.9 * len(cells) for cells in filled)
+
+
+class EitherWay(NamedTuple):
+    """A table that may have its sets in columns. The features tell, since names are no members."""
+
+    rows: list[Row]
+    table: Delimited
+
+    @property
+    def cells(self) -> list[str]:
+        """Some cells that are members under any reading."""
+        return [cell for row in self.rows[1:200] for cell in row.cells[1:200] if cell]
+
+    def resolved(self, are_members: Callable[[list[str]], float] | None = None) -> dict[str, Any]:
+        """Return the sets, given the share of some cells that are features.
+
+        Without that, the look of the cells must tell, and a warning says so.
+        """
+        looks = set(map(_look, self.cells))
+        share = are_members or (
+            lambda cells: sum(_look(one) in looks for one in cells) / len(cells)
+        )
+        top, lines = [cell for cell in self.rows[0].cells if cell], self.table.lines
+        side = [row.cells[0] for row in self.rows[1:] if row.cells[0]]
+        usual = share(self.cells) if self.cells else 1.0
+        in_columns = bool(side) and share(side) > usual / 2 > share(top)
+        if not in_columns:
+            return _checked(_by_rows(iter(self.rows), self.table), lines.name)
+        if are_members is None:
+            warn(f"{lines.name}: read each column as a set, with the names {listing(top)}.")
+        return _checked(formats.from_columns(self.rows[0], self.rows[1:], lines), lines.name)
+
+
+def _look(cell: str) -> str:
+    """Return the kinds of character in a cell, so that TP53 and MX1 look alike, and Cycle not."""
+    return "".join(mark for mark in ("[a-z]", "[A-Z]", "[ _]") if re.search(mark, cell))
+
+
 _BY_ENDING = {
     ".gmt": formats.from_gmt,
     ".gmx": formats.from_gmx,
     ".gaf": formats.from_gaf,
-    ".bed": formats.from_bed,
 }
 
 
@@ -164,6 +232,16 @@ def _question(lines: Lines, top: Row) -> InputError:
 
 def _from_table(rows: Iterator[Row], head: list[Row], given: _Columns, lines: Lines) -> Any:
     header, columns = _columns(head, given, lines)
+    for at, name in enumerate(header.cells if header else ()):
+        cells = [row.cells[at] for row in head if at < len(row.cells)]
+        is_signed = any(cell.startswith("-") and (cell == "-" or is_number(cell)) for cell in cells)
+        if at not in columns and (
+            _WEIGHT_HEADER.fullmatch(name) or (is_signed and name.lower() != "strand")
+        ):
+            warn(
+                f"{lines.name}: the members have weights or signs in {name!r}, which are not used. "
+                "Where they move in opposite ways, make a set of each sign."
+            )
     first = header.number + 1 if header else head[0].number if head else 0
 
     def pairs() -> Iterator[tuple[str, str]]:

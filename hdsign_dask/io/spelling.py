@@ -1,8 +1,9 @@
 """Labels that differ only in the way that they were typed or saved."""
 
+import itertools
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -39,4 +40,31 @@ def near_miss(labels: Iterable[Any], columns: dict[str, Any]) -> str:
         for name, ids in columns.items():
             if 2 * len(wanted & set(map(loosen, ids))) > len(texts):
                 return f" Its column {name!r}, with {listing(ids[:3])}, would match but for {what}."
+    for name, ids in columns.items():
+        if hint := as_parts(texts, ids, f"The IDs in its column {name!r}"):
+            return hint
     return ""
+
+
+def as_parts(labels: list[str], ids: Iterable[Any], subject: str) -> str:
+    """Return a hint if IDs are whole words within the labels, as S1 is in "Intensity S1"."""
+    known, found, around = set(map(str, ids)), set(), Counter[str]()
+    for label in labels[:1000]:
+        marks = [mark.start() for mark in re.finditer(r"[\W_]", label[:200])][:12]
+        for start, end in itertools.product([0, *(at + 1 for at in marks)], [*marks, len(label)]):
+            if end - start > 1 and end - start < len(label) and label[start:end] in known:
+                found.add(label[start:end])
+                around[f"{label[:start]}…{label[end:]}"] += 1
+    if len(found) < 3 or 2 * len(found) < min(len(known), len(labels)) / 4:
+        return ""
+    forms = [form for form, count in around.items() if 2 * count > len(found)]
+    if len(forms) > 1:
+        return (
+            f" {subject} are part of the names of several groups of columns: {listing(forms)}. "
+            "Write the whole names of one group in the sheet, and give --drop-unmatched."
+        )
+    how = "prefixes" if all(form.startswith("…") for form in around) else "parts"
+    return (
+        f" {subject}, such as {min(found)!r}, are only {how} of the labels. Give the sheet a "
+        "column with the whole labels, and a row for each."
+    )

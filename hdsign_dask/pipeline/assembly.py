@@ -10,8 +10,8 @@ import xarray as xr
 from ruamel.yaml import YAML
 
 from hdsign_dask.analysis.report import hits, page
+from hdsign_dask.errors import without_secrets
 from hdsign_dask.io.files.publish import remove
-from hdsign_dask.io.files.remote import without_secrets
 from hdsign_dask.io.results import write_result, write_table
 from hdsign_dask.pipeline.config import Pipeline, Screen, Test
 from hdsign_dask.pipeline.runs.folder import read_manifest

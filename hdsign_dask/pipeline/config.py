@@ -136,6 +136,7 @@ class Test(Method, Comparison, Scope, Named):
             reference=self.reference,
             covariates=self.covariates,
             categorical=self.categorical,
+            continuous=self.continuous,
             contrasts=self.contrasts,
         )
 
@@ -163,6 +164,8 @@ class Screen(Sets, Test):
                 "Give exactly one of --sets, --sets-by and --window (sets, sets_by, window)."
             )
         is_bed = self.sets is not None and ".bed" in str(self.sets.name).lower()
+        if self.each_region and not is_bed:
+            raise InputError("each_region (--each-region) goes with a BED file as the sets.")
         places = [self.step] + [self.position, self.chromosome] * (not is_bed)
         if self.windows() is None and set(places) != {None}:
             raise InputError("step, position and chromosome go with window.")

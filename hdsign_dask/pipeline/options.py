@@ -170,6 +170,9 @@ class Comparison(Section, title="Design"):
     reference: Label | None = option(None, "The group to measure from; by default the first")
     covariates: Texts | None = option(None, "A coordinate to adjust for", each=listed)
     categorical: Texts | None = option(None, "One of these whose numbers are codes", each=listed)
+    continuous: Texts | None = option(
+        None, "One of these whose text is dates or numbers", each=listed
+    )
     contrasts: str | None = option(None, "Which groups to test, two at a time", of=Contrasts)
     unit: str | None = option(None, "A coordinate such as the subject, whose samples are related")
 
@@ -190,10 +193,11 @@ class Method(Section, title="Method"):
 
 class Sets(Section, title="Sets"):
     sets: ExistingPath | None = option(
-        None, "A file: GMT, GMX, GRP, GAF, BED, a table or NetCDF masks"
+        None, "A file: GMT, GMX, GRP, GAF, JSON, BED, a table or NetCDF masks"
     )
     set_column: str | None = option(None, "The column of the set in that table, by name or number")
     member_column: str | None = option(None, "That of the member")
+    each_region: bool = option(False, "Keep the regions of a BED file apart, whatever their names")
     sets_by: str | None = option(None, "A feature coordinate; one set for each of its labels")
     window: float | None = option(None, "The size of windows, in features or along --position")
     step: float | None = option(None, "The distance between windows; by default their size")

@@ -103,6 +103,7 @@ class Steps:
                 reference=entry.reference,
                 covariates=entry.covariates,
                 categorical=entry.categorical,
+                continuous=entry.continuous,
                 contrasts=entry.contrasts,
                 unit=entry.unit,
                 feature_weights=entry.feature_weights,
@@ -118,6 +119,7 @@ class Steps:
                 entry.ignore_version,
                 entry.position,
                 entry.chromosome,
+                entry.each_region,
             )
             sets = FeatureSets.of(self._sets.pop(entry.name), request.cohort, how)
             return prepare_screen(request, sets, entry.rules())

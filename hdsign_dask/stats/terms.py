@@ -19,6 +19,8 @@ class Term:
     levels: tuple[str, ...] | None = None
     times: "Term | None" = None
     """For an interaction, the term whose columns multiply those of this one."""
+    per: str | None = None
+    """For a number, what one step of it is called, such as "day"."""
 
     @property
     def parts(self) -> tuple["Term", ...]:

@@ -16,7 +16,7 @@ from hdsign_dask.pipeline import options
 
 TEST = (options.Scope, options.Comparison, options.Method, options.Budget, options.ScratchSpace)
 ONLY_IN_FILES = {"sel", "sets", "sets_by", "window", "step", "position", "chromosome"}
-ONLY_IN_FILES |= {"set_column", "member_column"}
+ONLY_IN_FILES |= {"set_column", "member_column", "each_region"}
 
 
 def choices(annotation):

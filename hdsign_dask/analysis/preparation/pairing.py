@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from hdsign_dask.analysis.cohort import MISSED, as_labelled, in_strips
-from hdsign_dask.analysis.preparation.units import Units, sample_coordinates
+from hdsign_dask.analysis.preparation.units import Units, differing_in, sample_coordinates
 from hdsign_dask.analysis.question.groups import categories
 from hdsign_dask.analysis.question.selecting import find_label
 from hdsign_dask.errors import InputError, listing, unknown, warn
@@ -142,11 +142,17 @@ def _rows(
     if not placed.all():
         warn(f"Left out, for want of a subject or a visit: {dim} {listing(names[~placed])}.")
     for row in _repeats(who, when)[:1]:
-        twins = names[(who == who[row]) & (when == when[row])]
+        twins = (who == who[row]) & (when == when[row])
+        differing = differing_in(x, dim, twins)
+        hint = differing and (
+            f" They differ in {listing(differing, 3)}. If subjects are numbered within each "
+            f"{differing[0]!r}, give them IDs of their own."
+        )
         raise InputError(
-            f"Samples {listing(twins)} are all of subject {labels[0][who[row]]} at visit "
-            f"{labels[1][when[row]]}. If they are replicates, average them (average_samples, or "
-            "--average). If they are of several tissues or treatments, pair within those (by, or "
+            f"Samples {listing(names[twins])} are all of subject {labels[0][who[row]]} at visit "
+            f"{labels[1][when[row]]}.{hint or ''}"
+            " If they are replicates, average them (average_samples, or --average)."
+            " If they are of several tissues or treatments, pair within those (by, or "
             "--by), or select one."
         )
     rows = np.full([len(one) for one in labels], -1)

@@ -3,6 +3,7 @@
 select → sum → normalise counts, or transform → average → pair
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,11 +16,15 @@ from hdsign_dask.analysis.preparation.normalizing import normalized
 from hdsign_dask.analysis.preparation.pairing import paired_differences
 from hdsign_dask.analysis.preparation.pooling import average_samples, summed
 from hdsign_dask.analysis.preparation.transforming import transform
-from hdsign_dask.analysis.preparation.units import Units, sample_coordinates
+from hdsign_dask.analysis.preparation.units import Units, differing_in, sample_coordinates
 from hdsign_dask.analysis.question.selecting import find, find_label, select, selectable
 from hdsign_dask.engine.runtime.resources import Resources
-from hdsign_dask.errors import InputError
+from hdsign_dask.errors import InputError, warn
 from hdsign_dask.io.labels import plain
+
+_OF_REPLICATES = re.compile(
+    "rep|lane|run|batch|plate|well|chip|slide|array|tech|trial|cell|n_summed", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,8 @@ class Preparation:
             x = normalized(x, **self.counts, memory=self.memory, by=by, averaged=averaged)
         if self.transform is not None:
             x = transform(x, **self.transform)
+        if self.average and self.pairing is not None:
+            _check_replicates(x, [*self.average, *design, *self.by])
         if self.average:
             x = average_samples(x, over=[*self.average, *design, *self.by])
         if self.pairing is not None:
@@ -86,6 +93,19 @@ class Preparation:
             else:
                 x = select(x, {name: wanted})
         return x, later
+
+
+def _check_replicates(x: xr.DataArray, over: list[str]) -> None:
+    """Warn if what is averaged within a subject's visit may be different subjects."""
+    units = Units.of(x, sample_coordinates(x, "average", over)[0])
+    largest = units.codes == np.bincount(units.codes[units.codes >= 0]).argmax()
+    for name in differing_in(x, units.dim, largest):
+        if not _OF_REPLICATES.search(name):
+            warn(
+                f"The samples that are averaged differ in {name!r}. If subjects are numbered "
+                f"within each {name!r}, they are different subjects, and need IDs of their own."
+            )
+            return
 
 
 def _names_some(coord: xr.DataArray, wanted: Any) -> bool:

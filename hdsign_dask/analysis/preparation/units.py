@@ -34,6 +34,21 @@ def sample_coordinates(x: xr.DataArray, role: str, names: list[str]) -> tuple[li
     return list(dict.fromkeys(found)), dims.pop()
 
 
+def differing_in(x: xr.DataArray, dim: Dim, samples: Array) -> list[str]:
+    """Return the coordinates in which some samples differ, those with the fewest levels first.
+
+    One that differs between nearly all samples, such as a file's name, tells nothing.
+    """
+    codes = {
+        str(name): categories(plain(one.values))[0]
+        for name, one in x.coords.items()
+        if one.dims == (dim,) and name != dim
+    }
+    differing = [name for name, own in codes.items() if len(set(own[samples]) - {-1}) > 1]
+    few = [name for name in differing if 2 * codes[name].max() < x.sizes[dim]]
+    return sorted(few, key=lambda name: codes[name].max())
+
+
 @dataclass(frozen=True)
 class Units:
     dim: Dim
@@ -96,7 +111,9 @@ class Units:
         coords: dict[Hashable, Any] = {
             name: coord.variable for name, coord in x.coords.items() if self.dim not in coord.dims
         }
-        coords |= {name: (self.dim, values[kept]) for name, values in constant.items()}
+        coords |= {
+            name: (self.dim, values[kept], x[name].attrs) for name, values in constant.items()
+        }
         coords[self.dim] = self.dim, self.labels[kept]
         earlier = {key: one for key, one in x.attrs.items() if str(key).startswith(VARYING)}
         notes = {f"{VARYING}{name}": one for name, one in varying.items()}

@@ -2,10 +2,12 @@
 
 import re
 import shlex
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from hdsign_dask.analysis.question.dates import look_like_dates
 from hdsign_dask.errors import listing, warn
 from hdsign_dask.io.labels import as_text
 from hdsign_dask.stats import Array
@@ -22,13 +24,32 @@ _MISSING_WORD = re.compile(
 )
 
 
-def check_numbers(name: str, numbers: Array) -> None:
-    """Warn of numbers that look like codes, for a missing value or else for categories."""
+def check_numbers(name: str, numbers: Array, is_declared: bool, is_continuous: bool) -> None:
+    """Warn of numbers that look like codes for a missing value, or else for categories.
+
+    The source may have ``declared`` them a category, and the user may have called them continuous.
+    """
     distinct = np.unique(numbers)
     if codes := _missing_numbers(distinct, numbers):
         _warn_of_missing(name, codes, "numbers like any other")
-    else:
+    elif is_declared and not is_continuous:
+        warn(
+            f"The source declares {name!r} a category, but it holds numbers, so it is taken as a "
+            f"number. Name it in categorical (--categorical {name}), or else in continuous."
+        )
+    elif not is_continuous:
         _warn_of_codes(name, distinct, len(numbers))
+
+
+def check_order(name: str, levels: list[str], declared: Sequence[str]) -> None:
+    """Warn if the source puts another level first than the one that is the reference."""
+    first = next((level for level in declared if level in levels), None)
+    if first is not None and first != levels[0]:
+        warn(
+            f"The source orders the levels of {name!r} from {first!r} on, but the reference is "
+            f"{levels[0]!r}, the first in sorted order. To measure from {first!r}, give reference "
+            f"(--reference {shlex.quote(first)})."
+        )
 
 
 def check_labels(name: str, labels: Array, declared: bool) -> None:
@@ -36,6 +57,12 @@ def check_labels(name: str, labels: Array, declared: bool) -> None:
     texts = list(map(as_text, labels))
     codes = [text for text in texts if _MISSING_WORD.fullmatch(text.replace("_", " "))]
     codes += [text for text in texts if re.fullmatch(r"-9+|9{3,}", text) and len(texts) < 10]
+    if not declared and len(labels) > 2 and look_like_dates(labels):
+        warn(
+            f"{name!r} holds dates, some of which repeat, so it is taken as {len(labels)} "
+            f"categories, like batches. For a trend, name it in continuous (--continuous {name}); "
+            "to keep it so, in categorical."
+        )
     if not declared and _warn_of_numbers(name, labels):
         return
     if codes and len(texts) - len(codes) > 1:  # Beside one other group, it is meant as a group.
@@ -101,6 +128,7 @@ def _warn_of_numbers(name: str, labels: Array) -> bool:
     remedy = f" {_remedy(list(map(str, words)))}" if len(words) else ""
     warn(
         f"{name!r} looks like numbers, but is taken as {len(labels)} categories {cause}. Make "
-        f"it numbers, or name it in categorical (--categorical {name}).{remedy}"
+        f"it numbers (continuous, or --continuous {name}), or name it in categorical "
+        f"(--categorical {name}).{remedy}"
     )
     return True

@@ -11,7 +11,7 @@ import xarray as xr
 
 from hdsign_dask.analysis.cohort import refuse_varying
 from hdsign_dask.errors import InputError, as_spoken, unknown
-from hdsign_dask.io.labels import as_text, coordinate_name, plain
+from hdsign_dask.io.labels import as_text, coordinate_name, plain, several_names
 from hdsign_dask.io.spelling import check_spellings
 from hdsign_dask.stats import Array
 
@@ -19,6 +19,9 @@ _ISO = re.compile(
     r"(\d{4})(?:[-/](\d\d?)(?:[-/](\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?)?)?)?"
 )
 _DAY_OR_MONTH_FIRST = re.compile(r"(0?[1-9]|1[0-2])[-/.](?!0?\1\b)(0?[1-9]|1[0-2])[-/.]\d+")
+_LONGITUDE = re.compile("(nav_|geo|[xtu])?lon(s|g|gitudes?)?", re.I)
+_ROUNDING = 5e-7
+"""A few steps of single precision, in which many grids were made or stored."""
 _FIELDS = {"Y": 1, "M": 2, "D": 3, "h": 4, "min": 5}
 
 
@@ -28,9 +31,22 @@ def select(x: xr.DataArray, selection: Mapping[str, Any]) -> xr.DataArray:
     """
     for given, wanted in selection.items():
         name = selectable(x, given)
-        (dim,), (places, one_label) = x[name].dims, find(plain(x[name].values), wanted, name)
+        (dim,), values = x[name].dims, plain(x[name].values)
+        places, one_label = find(
+            values, wanted, name, _is_longitude(x[name]), dim == "feature" and name != dim
+        )
         x = x.isel({dim: places[0] if name == dim and one_label and len(places) == 1 else places})
     return x
+
+
+def _is_longitude(coord: xr.DataArray) -> bool:
+    units = str(coord.attrs.get("units", "")).lower()
+    is_named = (
+        _LONGITUDE.fullmatch(str(coord.name)) or coord.attrs.get("standard_name") == "longitude"
+    )
+    is_marked = is_named or re.fullmatch("degrees?_?e(ast)?", units)
+    in_degrees = coord.dtype.kind in "iuf" and not units.startswith(("rad", "m", "km"))
+    return bool(is_marked and in_degrees and not (np.abs(coord.values) > 720).any())
 
 
 def selectable(x: xr.DataArray, given: str) -> str:
@@ -42,14 +58,29 @@ def selectable(x: xr.DataArray, given: str) -> str:
     return name
 
 
-def find(values: Array, wanted: Any, name: str) -> tuple[Array, bool]:
-    """Return the places of a label, a range or a list of them, and whether it was one label."""
+def find(
+    values: Array, wanted: Any, name: str, wraps: bool = False, by_names: bool = False
+) -> tuple[Array, bool]:
+    """Return the places of a label, a range or a list of them, and whether it was one label.
+
+    A coordinate that ``wraps`` is a longitude. With ``by_names``, a label that has several names
+    is found by each.
+    """
     if isinstance(wanted, str) and "," in wanted and not len(find_label(values, wanted)):
         wanted = [label.strip() for label in wanted.split(",")]
     found, one_label = [], not isinstance(wanted, list)
     for label in wanted if isinstance(wanted, list) else [wanted]:
         places = find_label(values, label)
-        if len(places) == 0 and (within := _in_range(values, str(label))) is not None:
+        if by_names and values.dtype.kind == "O":
+            names = several_names(pd.Series(values).dropna().map(as_text).astype(object))
+            places = np.union1d(places, names.index[names == str(label)]).astype(int)
+        if (
+            len(places) == 0
+            and wraps
+            and (same := _round_the_globe(values, label, label)) is not None
+        ):
+            places = same
+        if len(places) == 0 and (within := _in_range(values, str(label), wraps)) is not None:
             places, one_label = within, False
         if len(places) == 0:
             raise unknown(name, label, map(as_text, pd.unique(values)))
@@ -76,7 +107,7 @@ def find_label(values: Array, label: Any) -> Array:
     return np.zeros(0, int) if within is None else within
 
 
-def _in_range(values: Array, text: str) -> Array | None:
+def _in_range(values: Array, text: str, wraps: bool) -> Array | None:
     """Return the places within FIRST:LAST or FIRST..LAST, both ends included, or None for other
     text.
 
@@ -84,22 +115,50 @@ def _in_range(values: Array, text: str) -> Array | None:
     """
     for mark in re.finditer(r"\.\.", text) if ".." in text else re.finditer(":", text):
         low, high = text[: mark.start()].strip() or None, text[mark.end() :].strip() or None
-        if (low or high) and (within := _between(values, low, high)) is not None:
+        between = _round_the_globe if wraps and low and high else _between
+        if (low or high) and (within := between(values, low, high)) is not None:
             return within
     return None
+
+
+def _round_the_globe(values: Array, west: Any, east: Any) -> Array | None:
+    """Return the places of the longitudes from ``west`` eastwards to ``east``."""
+    try:
+        west, east = float(west), float(east)
+    except (TypeError, ValueError):
+        return None
+    if not np.isfinite(east - west):
+        return _between(values, west, east)
+    slack = _slack(values, 360.0)
+    width = east - west if east >= west else (east - west) % 360
+    return np.flatnonzero((values.astype(float) - west + slack) % 360 <= width + 2 * slack)
+
+
+def _slack(values: Array, end: float) -> float:
+    """Return how far a value may lie from an end, and still be that end but for rounding."""
+    distinct = np.unique(values[np.isfinite(values)]).astype(float)
+    if values.dtype.kind != "f" or len(distinct) == 0:
+        return 0.0
+    steps = np.diff(distinct)
+    # A grid that was made by sums has the error of its largest value everywhere, also at 0.
+    is_grid = len(steps) > 1 and steps.max() < 1.01 * steps.min()
+    size = max(abs(end), np.abs(distinct).max() * is_grid)
+    return float(min(_ROUNDING * size, 0.01 * steps.min(initial=np.inf)))
 
 
 def _between(values: Array, low: Any, high: Any) -> Array | None:
     """Return the places of the values between two ends, or None if the ends are of another kind."""
     dates = None if values.dtype.kind in "iufmb" else _dates(values)
     inside = np.ones(len(values), bool)
-    for end, keeps in ((low, np.greater_equal), (high, np.less_equal)):
+    for end, keeps, outwards in ((low, np.greater_equal, -1), (high, np.less_equal, 1)):
         if end is None:
             continue
         if dates is not None and (fields := _typed_date(end)):
             step = 100 ** (6 - len(fields))
             inside &= keeps(dates // step, _number(fields)) & (dates >= 0)
         elif (number := _typed_number(end, values.dtype)) is not None:
+            if values.dtype.kind == "f" and np.isfinite(number):
+                number = np.float64(number) + outwards * _slack(values, float(number))
             inside &= keeps(values, number)
         else:
             return None

@@ -1,27 +1,43 @@
 """The columns of a design, from coordinates or given values: as numbers or as categories."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.analysis.question.alignment import along_samples
+from hdsign_dask.analysis.question.dates import as_days, look_like_dates
 from hdsign_dask.analysis.question.groups import categories
-from hdsign_dask.analysis.question.odd_columns import check_labels, check_numbers
+from hdsign_dask.analysis.question.odd_columns import check_labels, check_numbers, check_order
 from hdsign_dask.analysis.question.selecting import find_label
-from hdsign_dask.errors import InputError, unknown
+from hdsign_dask.errors import InputError, listing, unknown
+from hdsign_dask.io.conventions import CALENDAR
+from hdsign_dask.io.declarations import CATEGORY, ORDER, declared
 from hdsign_dask.io.labels import as_text, coordinate_name, has_coordinate
 from hdsign_dask.io.spelling import check_spellings
+from hdsign_dask.io.text.cells import AmbiguousNumber, infer_numbers, tidy
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.terms import Term
 
 
+class _Column(NamedTuple):
+    """One of ``compare`` and ``covariates``, before it is taken as numbers or as categories."""
+
+    name: str
+    values: Array
+    attrs: Mapping[Any, Any]
+    """What its source declares about it."""
+    kind: str | None
+    """The option that names it, ``categorical`` or ``continuous``, if one does."""
+
+
 def terms_of(
-    cohort: Cohort, compare: Any, reference: Any, covariates: Any, categorical: Any
+    cohort: Cohort, compare: Any, reference: Any, covariates: Any, categorical: Any, continuous: Any
 ) -> list[Term]:
     """Return the tested term and then the covariates, or none for the test of one sample."""
     if compare is None:
@@ -29,25 +45,45 @@ def terms_of(
     tested = _factors(compare, cohort)
     given = [("compare", *_named(one, "group")) for one in tested]
     given += [("covariates", *one) for one in _listed(covariates)]
-    known = {coordinate_name(name): name for _, name, _ in given}
-    coded = [categorical] if isinstance(categorical, str) else list(categorical or ())
-    for name in coded:
-        if coordinate_name(str(name)) not in known:
-            raise unknown("categorical (one of compare and covariates)", name, known.values())
-    coded = [coordinate_name(str(name)) for name in coded]
+    kinds = _kinds([name for _, name, _ in given], categorical=categorical, continuous=continuous)
     terms: list[Term] = []
     for role, name, source in given:
-        if isinstance(source, str):
-            values = cohort.coordinate(source, [cohort.sample_dim], role)
-        else:
-            values = along_samples(source, cohort, f"{role} {name!r}", in_order=True)
-        declared = coordinate_name(name) in coded or str(getattr(source, "dtype", "")) == "category"
+        column = _column(cohort, role, name, source, kinds.get(coordinate_name(name)))
+        trend = _trend(column, cohort)
         # Of an interaction, the reference belongs to the first part that has groups.
         is_last = role == "compare" and len(terms) == len(tested) - 1
-        has_groups = role == "compare" and (declared or _numbers(name, values) is None)
+        has_groups = role == "compare" and trend is None
         first, reference = (reference, None) if is_last or has_groups else (None, reference)
-        terms.append(_term(name, values, declared, first, cohort))
+        if trend is not None and first is not None:
+            raise InputError(
+                f"{name!r} holds numbers, so it is a trend and has no reference. If they are codes "
+                f"for groups, name it in categorical (--categorical {name})."
+            )
+        terms.append(trend or _groups(column, first, is_tested=role == "compare"))
     return terms if len(tested) == 1 else [replace(terms[0], times=terms[1]), *terms[2:]]
+
+
+def _kinds(names: list[str], **options: Any) -> dict[str, str]:
+    """Return the option that names each column, of those that one does."""
+    known, kinds = {coordinate_name(name): name for name in names}, dict[str, str]()
+    for option, given in options.items():
+        for name in [given] if isinstance(given, str) else () if given is None else given:
+            if coordinate_name(str(name)) not in known:
+                raise unknown(f"{option} (one of compare and covariates)", name, known.values())
+            if kinds.setdefault(coordinate_name(str(name)), option) != option:
+                raise InputError(f"{name!r} cannot be both categorical and continuous.")
+    return kinds
+
+
+def _column(cohort: Cohort, role: str, name: str, source: Any, kind: str | None) -> _Column:
+    if isinstance(source, str):
+        values = cohort.coordinate(source, [cohort.sample_dim], role)
+        source = cohort.x[source if source in cohort.x.coords else coordinate_name(source)]
+    else:
+        values = along_samples(source, cohort, f"{role} {name!r}", in_order=True)
+        kind = kind or ("categorical" if str(getattr(source, "dtype", "")) == "category" else None)
+    attrs = {**getattr(source, "attrs", {}), **declared(getattr(source, "dtype", None))}
+    return _Column(name, values, attrs, kind)
 
 
 def _factors(compare: Any, cohort: Cohort) -> list[Any]:
@@ -105,21 +141,59 @@ def _listed(covariates: Any) -> list[tuple[str, Any]]:
     return [_named(one, f"covariate{at}") for at, one in enumerate(covariates, start=1)]
 
 
-def _term(name: str, values: Array, declared: bool, reference: Any, cohort: Cohort) -> Term:
-    numbers = None if declared else _numbers(name, values)
-    if numbers is not None:
-        if np.isinf(numbers).any():
-            where = Namer(cohort)(None, int(np.argmax(np.isinf(numbers))), None)
-            raise InputError(f"{name!r} is infinite for {where}.")
-        if reference is not None:
-            raise InputError(
-                f"{name!r} holds numbers, so it is a trend and has no reference. If they are codes "
-                f"for groups, name it in categorical (--categorical {name})."
-            )
-        if values.dtype.kind not in "Mm":
-            check_numbers(name, numbers[~np.isnan(numbers)])
-        return Term(name, numbers)
-    codes, labels = categories(values)
+def _trend(column: _Column, cohort: Cohort) -> Term | None:
+    """Return the column as numbers, or None if it is categories."""
+    name, values, attrs, kind = column
+    if kind == "categorical":
+        return None
+    numbers, per = _numbers(name, values), "day" if values.dtype.kind in "Mm" else None
+    if numbers is None and (read := _of_text(column)) is not None:
+        numbers, per = read
+    if numbers is None:
+        return None
+    if np.isinf(numbers).any():
+        where = Namer(cohort)(None, int(np.argmax(np.isinf(numbers))), None)
+        raise InputError(f"{name!r} is infinite for {where}.")
+    if per is None:
+        check_numbers(name, numbers[~np.isnan(numbers)], CATEGORY in attrs, kind == "continuous")
+    return Term(name, numbers, per=per or _unit_of_measure(name, attrs))
+
+
+def _of_text(column: _Column) -> tuple[Array, str | None] | None:
+    """Return text as numbers, with the unit of dates, if it is ``continuous`` or can only be so."""
+    (name, values, attrs, kind), (codes, labels) = column, categories(column.values)
+    if look_like_dates(labels) and (kind or len(labels) == np.sum(codes >= 0)):
+        return np.append(as_days(name, labels, attrs.get(CALENDAR)), np.nan)[codes], "day"
+    if kind is None:
+        return None
+    texts = [str(int(one)) if values.dtype.kind == "b" else tidy(str(one)) for one in labels]
+    try:
+        numbers = list(map(infer_numbers(texts, "\t", is_matrix=False).parse, texts))
+    except AmbiguousNumber as error:
+        raise InputError(f"In {name!r}, {error.args[0]!r} can be read in two ways.") from None
+    if None in numbers:
+        words = [text for text, number in zip(texts, numbers, strict=True) if number is None]
+        odd = [text for text in words if not look_like_dates(np.array([text], object))] or words
+        raise InputError(
+            f"{name!r} is named in continuous, but {listing(odd, 3)} is no number or date like "
+            "the others. If it means a missing value, name it with --samples-na-values."
+        )
+    return np.array([*numbers, np.nan], float)[codes], None
+
+
+def _unit_of_measure(name: str, attrs: Mapping[Any, Any]) -> str:
+    """Return what one step of a numeric column is called, such as "year" or "unit of age"."""
+    stated = str(attrs.get("units", "")) or str(attrs.get("long_name", ""))
+    for text in stated, name:
+        if found := re.fullmatch(
+            r"(second|minute|hour|day|week|month|year)s?( since .*)?", text, re.I
+        ):
+            return found[1].lower()
+    return f"{attrs['units']} of {name}" if attrs.get("units") else f"unit of {name}"
+
+
+def _groups(column: _Column, reference: Any, is_tested: bool) -> Term:
+    name, (codes, labels) = column.name, categories(column.values)
     check_spellings(name, labels)
     order = np.arange(len(labels))
     if reference is not None:
@@ -127,7 +201,9 @@ def _term(name: str, values: Array, declared: bool, reference: Any, cohort: Coho
         if len(first) == 0:
             raise unknown(f"reference in {name!r}:", reference, map(as_text, labels))
         order = np.append(first[0], np.delete(order, first[0]))
-    check_labels(name, labels, declared)
+    elif is_tested:
+        check_order(name, list(map(as_text, labels)), column.attrs.get(ORDER, ()))
+    check_labels(name, labels, column.kind is not None)
     places = np.append(np.argsort(order), np.nan)
     return Term(name, places[codes], tuple(map(as_text, labels[order])))
 

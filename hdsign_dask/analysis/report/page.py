@@ -116,7 +116,7 @@ def _table(rows: pd.DataFrame, result: xr.Dataset, leading: dict[str, Any]) -> d
 
 def _leading(rows: pd.DataFrame, name: str, leading: dict[str, Any]) -> list[str]:
     if name in rows:
-        return [text.replace(";", ", ") for text in rows[name]]
+        return [text.replace(";", ", ") for text in rows.get(f"{name}_names", rows[name])]
     wanted = name == "leading_up"
     return [
         ", ".join(

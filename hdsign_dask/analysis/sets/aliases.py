@@ -9,10 +9,8 @@ import pandas as pd
 
 from hdsign_dask.analysis.cohort import Cohort
 from hdsign_dask.engine.planning.problem import Subsets
-from hdsign_dask.io.labels import as_text, coords_along, without_version
+from hdsign_dask.io.labels import SEVERAL, as_text, coords_along, several_names, without_version
 from hdsign_dask.stats import Array
-
-_SEVERAL = re.compile(r"\s*(?:///|;)\s*")
 
 
 @dataclass(frozen=True)
@@ -24,19 +22,22 @@ class Aliases:
 
     @staticmethod
     def of(cohort: Cohort, match_on: Any, ignore_version: bool, ignore_case: bool) -> "Aliases":
-        """Return the names in a coordinate.
-
-        One value may list several, with /// or ; between them.
-        """
+        """Return the names in a coordinate. A value that lists several is known by each."""
         name = cohort.feature_dims[0] if match_on is None else match_on
         texts = pd.Series(cohort.coordinate(name, cohort.feature_dims, "match_on").ravel()).dropna()
         texts = texts.map(as_text).astype(object).str.strip()
-        if match_on is not None:
-            texts = texts.str.split(_SEVERAL).explode()
-        texts = texts[~texts.isin(["", "---"])]
+        texts = pd.concat([several_names(texts), texts[texts.str.contains(SEVERAL)]])
         codes, names = pd.factorize(respelled(texts, ignore_version, ignore_case))
         members = texts.index.to_numpy()[np.argsort(codes, kind="stable")]
         return Aliases(pd.Index(names, dtype=object), Subsets.of_sizes(np.bincount(codes), members))
+
+    def names_of_features(self, members: Array, found: Array, count: int) -> Array:
+        """Return each feature's names among the ``members``, ``found`` among these names."""
+        names = np.full(count, "", object)
+        for member, at in zip(members[found >= 0], found[found >= 0].tolist(), strict=True):
+            own = np.unique(self.features[at])
+            names[own] += np.where(names[own] == "", "", "/").astype(object) + as_text(member)
+        return names
 
     def expand(self, named: Subsets) -> Subsets:
         """Return, for each set of names, the set of all the features that have those names."""

@@ -3,7 +3,8 @@
 import itertools
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
@@ -24,9 +25,9 @@ from hdsign_dask.analysis.sets.windows import Windows, lay_regions, lay_windows
 from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.files.formats import detect_format
-from hdsign_dask.io.labels import plain
+from hdsign_dask.io.labels import SEVERAL, as_text, plain, several_names
 from hdsign_dask.io.matrices.xarray_matrix import open_dataset
-from hdsign_dask.io.sets import SET_HEADERS, read_compact_sets
+from hdsign_dask.io.sets import SET_HEADERS, EitherWay, read_compact_sets
 from hdsign_dask.io.text.set_formats import Regions
 from hdsign_dask.stats import Array
 
@@ -39,15 +40,20 @@ class FeatureSets:
     n_matched: Array
     match_rate: float = 1.0
     coords: dict[str, Array] = field(default_factory=dict)
+    feature_names: Array | None = None
+    """With ``match_on``, the names by which the sets know each feature."""
 
     @staticmethod
     def of(sets: Any, cohort: Cohort, how: Matching | None = None) -> "FeatureSets":
         how = how or Matching()
         if isinstance(sets, os.PathLike) or (isinstance(sets, str) and _is_file(sets, cohort)):
             sets = read_any_sets(sets)
+        if isinstance(sets, EitherWay):
+            sets = sets.resolved(_share_of_features(cohort, how))
         if how.match_on is not None and not isinstance(sets, Mapping | pd.DataFrame):
             raise InputError("match_on goes with sets that list their members.")
         if isinstance(sets, Regions):
+            sets = Regions(one.unnamed for one in sets) if how.each_region else sets
             return _of_positions(*lay_regions(sets, cohort, how.position, how.chromosome))
         if isinstance(sets, Windows):
             return _of_positions(*lay_windows(sets, cohort))
@@ -77,6 +83,14 @@ def read_any_sets(path: Any, encoding: str | None = None, columns: Any = (None, 
     return read_compact_sets(path, encoding, columns)
 
 
+def _share_of_features(cohort: Cohort, how: Matching) -> Callable[[list[str]], float] | None:
+    """Return a function that gives the share of some texts that name a feature, however loosely."""
+    if how.match_on is None and cohort.feature_dims[0] not in cohort.x.coords:
+        return None
+    known = Aliases.of(cohort, how.match_on, True, True).names
+    return lambda cells: float(pd.Index(respelled(cells, True, True)).isin(known).mean())
+
+
 def _are_masks(given: xr.DataArray | Array, cohort: Cohort) -> bool:
     """Return whether an array holds masks. 0s and 1s on the features alone are a map of two
     regions.
@@ -91,6 +105,8 @@ def _named(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
 
 def members_of(sets: Any) -> list[str]:
     """Return some labels that features should have, which tell the orientation of a table."""
+    if isinstance(sets, EitherWay):
+        return sets.cells
     lists = sets.values() if isinstance(sets, dict) else []
     members = itertools.chain.from_iterable(one.to_pylist() for one in lists)
     return list(set(itertools.islice(members, 100_000)))
@@ -119,12 +135,21 @@ def _names(names: Iterable[Any]) -> Array:
 
 
 def _by_label(labels: Array) -> FeatureSets:
-    codes, names = categories(plain(labels).ravel())
+    """Return a set for each label. A feature whose label has several names is in each one's."""
+    values, features = plain(labels).ravel(), np.arange(labels.size)
+    several = [one for one in pd.unique(values) if isinstance(one, str) and re.search(SEVERAL, one)]
+    if several:
+        parted = several_names(pd.Series(values).dropna().map(as_text).astype(object))
+        parted = parted.reset_index().drop_duplicates()
+        features, values = parted.iloc[:, 0].to_numpy(int), parted.iloc[:, 1].to_numpy(object)
+    if barred := [one for one in several if "|" in one]:
+        warn(f"Labels such as {barred[0]!r} are parted at the bar, and each part names a set.")
+    codes, names = categories(values)
     if len(names) == 0:
         raise InputError("sets: no feature has a label.")
     order = np.argsort(codes, kind="stable")
     return _of_positions(
-        names, np.split(order, np.searchsorted(codes[order], range(len(names))))[1:]
+        names, np.split(features[order], np.searchsorted(codes[order], range(len(names))))[1:]
     )
 
 
@@ -183,7 +208,12 @@ def _from_mapping(sets: Mapping[Any, Any], cohort: Cohort, how: Matching) -> Fea
     matched = match([given[at][0] for at in listed], cohort, how)
     if len(listed) == len(given):
         return FeatureSets(
-            _names(sets), matched.subsets, matched.n_listed, matched.n_matched, matched.rate
+            _names(sets),
+            matched.subsets,
+            matched.n_listed,
+            matched.n_matched,
+            matched.rate,
+            feature_names=matched.feature_names,
         )
     members = [one for one, _ in given]
     n_listed = np.array([len(one) for one in members])
@@ -192,7 +222,12 @@ def _from_mapping(sets: Mapping[Any, Any], cohort: Cohort, how: Matching) -> Fea
     for rank, at in enumerate(listed):
         members[at] = matched.subsets[rank]
     return FeatureSets(
-        _names(sets), _of_positions(sets, members).subsets, n_listed, n_matched, matched.rate
+        _names(sets),
+        _of_positions(sets, members).subsets,
+        n_listed,
+        n_matched,
+        matched.rate,
+        feature_names=matched.feature_names,
     )
 
 

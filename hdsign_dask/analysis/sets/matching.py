@@ -19,6 +19,7 @@ from hdsign_dask.engine.blocks.grid import spans
 from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.engine.runtime.heap import give_back
 from hdsign_dask.errors import InputError, listing, warn
+from hdsign_dask.io.labels import SEVERAL, are_row_numbers, coords_along, id_columns, plain
 from hdsign_dask.stats import Array
 
 # Filtered matrices lack many members of any collection, so only far fewer matches are suspect.
@@ -33,6 +34,8 @@ class Matched:
     n_matched: Array
     rate: float
     """The share of all distinct members that are among the features."""
+    feature_names: Array | None = None
+    """With ``match_on``, the names by which the sets know each feature."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Matching:
     position: str | None = None
     chromosome: str | None = None
     """This coordinate and ``position`` place the features, for sets that are regions."""
+    each_region: bool = False
 
 
 def match(lists: Sequence[Any], cohort: Cohort, how: Matching) -> Matched:
@@ -51,6 +55,8 @@ def match(lists: Sequence[Any], cohort: Cohort, how: Matching) -> Matched:
     """
     if not any(map(len, lists)):
         raise InputError("Every set is empty.")
+    if how.match_on is None:
+        _warn_of_row_numbers(lists, cohort)
     if how.match_on is not None or how.ignore_version:
         return _match_aliases(lists, cohort, how)
     ignore_case = how.ignore_case
@@ -60,6 +66,8 @@ def match(lists: Sequence[Any], cohort: Cohort, how: Matching) -> Matched:
     del texts
     if found is None or (ignore_case and (found < 0).any()):
         found = _find(np.asarray(ids), labels, cohort, ignore_case)
+    if (found < 0).any() and _have_several_names(labels):
+        return _match_aliases(lists, cohort, how)
     if np.mean(found >= 0) < 0.9:
         _explain_if_poor(np.asarray(ids), found, labels, cohort, ignore_case)
 
@@ -75,7 +83,42 @@ def _match_aliases(lists: Sequence[Any], cohort: Cohort, how: Matching) -> Match
     if np.mean(found >= 0) < 0.9:
         _explain_if_poor(np.asarray(ids), found, aliases.names, cohort, how.ignore_case)
     named = _counted(lists, codes, found, len(aliases.names))
-    return replace(named, subsets=aliases.expand(named.subsets))
+    count = int(np.prod(cohort.feature_shape))
+    names = (
+        None if how.match_on is None else aliases.names_of_features(np.asarray(ids), found, count)
+    )
+    return replace(named, subsets=aliases.expand(named.subsets), feature_names=names)
+
+
+def _have_several_names(labels: pd.Index | None) -> bool:
+    if labels is None or labels.inferred_type != "string":
+        return False
+    return bool(pc.any(pc.match_substring_regex(pa.array(labels), SEVERAL)).as_py())
+
+
+def _warn_of_row_numbers(lists: Sequence[Any], cohort: Cohort) -> None:
+    """Warn where members would match labels that only count the rows, beside a column of IDs."""
+    (dim, *more), x = cohort.feature_dims, cohort.x
+    if more or dim not in x.coords or not str(x[dim][0].item()).isdecimal():
+        return
+    others = {name: one for name, one in coords_along(x, [dim]).items() if name != dim}
+    if not others or not are_row_numbers(plain(x[dim].values)):
+        return
+    if names := id_columns({name: plain(one.values) for name, one in others.items()}):
+        members = pd.Index(
+            respelled(_encode(lists[:200], _joined_texts(lists[:200]))[1], False, False)
+        )
+        counts = [
+            members.isin(Aliases.of(cohort, name, False, False).names).sum() for name in names
+        ]
+        name = names[int(np.argmax(counts))]
+        if max(counts) or isinstance(
+            lists[0], pa.StringArray
+        ):  # Else they may be meant as positions.
+            warn(
+                "The features' labels are mere row numbers, which sets can match only by chance. "
+                f"If {name!r} holds the IDs that they list, give match_on (--match-on {name})."
+            )
 
 
 def _counted(lists: Sequence[Any], codes: Array, found: Array, n_features: int) -> Matched:

@@ -1,7 +1,8 @@
 """Sets by position: sliding windows along the features, and given regions."""
 
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from numbers import Real
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.errors import InputError, listing, warn
-from hdsign_dask.io.labels import coords_along
+from hdsign_dask.io.labels import coords_along, is_time
 from hdsign_dask.io.text.set_formats import Regions
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import whole_number
@@ -33,7 +34,9 @@ class Windows:
         The distance between the starts of windows; by default ``size``.
     position : str
         A numeric coordinate on the features. Windows then start at multiples of ``step``,
-        include their start but not their end, and are left out where they are empty.
+        include their start but not their end, and are left out where they are empty. With
+        several feature dims, such as channel and time, a window has all features at its positions.
+        Without a position it then counts steps along the dim of time.
     chromosome : str
         A coordinate on the features. By default the one named ``chromosome``, ``chrom``,
         ``chr``, ``contig`` or ``seqnames``, in any case, if there is one.
@@ -62,10 +65,6 @@ def lay_windows(
     windows: Windows, cohort: Cohort
 ) -> tuple[list[str], list[Array], dict[str, Array]]:
     """Return the names of the windows, their members, and their coordinates."""
-    if len(cohort.feature_dims) > 1:
-        raise InputError(
-            "Windows need a single feature dim. On a grid, give masks or a coordinate."
-        )
     names, members, rows, tracks = [], [], [], list(_tracks(windows, cohort))
     _check_number(windows, [places for _, _, places in tracks])
     for chromosome, features, places in tracks:
@@ -125,6 +124,12 @@ def lay_regions(
         features, places = tracks.get(_bare(region.chromosome), [np.zeros(0, int)] * 2)
         span = slice(*np.searchsorted(places, [region.start, region.end], "right"))
         members.setdefault(region.name, []).append(features[span])
+    spanned = Counter(name for name, _ in {(one.name, _bare(one.chromosome)) for one in regions})
+    if shared := sorted(name for name, count in spanned.items() if count > 1):
+        warn(
+            f"Regions that share a name are one set, and {listing(shared, 4)} lie on several "
+            "chromosomes. If the names are no IDs, give --each-region, or remove their column."
+        )
     found = [np.unique(np.concatenate(parts)) for parts in members.values()]
     if not any(map(len, found)):
         raise InputError(
@@ -136,27 +141,60 @@ def lay_regions(
 
 
 def _bare(chromosome: str | None) -> str:
-    return re.sub(r"^chr|\.0$", "", str(chromosome).lower()).replace("mt", "m")
+    return re.sub(r"^chr|\.0$|(?<=^m)t$|(?<=^chrm)t$", "", str(chromosome).lower())
+
+
+def _positions(name: str, cohort: Cohort) -> Array:
+    """Return each feature's position, as it was typed rather than as it was rounded in storage."""
+    if name in cohort.feature_dims and name not in cohort.x.coords:
+        return _steps(name, cohort)
+    positions = cohort.coordinate(name, cohort.feature_dims, "position").ravel()
+    if positions.dtype.kind not in "iuf":
+        raise InputError(f"The position {name!r} must hold numbers.")
+    if positions.dtype.kind == "f" and np.any(positions % 1 > 0):
+        distinct, places = np.unique(positions, return_inverse=True)
+        is_single = np.array_equal(distinct.astype(np.float32), distinct, equal_nan=True)
+        typed = distinct.astype(np.float32).astype(str).astype(float) if is_single else distinct
+        positions = typed.round(12 - int(np.log10(np.abs(typed[np.isfinite(typed)]).max())))[places]
+    return positions
+
+
+def _steps(dim: Hashable, cohort: Cohort) -> Array:
+    """Return the place of each feature along one of the feature dims."""
+    axis = cohort.feature_dims.index(dim)
+    return np.unravel_index(np.arange(np.prod(cohort.feature_shape)), cohort.feature_shape)[axis]
+
+
+def _dim_of_time(cohort: Cohort) -> Hashable:
+    dims = [dim for dim in cohort.feature_dims if is_time(cohort.x[dim])]
+    if len(dims) != 1:
+        raise InputError(
+            f"Say along which of the feature dims the windows slide, {listing(cohort.feature_dims)}"
+            ", with position (--position)."
+        )
+    return dims[0]
 
 
 def _tracks(windows: Windows, cohort: Cohort) -> Iterator[tuple[str | None, Array, Array]]:
     """Yield each chromosome's name, its features in order along it, and their positions."""
-    dims, (count,) = cohort.feature_dims, cohort.feature_shape
+    dims, count = cohort.feature_dims, int(np.prod(cohort.feature_shape))
     usual = [
         name for name in coords_along(cohort.x, dims) if str(name).lower() in _CHROMOSOME_NAMES
     ]
     name = windows.chromosome or next(iter(usual), None)
     codes, labels = np.zeros(count, int), [None]
     if name is not None:
-        codes, labels = pd.factorize(cohort.coordinate(name, dims, "chromosome"))
+        codes, spellings = pd.factorize(cohort.coordinate(name, dims, "chromosome").ravel())
+        same = pd.factorize(np.array(list(map(_bare, spellings)), object))[0]
+        codes, labels = np.append(same, -1)[codes], spellings[np.unique(same, return_index=True)[1]]
     positions = None
-    if windows.position is not None:
-        positions = cohort.coordinate(windows.position, dims, "position")
-        if positions.dtype.kind not in "iuf":
-            raise InputError(f"The position {windows.position!r} must hold numbers.")
+    if windows.position is None and len(dims) > 1:
+        positions = _steps(_dim_of_time(cohort), cohort)
+    elif windows.position is not None:
+        positions = _positions(windows.position, cohort)
         codes = np.where(np.isfinite(positions), codes, -1)
         later, earlier = positions[1:], positions[:-1]
-        if name is None and np.any(later < earlier) and np.any(later > earlier):
+        if name is None and len(dims) == 1 and np.any(later < earlier) and np.any(later > earlier):
             warn(
                 f"{windows.position!r} is not in order. If there are chromosomes, name their "
                 "coordinate."
@@ -179,8 +217,9 @@ def _spans(windows: Windows, places: Array) -> Iterator[tuple[float, float]]:
     size, step = (_tidy(value) for value in (windows.size, windows.step or windows.size))
     if windows.position is None:
         # The last window may be short, so that no feature is left over.
-        starts = range(0, max(len(places) - int(size), 0) + int(step), int(step))
-        yield from ((start, min(start + size, len(places))) for start in starts)
+        length = int(places[-1]) + 1
+        starts = range(0, max(length - int(size), 0) + int(step), int(step))
+        yield from ((start, min(start + size, length)) for start in starts)
         return
     # Only windows near a feature are tried, since positions can be sparse.
     latest = np.unique(np.floor(places / step)).astype(np.int64)

@@ -171,7 +171,7 @@ class _Dask(Source):
 
     @cached_property
     def _opaque(self) -> set[Any]:
-        return {key for key, task in self._graph[0].items() if not purity.repeats(task)}
+        return purity.unknown_tasks(*self._graph[:2])
 
     @cached_property
     def _tasks(self) -> tuple[dict[Any, Any], dict[Any, Any], set[Any]]:

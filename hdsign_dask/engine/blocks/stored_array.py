@@ -3,7 +3,7 @@
 import sys
 import uuid
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -27,6 +27,8 @@ class StoredArray:
 
     owner: object = None
     """An object that must live for as long as the array is read."""
+    confirm: Callable[[], None] | None = None
+    """Raises an error if the store has changed, where the reads do not notice that themselves."""
 
     def __init__(
         self,
@@ -93,6 +95,14 @@ class StoredArray:
                     "If the chunk is broken or lost, restore it or write the store again."
                 )
         return None
+
+
+def confirm_unchanged(data: Any) -> None:
+    """Raise an error if a store under a Dask array has changed while it was read."""
+    for name, layer in getattr(getattr(data, "dask", None), "layers", {}).items():
+        origin = layer.get(name) if str(name).startswith("original-") else None
+        if isinstance(origin, StoredArray) and origin.confirm is not None:
+            origin.confirm()
 
 
 def from_zarr(array: "zarr.Array[Any]", token: str | None = None) -> StoredArray:

@@ -6,6 +6,7 @@ import json
 import os
 import pickle
 import re
+import string
 import time
 import uuid
 from collections.abc import AsyncIterator, Callable, Iterable
@@ -18,16 +19,40 @@ import fsspec
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
-from hdsign_dask.errors import RunError
+from hdsign_dask.errors import RunError, without_secrets
 
 METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 PAUSES = (0.25, 0.5, 1, 2, 4, 8, 15)
 """The seconds to wait before each further try of a request."""
 
-_PASSING = (408, 429, 500, 502, 503, 504)
+_ABSENT = (FileNotFoundError, IsADirectoryError, NotADirectoryError, KeyError)
+_PASSING = (408, 429, 500, 502, 503, 504, 520, 521, 522, 523, 524)
+
+
+class _Refusal(OSError):
+    """A library's error about a request, told again without the URL's secrets."""
+
+    status: int | None = None
 
 
 def retried(request: Callable[[], Any], url: str) -> Any:
+    """Return what a request gives, and try it again while the server fails in passing."""
+    try:
+        return _retried(request, url)
+    except Exception as error:
+        if without_secrets(url) == url or isinstance(error, ImportError):
+            raise
+        # A traceback would print the library's own errors, which quote the whole URL.
+        words, status = without_secrets(str(error)), _status(error)
+        if isinstance(error, (RunError, *_ABSENT)):
+            told: Exception = type(error)(words)
+        else:
+            told = _Refusal(words or type(error).__name__)
+            told.status = status
+    raise told
+
+
+def _retried(request: Callable[[], Any], url: str) -> Any:
     for pause in (*PAUSES, None):
         try:
             return request()
@@ -36,7 +61,7 @@ def retried(request: Callable[[], Any], url: str) -> Any:
                 raise
             if pause is None:
                 raise RunError(
-                    f"The server of {without_secrets(url)} failed "
+                    f"The server of {url} failed "
                     f"{len(PAUSES) + 1} times: {_status(error) or type(error).__name__}. The data "
                     "may be sound; try again later."
                 ) from error
@@ -84,9 +109,14 @@ def _is_zip(url: str) -> bool:
     return url.partition("?")[0].lower().endswith(".zip") and "::" not in url
 
 
-def without_secrets(location: str) -> str:
-    """Return a URL without the credentials that it can hold before its host and in its query."""
-    return re.sub(r"(?<=://)[^/]*@|\?.*", "", location) if "://" in location else location
+def _is_web(url: str) -> bool:
+    return url.rpartition("::")[2].startswith("http") and not _is_zip(url)
+
+
+def split_query(url: str) -> tuple[str, str]:
+    """Return a store's URL without its query, and the query, which follows each file's name."""
+    base, mark, query = url.partition("?")
+    return (base, mark + query) if _is_web(url) else (url, "")
 
 
 @lru_cache(maxsize=32)
@@ -96,6 +126,12 @@ def _disk(url: str, options: bytes, _opening: str) -> tuple[Any, str]:
     Each opening of a store gets its own, so that no listing or cached file is from an earlier one.
     """
     given = pickle.loads(options)
+    url, query = split_query(url)
+    if query:  # A signature must be sent as it was written.
+        *others, address = url.split("::")
+        url = "::".join([*others, quote(address, safe="%/:@[]!$&'()*+,;=")])
+        own = given.setdefault(address.partition(":")[0], {}) if others else given
+        own["encoded"] = True
     if _is_zip(url):
         # Fetched whole, since not every server gives parts.
         inner = {url.partition("://")[0]: given, "simplecache": {"skip_instance_cache": True}}
@@ -114,7 +150,8 @@ class RemoteStore(Store):
     def __init__(self, url: str, options: dict[str, Any] | None = None) -> None:
         super().__init__(read_only=True)
         self.url, self._key = url, (url, pickle.dumps(options or {}), uuid.uuid4().hex)
-        self.is_web = url.rpartition("::")[2].startswith("http") and not _is_zip(url)
+        self.is_web = _is_web(url)
+        self._query = quote(split_query(url)[1], safe=string.punctuation)
         self.denied = False
         """Whether the server refused some request."""
         retried(lambda: _disk(*self._key), url)
@@ -130,9 +167,9 @@ class RemoteStore(Store):
 
     def _path(self, key: str) -> str:
         root = _disk(*self._key)[1]
-        return "/".join(filter(None, [root, quote(key) if self.is_web else key]))
+        return "/".join(filter(None, [root, quote(key) if self.is_web else key])) + self._query
 
-    def _fetch(self, key: str, start: int | None = None, end: int | None = None) -> bytes | None:
+    def fetch(self, key: str, start: int | None = None, end: int | None = None) -> bytes | None:
         disk = _disk(*self._key)[0]
 
         def request() -> Any:
@@ -144,7 +181,7 @@ class RemoteStore(Store):
 
         try:
             return bytes(retried(request, self.url))
-        except (FileNotFoundError, IsADirectoryError, NotADirectoryError, KeyError):
+        except _ABSENT:
             return None
         except Exception as error:
             # A server that may not be listed also refuses what it does not have.
@@ -159,26 +196,26 @@ class RemoteStore(Store):
         """
         probe, folders = copy.copy(self), key.split("/")[:-1]
         probe.denied = False
-        probe._fetch(f"{uuid.uuid4().hex}/{METADATA[0]}")
+        probe.fetch(f"{uuid.uuid4().hex}/{METADATA[0]}")
         arrays = (
             "/".join([*folders[:at], name])
             for at in range(len(folders), -1, -1)
             for name in ("zarr.json", ".zarray")
         )
-        return probe.denied and any(map(self._fetch, arrays))
+        return probe.denied and any(map(self.fetch, arrays))
 
     def _part(self, key: str, wanted: ByteRequest | None) -> bytes | None:
         if wanted is None:
-            return self._fetch(key)
+            return self.fetch(key)
         if isinstance(wanted, OffsetByteRequest):
-            whole = self._fetch(key)
+            whole = self.fetch(key)
             return whole and whole[wanted.offset :]
         start, end = (
             (wanted.start, wanted.end)
             if isinstance(wanted, RangeByteRequest)
             else (-wanted.suffix, None)
         )
-        found = self._fetch(key, start, end)
+        found = self.fetch(key, start, end)
         # A server that ignores Range sends everything.
         return found[start:end] if found and len(found) > (end or 0) - start else found
 
@@ -194,7 +231,7 @@ class RemoteStore(Store):
         return [await self.get(key, prototype, wanted) for key, wanted in key_ranges]
 
     async def exists(self, key: str) -> bool:
-        return await asyncio.to_thread(self._fetch, key) is not None
+        return await asyncio.to_thread(self.fetch, key) is not None
 
     def _names(self, prefix: str) -> list[str]:
         """Return the names in a folder.
@@ -203,7 +240,12 @@ class RemoteStore(Store):
         """
         disk, prefix, names = _disk(*self._key)[0], prefix.strip("/"), []
         try:
-            names = retried(lambda: disk.ls(self._path(prefix), detail=False), self.url)
+            if self._query:  # fsspec would put each link after the query.
+                folder = self._path(prefix).replace("?", "/?", 1)
+                page = retried(lambda: disk.cat_file(folder), self.url).decode(errors="replace")
+                names = re.findall(r'href="([^"?#]+)', page)
+            else:
+                names = retried(lambda: disk.ls(self._path(prefix), detail=False), self.url)
         except Exception as error:
             if not isinstance(error, OSError) and _status(error) is None:
                 raise
@@ -211,7 +253,7 @@ class RemoteStore(Store):
         names = list(map(unquote, names)) if self.is_web else names
         for key in ("zarr.json", ".zmetadata") if set(names).isdisjoint(METADATA) else ():
             with suppress(ValueError, TypeError, KeyError):
-                about = json.loads(self._fetch(f"{prefix}/{key}".lstrip("/")) or "")
+                about = json.loads(self.fetch(f"{prefix}/{key}".lstrip("/")) or "")
                 listed = about.get("consolidated_metadata", about)["metadata"]
                 names += [name.partition("/")[0] for name in listed]
         return list(dict.fromkeys(names))

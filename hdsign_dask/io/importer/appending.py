@@ -9,6 +9,7 @@ import zarr
 
 from hdsign_dask.engine.blocks import grid
 from hdsign_dask.errors import InputError, listing, warn
+from hdsign_dask.io.declarations import lasting
 from hdsign_dask.io.importer.arranging import Arranged
 from hdsign_dask.io.labels import plain
 from hdsign_dask.io.read_options import Reading
@@ -75,7 +76,13 @@ class Existing:
             kept = self.x.data[grid.index((before, features))].compute(scheduler="synchronous")
             return np.concatenate([kept, new.read(after, columns[features.start : features.stop])])
 
-        return Arranged(read, dtype, {"sample": samples, "feature": self.coords["feature"]})
+        own = {str(name): lasting(one.attrs) for name, one in self.x.coords.items()}
+        notes = {
+            "sample": own | {k: v for k, v in new.notes["sample"].items() if v},
+            "feature": own,
+        }
+        coords = {"sample": samples, "feature": self.coords["feature"]}
+        return Arranged(read, dtype, coords, notes=notes)
 
     def _columns(self, new: Arranged, drop_unmatched: bool) -> Array:
         """Return the place of each of the cohort's features among the new ones."""

@@ -1,7 +1,7 @@
 """Orient a matrix as samples by features, join its sheet, and settle repeated labels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hdsign_dask.errors import InputError, listing, warn
-from hdsign_dask.io.labels import warn_of_dates, without_version
+from hdsign_dask.io.declarations import Notes
+from hdsign_dask.io.labels import are_row_numbers, id_columns, warn_of_dates, without_version
 from hdsign_dask.io.matrices.spill import Axis, Matrix
 from hdsign_dask.io.not_data import measured, name_odd_ones
 from hdsign_dask.io.read_options import Reading, orientation_question
@@ -27,11 +28,15 @@ class Arranged:
     """The coordinates by dim and by name, with the dim's own labels first."""
     unlabelled: tuple[str, ...] = ()
     """The dims that were given positions for labels."""
+    notes: dict[str, Notes] = field(default_factory=dict)
+    """The attributes of the coordinates, by dim."""
 
 
 def arrange(
     matrix: Matrix, reading: Reading, sheet: Sheet | None, source: object, known_samples: Any
 ) -> Arranged:
+    if sheet is not None:
+        sheet.turn_to(matrix.rows.labels, matrix.columns.labels)
     flipped = _features_in(matrix, reading, sheet, source) == "rows"
     samples, features = (matrix.columns, matrix.rows) if flipped else (matrix.rows, matrix.columns)
     n_samples, n_features = matrix.values.shape[:: -1 if flipped else 1]
@@ -39,12 +44,19 @@ def arrange(
     feature_labels = _labels(features, n_features)
     warn_of_dates(feature_labels, source)
     rows, from_sheet = measured(sample_labels, source), dict[str, Array]()
-    _refuse_repeats(samples, sample_labels, rows, source, "samples", "Rename or remove one.")
+    if sheet is None or not reading.drop_unmatched:  # Else only those that are kept count.
+        _refuse_repeats(samples, sample_labels, rows, source, "samples", "Rename or remove one.")
     if sheet is not None and samples.labels is None:
         raise InputError(f"{source} has no sample labels, so the sheet cannot be joined by ID.")
     if sheet is not None:
         joined, from_sheet = sheet.join(sample_labels[rows], reading.drop_unmatched, known_samples)
         rows = rows[joined]
+        _refuse_repeats(samples, sample_labels, rows, source, "samples", "Rename or remove one.")
+        if are_row_numbers(sample_labels) and (others := id_columns(samples.coords)):
+            warn(
+                f"{source}: the sheet is joined by the samples' labels, which are row numbers. If "
+                f"{others[0]!r} holds their IDs, give --label-column {others[0]}."
+            )
     else:
         name_odd_ones(sample_labels[rows], source, "sample", alike=True)
     columns, merger = settled_features(features, feature_labels, reading, source)
@@ -71,7 +83,13 @@ def arrange(
     unlabelled = tuple(
         dim for dim, axis in (("sample", samples), ("feature", features)) if axis.labels is None
     )
-    return Arranged(read, matrix.values.dtype, coords, unlabelled)
+    return Arranged(
+        read,
+        matrix.values.dtype,
+        coords,
+        unlabelled,
+        {"sample": samples.notes | (sheet.notes if sheet else {}), "feature": features.notes},
+    )
 
 
 def settled_features(

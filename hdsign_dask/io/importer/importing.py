@@ -169,9 +169,9 @@ def convert(
         raise InputError(
             f"There is no cohort at {store} to append to. Import without --append first."
         )
-    sheet = None if reading.samples is None else Sheet(reading.samples, reading)
+    sheet = None if reading.samples is None else Sheet(reading.samples, reading, source)
     reading = replace(reading, known_samples=set(sheet.ids() if sheet else ()))
-    table = None if reading.features is None else FeatureTable(reading.features, reading)
+    table = None if reading.features is None else FeatureTable(reading.features, reading, source)
     if table is not None:
         reading = replace(reading, known_features=[*reading.known_features, *table.ids()])
     with locked(target.with_name(f".{target.name}.lock"), str(store)) as still_locked:
@@ -199,7 +199,8 @@ def _write(draft: Path, cohort: Arranged, reading: Reading, old: Existing | None
     taken: set[str] = set()
     for dim in DIMS:
         for name, values in cohort.coords[dim].items():
-            writer.coordinate(f"{dim}_{name}" if name in taken else name, dim, values)
+            notes = cohort.notes.get(dim, {}).get(name)
+            writer.coordinate(f"{dim}_{name}" if name in taken else name, dim, values, notes)
             taken.add(name)
     edges = grid.regular_edges(shape, writer.data.chunks)
     boxes = grid.boxes(

@@ -14,6 +14,7 @@ import zarr
 
 from hdsign_dask.engine.blocks import grid
 from hdsign_dask.errors import InputError, need_extra, unknown
+from hdsign_dask.io.declarations import of_frame
 from hdsign_dask.io.files.locations import Location, find_store, local_path
 from hdsign_dask.io.labels import plain
 from hdsign_dask.io.matrices.binary import copy_blocks, line_edges, reading_as, spill_for
@@ -86,7 +87,9 @@ def _frame(io: Any, root: Any, name: str) -> Any:
 
 def axis_of(frame: Any) -> Axis:
     return Axis(
-        storable(frame.index), as_coordinates({name: storable(frame[name]) for name in frame})
+        storable(frame.index),
+        as_coordinates({name: storable(frame[name]) for name in frame}),
+        notes=of_frame(frame),
     )
 
 
@@ -115,7 +118,8 @@ def with_axes(values: Any, samples: Axis, features: Axis) -> xr.DataArray:
     for dim, axis in (("sample", samples), ("feature", features)):
         own = {dim: axis.labels, **axis.coords}
         coords |= {
-            f"{dim}_{name}" if name in coords else name: (dim, one) for name, one in own.items()
+            f"{dim}_{name}" if name in coords else name: (dim, one, axis.notes.get(name))
+            for name, one in own.items()
         }
     return xr.DataArray(values, coords, ("sample", "feature"))
 

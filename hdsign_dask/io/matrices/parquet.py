@@ -9,7 +9,9 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from hdsign_dask.errors import InputError, unknown
+from hdsign_dask.io.declarations import CATEGORY, declared
 from hdsign_dask.io.files.locations import Location, local_path
+from hdsign_dask.io.labels import coordinate_name
 from hdsign_dask.io.matrices.binary import reading_as, spill_for
 from hdsign_dask.io.matrices.spill import BLOCK_BYTES, Axis, Matrix
 from hdsign_dask.io.missing_codes import MissingCodes
@@ -46,9 +48,8 @@ def read_parquet(source: Location, reading: Reading, scratch: Path) -> Matrix:
                 spill.write(np.array(columns).T, row, start)
                 row += batch.num_rows
             reading.progress("Reading", min(start + width, len(values)), len(values))
-        texts = {
-            name: storable(file.read([name])[name].to_pandas()) for name in (label, *others) if name
-        }
+        read = {name: file.read([name])[name].to_pandas() for name in (label, *others) if name}
+        texts = {name: storable(column) for name, column in read.items()}
     labels = texts.pop(label) if label else None
     # Pandas stores an index that is a range without a column.
     counted = [one for one in _index_of(schema) if isinstance(one, dict)]
@@ -57,7 +58,11 @@ def read_parquet(source: Location, reading: Reading, scratch: Path) -> Matrix:
         if len(range(*span)) == n_rows and (name or (span != [0, n_rows, 1] and not label)):
             texts |= {label: labels} if label and labels is not None else {}
             labels = np.arange(*span)
-    rows = Axis(labels, as_coordinates(texts))
+    notes = {
+        coordinate_name(name): declared(read[name].dtype) or {CATEGORY: 1}
+        for name in _categories(schema) & texts.keys()
+    }
+    rows = Axis(labels, as_coordinates(texts), notes=notes)
     return Matrix(spill, rows, Axis(np.array(values, object)))
 
 
@@ -71,6 +76,12 @@ def _numbers(column: Any, missing: MissingCodes) -> Array:
 
 def _index_of(schema: pa.Schema) -> list[Any]:
     return list((schema.pandas_metadata or {}).get("index_columns", []))
+
+
+def _categories(schema: pa.Schema) -> set[str]:
+    """Return the columns that pandas saved as categories. Parquet gives numbers back plain."""
+    columns = (schema.pandas_metadata or {}).get("columns", [])
+    return {one.get("field_name") for one in columns if one.get("pandas_type") == "categorical"}
 
 
 def _numpy_type(kind: pa.DataType) -> Any:
@@ -113,6 +124,8 @@ def _parquet_columns(
     label = None if reading.row_labels is False else next(iter([*index, *first, *texts]), None)
     label = reading.label_column or label
     named = {*reading.annotations, *reading.known_columns, *index}
+    coded = sorted(_categories(schema) & {*names} - texts.keys())  # Unless most are, as genotypes.
+    texts |= {name: [] for name in coded if 2 * len(coded) < len(names) - len(texts)}
     guessed = [name for name in texts if name != label and name not in named]
     if guessed:
         warn_of_annotations(os.fspath(source), guessed, {name: texts[name] for name in guessed})

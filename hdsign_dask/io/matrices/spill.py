@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hdsign_dask.io.declarations import Notes
 from hdsign_dask.io.missing_codes import MissingCodes
 from hdsign_dask.stats import Array
 
@@ -84,6 +85,7 @@ class Axis:
     coords: dict[str, Array] = field(default_factory=dict)
     lines: Array | None = None
     """The line of the file that each label stands on."""
+    notes: Notes = field(default_factory=dict)
 
 
 @dataclass

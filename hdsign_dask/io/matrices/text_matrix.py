@@ -16,6 +16,7 @@ from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.files.locations import Location
 from hdsign_dask.io.matrices.spill import Axis, Matrix, Spill
 from hdsign_dask.io.missing_codes import MissingCodes
+from hdsign_dask.io.not_data import is_defined
 from hdsign_dask.io.read_options import Reading, if_missing, require_orientation
 from hdsign_dask.io.text import geo
 from hdsign_dask.io.text.cells import MISSING, is_number, tidy
@@ -51,8 +52,9 @@ def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
         table, replace(reading, header=True) if features_in else reading, gct and gct[2:]
     )
     for row in table.rows() if layout.names is not None else ():
-        if row.number == (layout.about or table.head[:1])[-1].number:
+        if row.number == layout.names_end:
             break
+    features_in = features_in or layout.features_in
     if features_in is None and not _may_be_long(layout):
         require_orientation(reading, lines.name)
     scratch.unlink(missing_ok=True)
@@ -61,9 +63,10 @@ def _parse(reading: Reading, scratch: Path, lines: Lines) -> Matrix:
         layout,
         Spill(scratch, np.dtype(reading.dtype or float)),
         MissingCodes.of([_GCT_MISSING] if gct else [], ""),
-        reading.missing,
+        reading,
     )
     reader.read(reading)
+    features_in = features_in or reader.features_in
     if gct and reader.spill.shape != gct[:2]:
         rows, columns = reader.spill.shape
         raise lines.error(
@@ -104,11 +107,18 @@ class _Reader:
     """
 
     def __init__(
-        self, table: Delimited, layout: Layout, spill: Spill, own: MissingCodes, given: MissingCodes
+        self, table: Delimited, layout: Layout, spill: Spill, own: MissingCodes, reading: Reading
     ) -> None:
-        """Prepare to read a table with the format's ``own`` codes for "missing", and the user's."""
-        self.table, self.layout, self.spill, self.own, self.given = table, layout, spill, own, given
-        self.spellings = _spellings({*MISSING, *given.words})
+        """Prepare to read a table with the format's ``own`` codes for "missing"."""
+        self.table, self.layout, self.spill, self.own = table, layout, spill, own
+        self.given, self.spellings = reading.missing, _spellings({*MISSING, *reading.missing.words})
+        self.features_in: str | None = None
+        """The features' side, once a bad cell was let pass because its sample is not wanted."""
+        by_rows = reading.drop_unmatched and not layout.unwanted and layout.label is not None
+        by_rows = by_rows and reading.features_in != "rows"
+        labels = [row.cells[layout.label or 0 :][:1] for row in table.head] if by_rows else []
+        by_rows = any(cell in reading.known_samples for cells in labels for cell in cells)
+        self.wanted_rows = reading.known_samples if by_rows else None
         self.text_columns = [at for at in (layout.label, *layout.annotations) if at is not None]
         self.texts: list[list[str]] = [[] for _ in self.text_columns]
         self.line_numbers: list[int] = []
@@ -123,7 +133,11 @@ class _Reader:
         pending: deque[Future[Array]] = deque()
         with ThreadPoolExecutor(2) as pool:
             for batch in self._batches():
-                pending.append(pool.submit(self._values, batch, self.line_numbers[-len(batch) :]))
+                labels = self.texts[0][-len(batch) :] if self.layout.label is not None else None
+                numbers = self.line_numbers[-len(batch) :]
+                pending.append(
+                    pool.submit(self._values, batch, numbers, labels or [""] * len(batch))
+                )
                 if len(pending) > 2:
                     self.spill.write(pending.popleft().result(), self.spill.shape[0], 0)
                 reading.progress("Reading", self.table.lines.share_read(), 1.0)
@@ -233,29 +247,42 @@ class _Reader:
             [cells[at] for at in layout.values]
         )
 
-    def _values(self, batch: list[str], numbers: list[int]) -> Array:
+    def _values(self, batch: list[str], numbers: list[int], labels: list[str]) -> Array:
         shape = len(batch), len(self.layout.values)
         try:
             text, decimal = "\n".join([*batch, ""]), self.layout.numbers.decimal
             values = _parse_column(text, decimal, self.spellings).reshape(shape)
         except ValueError:
-            values = np.array([self._row(*row) for row in zip(batch, numbers, strict=True)])
+            values = np.array([self._row(*row) for row in zip(batch, numbers, labels, strict=True)])
         values = self.given.masked(self.own.masked(values))
         with np.errstate(over="ignore"):
             values = values.astype(self.spill.dtype, copy=False)
-        if np.isinf(values).any():
-            row, column = np.argwhere(np.isinf(values))[0]
-            cause = f"is infinite or too large for {self.spill.dtype}."
-            raise self._refusal(batch[row].split("\n")[column], column, numbers[row], cause)
+        for row, column in np.argwhere(np.isinf(values)).tolist():
+            if self._is_wanted(labels[row], column):
+                cause = f"is infinite or too large for {self.spill.dtype}."
+                raise self._refusal(batch[row].split("\n")[column], column, numbers[row], cause)
         return values
 
-    def _row(self, text: str, number: int) -> list[float | None]:
+    def _is_wanted(self, label: str, column: int) -> bool:
+        """Return whether a bad cell counts. It does not in a row or column that is left out."""
+        if column in self.layout.unwanted:
+            self.features_in = "rows"
+        elif self.wanted_rows is not None and label not in self.wanted_rows:
+            self.features_in = "columns"
+        else:
+            return not is_defined(label)
+        return False
+
+    def _row(self, text: str, number: int, label: str) -> list[float | None]:
         cells = [tidy(cell) for cell in text.split("\n")]
         values = [
             np.nan if self.given.has(one) else self.layout.numbers.parse(one) for one in cells
         ]
-        if None in values:
-            at, mark = values.index(None), self.layout.numbers.decimal
+        for at in (at for at, value in enumerate(values) if value is None):
+            if not self._is_wanted(label, at):
+                values[at] = np.nan
+                continue
+            mark = self.layout.numbers.decimal
             hint = f" (the decimal mark is {mark!r}; see --decimal)" * is_number(cells[at])
             cause = f"is not a number{hint}."
             raise self._refusal(cells[at], at, number, cause)

@@ -1,7 +1,6 @@
 """Stream a labelled array from NetCDF or Zarr."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +10,9 @@ import xarray as xr
 from hdsign_dask.engine.blocks import grid
 from hdsign_dask.errors import InputError, listing, need_extra, warn
 from hdsign_dask.io import conventions
+from hdsign_dask.io.declarations import lasting
 from hdsign_dask.io.files.locations import Location, local_path
-from hdsign_dask.io.labels import coords_along, find_dims, plain
+from hdsign_dask.io.labels import coordinate_name, coords_along, find_dims, plain
 from hdsign_dask.io.matrices.binary import reading_as, spill_for
 from hdsign_dask.io.matrices.spill import BLOCK_BYTES, Axis, Matrix
 from hdsign_dask.io.read_options import Reading, require_orientation
@@ -33,9 +33,7 @@ def open_dataset(source: Location) -> xr.Dataset:
         for variable in raw.variables.values():
             if variable.ndim > 1:
                 conventions.add_default_fill(variable)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*has multiple fill values")
-            data = conventions.decoded(raw)
+        data = conventions.decoded(raw)
         data = data.assign_coords(
             {dim: data[dim].variable.load() for dim in data.dims if dim in data.coords}
         )
@@ -115,12 +113,13 @@ def _flat_axis(x: xr.DataArray, dims: Any) -> Axis:
         for name in names
         if len(dims) > 1 or name not in ("sample", "feature")
     }
+    notes = {coordinate_name(str(name)): lasting(one.attrs) for name, one in names.items()}
     if len(dims) == 1:
         own = {
             name: values
             for name, values in coords.items()
             if name != dims[0] or values.dtype.kind != "O"
         }
-        return Axis(flat(dims[0]) if dims[0] in names else None, as_coordinates(own))
+        return Axis(flat(dims[0]) if dims[0] in names else None, as_coordinates(own), notes=notes)
     labels = ["_".join(map(str, parts)) for parts in zip(*map(flat, dims), strict=True)]
-    return Axis(np.array(labels, object), as_coordinates(coords))
+    return Axis(np.array(labels, object), as_coordinates(coords), notes=notes)

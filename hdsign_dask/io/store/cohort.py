@@ -9,8 +9,8 @@ import zarr
 from zarr.abc.store import Store
 
 from hdsign_dask.engine.blocks.stored_array import StoredArray, zarr_edges
-from hdsign_dask.errors import InputError, RunError, listing, unknown
-from hdsign_dask.io.conventions import decoded
+from hdsign_dask.errors import InputError, RunError, listing, unknown, without_secrets
+from hdsign_dask.io.conventions import decoded, within_valid_range
 from hdsign_dask.io.files.locations import Location, find_store
 from hdsign_dask.io.labels import plain
 from hdsign_dask.io.store.lost_chunks import WholeStore
@@ -87,9 +87,11 @@ def open_store(
         raise InputError(f"Cannot open {location} as a Zarr store: {error}") from error
     if x.dtype.kind not in "biuf" or x.ndim == 0:
         return x
-    title = str(location) if x.name is None else f"{x.name!r} in {location}"
+    title = without_secrets(str(location) if x.name is None else f"{x.name!r} in {location}")
     stored = StoredArray(values, zarr_edges(array), uuid.uuid4().hex, title, list(map(str, x.dims)))
-    x = x.copy(deep=False, data=stored.as_dask()).drop_encoding()
+    if isinstance(array.store, WholeStore):
+        stored.confirm = array.store.confirm
+    x = within_valid_range(x.copy(deep=False, data=stored.as_dask())).drop_encoding()
     x.attrs.pop(FORMAT_KEY, None)
     return x
 
@@ -122,6 +124,11 @@ def _open_variable(
 ) -> tuple[xr.DataArray, Any, Any]:
     """Return the variable, its Zarr array, and what to read its values from."""
     node = _open_node(store, path)
+    if var is None and isinstance(node, zarr.Group) and _is_anndata(node):
+        raise InputError(
+            f"{location} is AnnData, whose labels lie apart from its matrix. Read it with anndata "
+            "and give the object, or import it (import_cohort, or `hdsign import`)."
+        )
     if _check_format(node.attrs.get(FORMAT_KEY), location):
         store = WholeStore(store)
         node = _open_node(store, path)  # Its first look.
@@ -135,6 +142,13 @@ def _open_variable(
             x, array = _from_group(store, path, node, var)
     direct = store.direct(array.path) if isinstance(store, WholeStore) and array.path else None
     return x, array, direct or x.variable
+
+
+def _is_anndata(group: zarr.Group) -> bool:
+    if group.attrs:
+        return group.attrs.get("encoding-type") == "anndata"
+    # Its old versions left no mark at the top.
+    return all(isinstance(group.get(name), zarr.Group) for name in ("obs", "var"))
 
 
 def _open_node(store: Store, path: str) -> "zarr.Group | zarr.Array[Any]":

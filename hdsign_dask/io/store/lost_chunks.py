@@ -1,8 +1,11 @@
 """Notice lost chunks in a store that was written with every chunk. Zarr takes them for empty."""
 
 import itertools
+import math
+import time
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import zarr
@@ -15,6 +18,23 @@ from hdsign_dask.errors import InputError
 from hdsign_dask.io.files.remote import METADATA, RemoteStore
 
 _TOP = "zarr.json"
+_SECONDS_BETWEEN_LOOKS = 60
+
+
+@lru_cache(maxsize=256)
+def _last_look(_store: RemoteStore) -> list[float]:
+    """Return when this process last asked. Each task has a copy of the store, and they share it."""
+    return [-math.inf]
+
+
+def _is_due(store: RemoteStore, key: str, is_missing: bool) -> bool:
+    """Return whether to ask a server if the store has changed, after a read of ``key``."""
+    if key.endswith(METADATA) or not (is_missing or key.startswith("data/")):
+        return False
+    last, now = _last_look(store), time.monotonic()
+    if is_due := is_missing or now - last[0] > _SECONDS_BETWEEN_LOOKS:
+        last[0] = now
+    return is_due
 
 
 class WholeStore(WrapperStore[Store]):
@@ -22,7 +42,8 @@ class WholeStore(WrapperStore[Store]):
 
     Replacing a store swaps in other chunks, which may have as many bytes as the old ones. So after
     each read the store's metadata, which has the identity of its write, must still be what it was
-    at the first look; and so must the array's, for a store without an identity.
+    at the first look; and so must the array's, for a store without an identity. A server is asked
+    that only at the first read of the matrix, once a minute after it, and in `confirm`.
     """
 
     def __init__(self, store: Store, layouts: dict[str, bytes] | None = None) -> None:
@@ -36,10 +57,15 @@ class WholeStore(WrapperStore[Store]):
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         found = await self._store.get(key, prototype, byte_range)
-        if isinstance(self._store, RemoteStore) and not key.endswith(METADATA):
+        if isinstance(self._store, RemoteStore) and _is_due(self._store, key, found is None):
             now = await self._store.get(_TOP, prototype)
             self._compare(_TOP, None if now is None else now.to_bytes())
         return self._checked(key, found)
+
+    def confirm(self) -> None:
+        """Raise an error if a store on a server has changed since it was opened."""
+        if isinstance(self._store, RemoteStore):
+            self._compare(_TOP, self._store.fetch(_TOP))
 
     def get_sync(self, key: str, **options: Any) -> Buffer | None:
         """Return a checked chunk without an event loop, as newer versions of Zarr ask for it."""
@@ -63,6 +89,8 @@ class WholeStore(WrapperStore[Store]):
 
     def _compare(self, key: str, now: bytes | None) -> None:
         if now and self._layouts.get(key, now) != now:
+            if isinstance(self._store, RemoteStore):
+                _last_look(self._store)[0] = -math.inf  # So that every later read fails too.
             raise LostChunk("the store has changed since it was opened, so open it again")
 
     def direct(self, path: str) -> "WholeArray | None":

@@ -82,7 +82,9 @@ class CohortWriter:
             **_STORAGE,
         )
 
-    def empty_coordinate(self, name: str, dim: str, dtype: Any) -> Any:
+    def empty_coordinate(
+        self, name: str, dim: str, dtype: Any, attrs: Mapping[str, Any] | None = None
+    ) -> Any:
         size = self.data.shape[DIMS.index(dim)]
         own = name
         if name not in DIMS:
@@ -99,12 +101,14 @@ class CohortWriter:
             chunks=(min(size, LABEL_CHUNK),),
             fill_value=fill,
             dimension_names=(dim,),
-            attributes=None if own == name else {NAME_KEY: own},
+            attributes={**(attrs or {}), **({} if own == name else {NAME_KEY: own})},
             **_STORAGE,
         )
 
-    def coordinate(self, name: str, dim: str, values: Array) -> None:
-        self.empty_coordinate(name, dim, values.dtype)[:] = values
+    def coordinate(
+        self, name: str, dim: str, values: Array, attrs: Mapping[str, Any] | None = None
+    ) -> None:
+        self.empty_coordinate(name, dim, values.dtype, attrs)[:] = values
 
     def close(self) -> None:
         """Consolidate the metadata, so that plain `xarray.open_zarr` opens the store quietly."""

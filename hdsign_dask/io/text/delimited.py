@@ -70,6 +70,8 @@ class Delimited:
         if '"' not in line:
             cells = line.split(None if self.delimiter == " " else self.delimiter)
             return list(map(str.strip if line.isascii() and "\x1a" not in line else tidy, cells))
+        if line.startswith(_COMMENT) and self.delimiter != " ":
+            return _of_one_line(line, self.delimiter)
         number = self.lines.number
         marks = set()
 
@@ -151,6 +153,22 @@ class Delimited:
             or len(row.cells) != len(below.cells)
             or words_above_numbers
         )
+
+
+def _of_one_line(line: str, delimiter: str) -> list[str]:
+    """Return the cells of a comment, whose quotes may be unpaired, as in GEO's "height: 5'11"".
+
+    A quote opens only at the start of a cell, closes only at its end, and never spans lines.
+    """
+    cells, open_at = list[str](), None
+    for part in line.split(delimiter):
+        cells.append(part)
+        if part.startswith('"') and (open_at is None or delimiter == "\t"):
+            open_at, part = len(cells) - 1, part[1:]
+        if open_at is not None and part.rstrip().endswith('"'):
+            text = delimiter.join(cells[open_at:]).rstrip()[1:-1]
+            cells[open_at:], open_at = [text.replace('""', '"')], None
+    return list(map(tidy, cells))
 
 
 def _head(lines: Lines) -> list[str]:

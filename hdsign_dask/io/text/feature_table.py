@@ -20,6 +20,7 @@ class FeatureTable(Sheet):
 
     def coordinates(self, labels: Array) -> dict[str, Array]:
         wanted = pd.Series(labels).map(as_text).astype(object)
+        self.turn_to(wanted.to_numpy())
         bare = {name: without_version(pd.Series(t, dtype=object)) for name, t in self.texts.items()}
         counts = {name: without_version(wanted).isin(one).sum() for name, one in bare.items()}
         if max(counts.values()) > 2 * max(self.counts(wanted.to_numpy()).values()):

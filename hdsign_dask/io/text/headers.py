@@ -3,11 +3,12 @@
 import re
 import statistics
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hdsign_dask.errors import InputError, listing, unknown, warn
 from hdsign_dask.io.missing_codes import MissingCodes
 from hdsign_dask.io.read_options import Reading, if_missing
+from hdsign_dask.io.spelling import as_parts
 from hdsign_dask.io.text.cells import Numbers, counts_rows, is_integer, is_missing, is_number
 from hdsign_dask.io.text.delimited import Delimited, Row
 
@@ -23,6 +24,11 @@ _NUMERIC_ANNOTATION = re.compile(
     r"gc([\W_]?(content|percent))?|percent(age)?[\W_]?gc|(ncbi[\W_]?)?tax[\W_]?id|gweight|gorder",
     re.I,
 )
+_PROGRAMS = (
+    (r"#?(FID )?IID (SID )?PAT MAT SEX PHENO(TYPE|1) ", "IID", "columns"),
+    (r"#?CHR SNP \(C\)M POS COUNTED ALT ", "SNP", "rows"),
+)
+"""The first columns of PLINK's .raw and .traw, the one with the labels, and the features' side."""
 _COUNTER = re.compile(r"#|n[or]?\.?|num(ber)?|row|index|id|rank|order|x|unnamed: \d+", re.I)
 _CLASS_COLUMN = re.compile(r"label|class", re.I)
 _CLASS_ROW = re.compile(r"label|class|group|condition|phenotype|batch", re.I)
@@ -40,6 +46,12 @@ class Layout:
     numbers: Numbers
     about: list[Row]
     """Rows below the header that describe the columns."""
+    names_end: int
+    """The line of the last of those rows, or of the header."""
+    unwanted: set[int]
+    """The places among the values of the columns that the sheet leaves out."""
+    features_in: str | None
+    """The side that has the features, where the program that wrote the table is known."""
 
 
 def find_layout(
@@ -54,11 +66,14 @@ def find_layout(
         for row in table.head
         if row is table.head[0] or not table.is_comment(row, len(table.head[0].cells))
     ]
+    reading = _as_its_program_writes(first.cells, reading)
     rows = [Row(row.number, _without(reading.missing, row.cells)) for row in rows]
     annotations, above = extents or (None, 0 if reading.header is False else _describing(rows))
     if len(rows) <= above:
         raise InputError(f"{table.lines.name} has a single row; a matrix needs more.")
     about = [row for row in table.head if row.number in {one.number for one in rows[:above]}]
+    names_end = (about or [first])[-1].number
+    first, about, reading = _naming_row(table, first, about, rows[above], reading)
     names, rows, short = _padded(first, rows[above:], table.lines.is_workbook)
     used = [at for at, name in enumerate(names) if name or any(row.cells[at] for row in rows)]
     has_header = reading.header
@@ -93,12 +108,87 @@ def find_layout(
     if not values:
         raise table.lines.error("no column of numbers was found.", rows[0].number)
     for at in values if header is not None else ():
-        if not names[at]:
+        if not names[at] and _picked(names, rows, reading):
+            names[at] = f"column{at + 1}"
+        elif not names[at]:
             raise table.lines.error(f"column {at + 1} has values but no name.", first.number)
-    cells = (row.cells[at] for row in rows for at in values[:2000])
-    numbers = table.numbers(cells, reading.decimal, rows)
     about = [Row(row.number, row.cells + [""] * (len(names) - len(row.cells))) for row in about]
-    return Layout(header, len(names), label, extra, values, numbers, about)
+    picked = _picked(header or [], rows, reading)
+    unwanted = {place for place, at in enumerate(values) if picked and names[at] not in picked}
+    wanted = [at for at in values if not picked or names[at] in picked][:2000]
+    numbers = table.numbers((row.cells[at] for row in rows for at in wanted), reading.decimal, rows)
+    side = reading.features_in if _leading_columns(first.cells) else None
+    return Layout(
+        header, len(names), label, extra, values, numbers, about, names_end, unwanted, side
+    )
+
+
+def _picked(header: list[str], rows: list[Row], reading: Reading) -> set[str]:
+    """Return the columns that the sheet names, if it picks among them. No other one is wanted."""
+    if not reading.drop_unmatched or reading.features_in == "columns":
+        return set()
+    picked = {name for name in header if name in reading.known_samples}
+    in_rows = sum(row.cells[0] in reading.known_samples for row in rows)
+    return picked if len(picked) > in_rows else set()
+
+
+def _leading_columns(names: list[str]) -> tuple[list[str], str, str] | None:
+    """Return the columns that a known program puts first, their label, and the features' side."""
+    for pattern, label, features_in in _PROGRAMS:
+        if found := re.match(pattern, " ".join(names[:12]) + " "):
+            leading = found[0].split()
+            return leading, next(one for one in leading if one.endswith(label)), features_in
+    return None
+
+
+def _as_its_program_writes(names: list[str], reading: Reading) -> Reading:
+    if (known := _leading_columns(names)) is None:
+        return reading
+    label = reading.label_column or known[1]
+    others = [name for name in (*reading.annotations, *known[0]) if name != label]
+    side = reading.features_in or known[2]
+    return replace(reading, header=True, label_column=label, annotations=others, features_in=side)
+
+
+def _naming_row(
+    table: Delimited, first: Row, about: list[Row], below: Row, reading: Reading
+) -> tuple[Row, list[Row], Reading]:
+    """Return the row that names the columns, the others above the values, and the options.
+
+    It is the first, unless ``label_column`` names another, or its names repeat as Olink's do.
+    """
+    if not about:
+        return first, about, reading
+    measured = [at for at, cell in enumerate(below.cells) if at and is_number(cell)]
+    # Olink gives no ID to its columns of plates and of quality control.
+    for row in (row for row in about if row.cells[0] == "OlinkID"):
+        measured = [at for at, cell in enumerate(row.cells) if at and cell]
+
+    def is_distinct(row: Row) -> bool:
+        cells = [row.cells[at] for at in measured if at < len(row.cells)]
+        return len({"", *cells}) > len(measured)
+
+    chosen = next((row for row in about if row.cells[0] == reading.label_column), None)
+    if chosen is not None:
+        reading = replace(reading, label_column=None)
+    elif reading.duplicates == "error" and not is_distinct(first):
+        chosen = next(filter(is_distinct, about), None)
+        if chosen is not None:
+            warn(
+                f"{table.lines.name}: the names in its first row repeat, so the row "
+                f"{chosen.cells[0]!r} labels the columns; --label-column picks another."
+            )
+    if chosen is None:
+        return first, about, reading
+    cells = chosen.cells + [""] * (len(first.cells) - len(chosen.cells))
+    if any(row.cells[0] == "OlinkID" for row in about):
+        spare = {at for at in range(1, len(below.cells)) if at not in measured and below.cells[at]}
+        cells = [f"column{at + 1}" if at in spare else cell for at, cell in enumerate(cells)]
+        reading = replace(
+            reading, known_columns=[*reading.known_columns, *(f"column{at + 1}" for at in spare)]
+        )
+    others = [row for row in (first, *about) if row is not chosen]
+    return Row(chosen.number, cells), others, reading
 
 
 def _without(codes: MissingCodes, cells: list[str]) -> list[str]:
@@ -221,7 +311,7 @@ def _annotations(
             raise unknown("annotation column", name, header)
     named = {*reading.annotations, *reading.known_columns}
     found = {at for at in columns if header[at] in named}
-    picked = set(reading.known_samples) & set(header) if reading.drop_unmatched else set()
+    picked = _picked(header, rows, reading)
     words = [
         at
         for at in columns
@@ -245,6 +335,12 @@ def _annotations(
     values = [at for at in columns if at not in found]
     between = [at for at in words if values and values[0] < at < values[-1]]
     between = [at for at in between if not picked or header[at] in picked]
+    if (
+        between
+        and (hint := as_parts(header, reading.known_samples, "The sheet's IDs"))
+        and not picked
+    ):
+        raise InputError(f"No column of {table.lines.name} is named in the sample sheet.{hint}")
     if between:
         raise table.lines.error(
             f"column {header[between[0]]!r} holds text such as {rows[0].cells[between[0]]!r}, "

@@ -1,5 +1,6 @@
 """Sample sheets: small tables that are read whole and joined to the matrix by ID."""
 
+import copy
 import itertools
 import os
 import re
@@ -12,6 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from hdsign_dask.errors import InputError, listing, unknown, warn
+from hdsign_dask.io.declarations import Notes, of_frame
+from hdsign_dask.io.files.formats import detect_format
+from hdsign_dask.io.files.locations import is_url, local_path
 from hdsign_dask.io.labels import SAMPLE_DIM, coordinate_name, find_dims, plain
 from hdsign_dask.io.missing_codes import MissingCodes
 from hdsign_dask.io.read_options import Reading
@@ -20,6 +24,7 @@ from hdsign_dask.io.text import geo
 from hdsign_dask.io.text.cells import MISSING_WORDS, counts_rows, is_integer, is_missing, is_number
 from hdsign_dask.io.text.delimited import Delimited, Row
 from hdsign_dask.io.text.lines import Lines, parse_text
+from hdsign_dask.io.text.workbook import filled_tabs
 from hdsign_dask.stats import Array
 
 ID_COLUMN = re.compile(
@@ -35,7 +40,12 @@ class Sheet:
 
     role = "sample"
 
-    def __init__(self, given: Any, reading: Reading) -> None:
+    def __init__(
+        self, given: Any, reading: Reading, matrix: Any = None, tab: str | None = None
+    ) -> None:
+        """Read a table, or each tab of a workbook but the one that holds the ``matrix``."""
+        self.notes: Notes = {}
+        self._other_tabs: list[Sheet] = []
         self.id_column = reading.id_column if self.role == "sample" else None
         self.missing = reading.missing_in_sheet if self.role == "sample" else MissingCodes()
         self._typed: Callable[[str, Array], Array]
@@ -46,9 +56,45 @@ class Sheet:
             columns = {str(name): frame[name] for name in frame.columns}
             self.texts = {name: storable(one).astype(str) for name, one in columns.items()}
             self._typed = lambda name, rows: storable(columns[name].iloc[rows])
+            self.notes = of_frame(frame)
+        elif tab is None and (tabs := _tabs_to_try(given, reading, matrix)):
+            first, *others = self._of_tabs(given, reading, tabs)
+            vars(self).update(vars(first), _other_tabs=others)
         else:
-            self.name, self.unit = os.fspath(given), "lines"
-            parse_text(given, partial(self._parse, reading), encoding=reading.encoding, whole=True)
+            self.name, self.unit = os.fspath(given) + f" (tab {tab!r})" * bool(tab), "lines"
+            parse_text(
+                given,
+                partial(self._parse, reading),
+                encoding=reading.encoding,
+                sheet=tab,
+                whole=True,
+            )
+
+    @classmethod
+    def _of_tabs(cls, given: Any, reading: Reading, tabs: list[str]) -> list["Sheet"]:
+        sheets, errors = [], []
+        for tab in tabs:
+            try:
+                sheets.append(cls(given, reading, tab=tab))
+            except InputError as error:  # A tab of notes is no table.
+                errors.append(error)
+        if not sheets:
+            raise errors[0]
+        return sheets
+
+    def turn_to(self, *axes: Array | None) -> None:
+        """Become the first of a workbook's tabs that names the labels of one of these axes."""
+        if not self._other_tabs:
+            return
+        labels = [label for axis in axes if axis is not None for label in axis.astype(str)]
+        tabs = [copy.copy(self), *self._other_tabs]
+        counts = [
+            max(pd.Index(one).isin(labels).sum() for one in tab.texts.values()) for tab in tabs
+        ]
+        fitting = [tab for tab, count in zip(tabs, counts, strict=True) if 2 * count > max(counts)]
+        if len(fitting) > 1:
+            warn(f"Several tabs name the {self.role}s. Read the first, {fitting[0].name}.")
+        vars(self).update(vars((fitting or tabs)[0]), _other_tabs=[])
 
     def _parse(self, reading: Reading, lines: Lines) -> None:
         table = Delimited.find(lines)
@@ -99,7 +145,8 @@ class Sheet:
         """Return some cells of each column, which may be sample IDs and so tell the matrix's
         layout.
         """
-        return [text for texts in self.texts.values() for text in texts[:100_000] if text]
+        own = [text for texts in self.texts.values() for text in texts[:100_000] if text]
+        return own + [text for tab in self._other_tabs for text in tab.ids()]
 
     def counts(self, labels: Array) -> dict[str, int]:
         """Return how many of ``labels`` each column names."""
@@ -185,6 +232,17 @@ class Sheet:
         return np.flatnonzero(rows >= 0), as_coordinates(coords)
 
 
+def _tabs_to_try(given: Any, reading: Reading, matrix: Any) -> list[str]:
+    """Return the tabs of a workbook that has several, or else none."""
+    if is_url(given) or detect_format(given) != "xlsx":
+        return []
+    tabs = filled_tabs(local_path(given))
+    if len(tabs) < 2:
+        return []
+    is_same = matrix is not None and not is_url(matrix) and local_path(matrix) == local_path(given)
+    return [tab for tab in tabs if not (is_same and tab == (reading.var or tabs[0]))]
+
+
 def as_coordinates(columns: dict[str, Array]) -> dict[str, Array]:
     coords = {coordinate_name(name): values for name, values in columns.items()}
     if len(coords) < len(columns):
@@ -239,6 +297,7 @@ def storable(column: pd.Series) -> Array:
 def attach_sheet(x: xr.DataArray, reading: Reading) -> xr.DataArray:
     """Put a sheet's columns on the samples of an array that is tested where it is."""
     sheet = Sheet(reading.samples, reading)
+    sheet.turn_to(*(plain(x[dim].values) for dim in x.dims if x.sizes[dim] <= 10**6))
     if reading.sample_dim is None and "sample" not in x.dims:
         dim = max(x.dims, key=lambda dim: max(sheet.counts(plain(x[dim].values)).values()))
     else:
@@ -246,6 +305,10 @@ def attach_sheet(x: xr.DataArray, reading: Reading) -> xr.DataArray:
     kept, coords = sheet.join(plain(x[dim].values), reading.drop_unmatched)
     x = x if len(kept) == x.sizes[dim] else x.isel({dim: kept})
     x = x.assign_coords(
-        {name: (dim, values) for name, values in coords.items() if name not in x.dims}
+        {
+            name: (dim, values, sheet.notes.get(name))
+            for name, values in coords.items()
+            if name not in x.dims
+        }
     )
     return x.assign_attrs({SAMPLE_DIM: dim})

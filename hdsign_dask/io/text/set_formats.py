@@ -1,17 +1,21 @@
 """The rows of each format of sets, as named lists of members."""
 
+import json
 import re
 import sys
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
-from hdsign_dask.errors import warn
-from hdsign_dask.io.text.cells import is_integer, is_missing
+from hdsign_dask.errors import InputError, warn
+from hdsign_dask.io.text.cells import is_missing, tidy
 from hdsign_dask.io.text.delimited import Row
 from hdsign_dask.io.text.lines import Lines
 
+_MOST_LEVELS = 30
 _WEIGHTED = re.compile(r"(.+),[+-]?\d*\.?\d+(?:e[+-]?\d+)?", re.I)
 _LIKE_A_SYMBOL = re.compile(r"[A-Z][A-Za-z0-9.-]{1,14}")
 
@@ -26,6 +30,11 @@ class Region(NamedTuple):
     chromosome: str
     start: int
     end: int
+
+    @property
+    def unnamed(self) -> "Region":
+        """The region under the name of its place."""
+        return self._replace(name=f"{self.chromosome}:{self.start}-{self.end}")
 
 
 class Regions(list[Region]):
@@ -88,6 +97,11 @@ def from_gmx(rows: Iterable[Row], lines: Lines) -> dict[str, Any]:
     """
     names, *rest = rows
     rest = rest[1:] if rest and rest[0].number == names.number + 1 else rest
+    return from_columns(names, rest, lines)
+
+
+def from_columns(names: Row, rest: list[Row], lines: Lines) -> dict[str, Any]:
+    """Return the sets of a table with a column for each, below a row of their names."""
     width = max(len(row.cells) for row in (names, *rest))
     columns = zip(
         *(row.cells + [""] * (width - len(row.cells)) for row in (names, *rest)), strict=True
@@ -115,17 +129,64 @@ def from_reactome(rows: Iterable[Row], _lines: Lines) -> dict[str, Any]:
     return from_pairs((f"{row.cells[3]} ({row.cells[1]})", row.cells[0]) for row in rows)
 
 
-def from_bed(rows: Iterable[Row], lines: Lines) -> Regions:
+def from_bed(lines: Lines) -> Regions:
+    """Return the regions of a BED file. With tabs between its fields, a name may have spaces."""
     regions = Regions()
-    for row in rows:
-        if re.match(r"#|(track|browser)\b", row.cells[0]):
+    for line in lines:
+        text = tidy(line)
+        if not text.strip(",;") or re.match(r'"?(#|sep=|(track|browser)(\s|$))', text):
             continue
-        chromosome, start, end, name = [*row.cells, "", "", ""][:4]
-        if not (is_integer(start) and is_integer(end) and int(start) <= int(end)):
-            raise lines.error("a line of BED is a chromosome, a start and a later end.", row.number)
-        name = name if name not in ("", ".") else f"{chromosome}:{start}-{end}"
-        regions.append(Region(name, chromosome, int(start), int(end)))
+        # Commas and semicolons are no part of BED, but a spreadsheet saves it with them.
+        for delimiter in "\t", r"\s+", ";", ",":
+            cells = [tidy(cell).strip('"') for cell in re.split(delimiter, text, maxsplit=4)]
+            chromosome, start, end, name = [*cells, "", "", ""][:4]
+            if all(re.fullmatch(r"[0-9]{1,18}", one) for one in (start, end)) and int(start) <= int(
+                end
+            ):
+                break
+        else:
+            raise lines.error("a line of BED is a chromosome, a start and a later end.")
+        region = Region(name, chromosome, int(start), int(end))
+        regions.append(region.unnamed if name in ("", ".") else region)
     return regions
+
+
+def from_json(lines: Lines) -> dict[str, Any]:
+    """Return the sets of MSigDB's JSON, or of an object with a list of members for each name."""
+
+    def distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(found := dict(pairs)) < len(pairs):
+            ((name, _),) = Counter(name for name, _ in pairs).most_common(1)
+            raise InputError(f"{lines.name} has the name {name!r} twice. Rename or remove one.")
+        return found
+
+    text = "\n".join(lines).lstrip("\ufeff")
+    marks = np.frombuffer(
+        re.sub(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[^"\[\]{}]+', "", text).encode(), np.uint8
+    )
+    if np.cumsum(np.where(np.isin(marks, list(b"[{")), 1, -1)).max(initial=0) > _MOST_LEVELS:
+        raise InputError(
+            f"{lines.name} is JSON that is nested over the limit of {_MOST_LEVELS} levels."
+        )
+    try:
+        given = json.loads(text, object_pairs_hook=distinct, parse_int=str)
+    except json.JSONDecodeError as error:
+        raise lines.error(f"this is not valid JSON: {error.msg}.", error.lineno) from None
+    sets = {}
+    for name, about in given.items() if isinstance(given, dict) else [("", None)]:
+        members = about.get("geneSymbols") if isinstance(about, dict) else about
+        if not (isinstance(members, list) and all(isinstance(one, str) for one in members)):
+            raise InputError(
+                f"{lines.name} is JSON, but not of sets. Each name needs a list of members, or "
+                "geneSymbols as in MSigDB."
+            )
+        try:
+            sets[name.encode().decode()] = pa.array(
+                list(filter(None, map(tidy, members))), pa.string()
+            )
+        except UnicodeError as error:
+            raise InputError(f"{lines.name} has text that is not valid Unicode: {error}.") from None
+    return sets
 
 
 def from_pairs(pairs: Iterable[tuple[str, str]]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import warnings
 import zipfile
 from collections import defaultdict
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,21 +17,17 @@ MAX_UNPACKED = 2_000_000_000
 
 
 _MERGE = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+_HIDDEN = re.compile(rb'<(?:\w+:)?(row|col)( [^>]*\bhidden="(?:1|true)"[^>]*)>')
 
 
 def workbook_lines(path: Path, sheet: str | None, most: int = 0) -> Generator[str, None, None]:
     """Yield the sheet's rows as tab-separated lines, of at most ``most`` characters unless
     it is 0.
     """
-    with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED:
-            raise InputError(
-                f"{path} unpacks to over the limit of {MAX_UNPACKED // 10**9} GB. Save it as CSV."
-            )
-    with ExitStack() as stack:
+    with ExitStack() as stack, _reading(path):
         written = _open(path, stack, computed=False)
         name, computed, size = _choose(written, sheet, path), None, 0
-        merges, running = _merges(written[name]), dict[int, tuple[int, str]]()
+        merges, running = _scanned(written[name], path), dict[int, tuple[int, str]]()
         for number, row in enumerate(_rows(written[name]), start=1):
             if any(cell.data_type == "f" for cell in row):
                 computed = computed or enumerate(_rows(_open(path, stack, True)[name]), start=1)
@@ -57,39 +53,69 @@ def workbook_lines(path: Path, sheet: str | None, most: int = 0) -> Generator[st
             yield line
 
 
-def _merges(sheet: Any) -> dict[int, list[tuple[int, int]]]:
+def filled_tabs(path: Path) -> list[str]:
+    """Return the names of the workbook's tabs that are not empty."""
+    with ExitStack() as stack, _reading(path):
+        return _filled(_open(path, stack, computed=False))
+
+
+def _filled(book: Any) -> list[str]:
+    return [one.title for one in book.worksheets if next(_rows(one), None) is not None]
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Turn the many errors that a damaged workbook can raise into ours."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(f"Cannot read the workbook {path}: {error}") from error
+
+
+def _scanned(sheet: Any, path: Path) -> dict[int, list[tuple[int, int]]]:
     """Return the column and the last row of each cell that is merged downwards, by its first row.
 
-    openpyxl's streaming reader does not give them.
+    It also warns of hidden rows and columns. openpyxl's streaming reader gives neither.
     """
     from openpyxl.utils import range_boundaries
 
-    found, merges, tail = set(), defaultdict(list), b""
+    found, hidden, merges, tail = set(), set[tuple[bytes, bytes]](), defaultdict(list), b""
     with sheet._get_source() as source:
         while block := source.read(1 << 20):
             found.update(_MERGE.findall(tail + block))
-            tail = block[-60:]
+            hidden.update(_HIDDEN.findall(tail + block) if b"hidden=" in tail + block else ())
+            tail = block[-400:]
     for left, top, _, bottom in (range_boundaries(one.decode()) for one in found):
         merges[top].append((left - 1, bottom))
+    if hidden:
+        rows = sum(kind == b"row" for kind, _ in hidden)
+        what = [f"{rows:,} row(s)"] * bool(rows) + ["some columns"] * (rows < len(hidden))
+        warn(
+            f"{path}: {' and '.join(what)} of the tab {sheet.title!r} are hidden, as by a filter, "
+            "and are used all the same. To leave them out, delete them, or select with --sel."
+        )
     return merges
 
 
 def _open(path: Path, stack: ExitStack, computed: bool) -> Any:
     openpyxl = need_extra("openpyxl", "excel", "Reading xlsx")
-    file = stack.enter_context(path.open("rb"))
-    try:
-        with warnings.catch_warnings(action="ignore"):  # Of styles, which do not matter here.
-            return stack.enter_context(
-                closing(openpyxl.load_workbook(file, read_only=True, data_only=computed))
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED:
+            raise InputError(
+                f"{path} unpacks to over the limit of {MAX_UNPACKED // 10**9} GB. Save it as CSV."
             )
-    except Exception as error:
-        raise InputError(f"Cannot read the workbook {path}: {error}") from error
+    file = stack.enter_context(path.open("rb"))
+    with warnings.catch_warnings(action="ignore"):  # Of styles, which do not matter here.
+        book = openpyxl.load_workbook(file, read_only=True, data_only=computed)
+    return stack.enter_context(closing(book))
 
 
 def _choose(book: Any, sheet: str | None, path: Path) -> str:
     if sheet is not None and sheet not in book.sheetnames:
         raise unknown("sheet", sheet, book.sheetnames)
-    filled = [one.title for one in book.worksheets if next(_rows(one), None) is not None]
+    filled = _filled(book)
     if sheet is None and len(filled) > 1:
         warn(
             f"{path} has the sheets {listing(filled)}. Read the first; --var picks another for a "

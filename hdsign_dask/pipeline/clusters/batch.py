@@ -78,6 +78,12 @@ SYSTEMS = {
 }
 
 
+class JobId(str):
+    """A job's id, with the arguments that later commands need to find it on another cluster."""
+
+    where: tuple[str, ...] = ()
+
+
 class _OnNode(str):
     """A path in which ~ and variables are those of the job."""
 
@@ -102,7 +108,7 @@ def _quoted(word: str) -> str:
     )
 
 
-def submit(kind: str, script: str) -> str:
+def submit(kind: str, script: str) -> JobId:
     """Send a script to the batch system, and return the id of its job."""
     command = SYSTEMS[kind].submit
     try:
@@ -117,15 +123,20 @@ def submit(kind: str, script: str) -> str:
     if done.returncode or not found:
         said = (done.stderr + done.stdout).strip() or "it printed nothing"
         raise RunError(f"{command[0]} did not take the job (exit code {done.returncode}): {said}")
-    return str(found[-1])
+    job = JobId(found[-1])
+    elsewhere = (
+        re.search(rf"\b{job}(?: on cluster |;)(\S+)", done.stdout) if kind == "slurm" else None
+    )
+    job.where = (f"--clusters={elsewhere[1]}",) if elsewhere else ()
+    return job
 
 
 def is_gone(kind: str, job: str) -> bool:
     """Return whether a job has ended. It is False where the batch system does not answer."""
     with suppress(OSError, subprocess.TimeoutExpired):
-        command = [*SYSTEMS[kind].asking, job]
+        command = [*SYSTEMS[kind].asking, job, *getattr(job, "where", ())]
         done = subprocess.run(command, capture_output=True, text=True, timeout=_SUBMIT_SECONDS)
-        said = done.stdout + done.stderr
+        said = re.sub(r"(?m)^CLUSTER: .*\n", "", done.stdout + done.stderr)
         return bool(re.search(SYSTEMS[kind].gone, said)) and bool(said or not done.returncode)
     return False
 

@@ -1,6 +1,7 @@
 """Workers that come as batch jobs, which are sent again if they are refused or die on the way."""
 
 import asyncio
+import shlex
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -53,7 +54,11 @@ def start_cluster(
                 await asyncio.sleep(min(2 ** (failures - 1), _LONGEST_PAUSE))
 
         def _submit(self, script: str) -> None:
-            self.job_id = batch.submit(config.kind, script)
+            job = batch.submit(config.kind, script)
+            self.cancel_command = " ".join(
+                [batch.SYSTEMS[config.kind].job.cancel_command, *map(shlex.quote, job.where)]
+            )
+            self.job_id = job
 
         async def _wait_for_worker(self) -> None:
             pause, job, ended = 0.25, self.job_id, False

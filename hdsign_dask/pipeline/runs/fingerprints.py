@@ -14,7 +14,7 @@ import fsspec
 from hdsign_dask.errors import InputError, RunError, warn
 from hdsign_dask.io.files.locations import is_url
 from hdsign_dask.io.files.publish import published
-from hdsign_dask.io.files.remote import is_denied, retried
+from hdsign_dask.io.files.remote import is_denied, retried, split_query
 from hdsign_dask.pipeline.config import Pipeline, Screen
 from hdsign_dask.version import __version__
 
@@ -119,9 +119,10 @@ class Fingerprints:
 
     def _of_remote(self, url: str, storage_options: dict[str, Any]) -> str:
         try:
-            disk, root = fsspec.core.url_to_fs(url, **storage_options)
+            disk, root = retried(lambda: fsspec.core.url_to_fs(url, **storage_options), url)
             disk.invalidate_cache()
-            listed = retried(lambda: disk.find(root, detail=True), url)
+            is_signed = bool(split_query(url)[1])  # Its index pages give no versions either.
+            listed = {} if is_signed else retried(lambda: disk.find(root, detail=True), url)
         except RunError:
             raise
         except Exception as error:
