@@ -2,19 +2,35 @@ PYTHON ?= python3
 VENV ?= .venv
 SIZE ?= reduced
 BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --editable
 READY := $(VENV)/.ready
 
-.PHONY: setup demo test lint bench clean
+.PHONY: setup demo test docs lint bench clean
 
 setup: $(READY)
 
-$(READY): pyproject.toml
+$(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+
+# Each target installs only what it needs, and a stamp records that.
+$(READY): pyproject.toml | $(BIN)/python
+	$(PIP) ".[dev]"
+	touch $@ $(VENV)/.demo
+
+$(VENV)/.demo: pyproject.toml | $(BIN)/python
+	$(PIP) .
 	touch $@
 
-demo: $(READY)
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(PIP) ".[docs]"
+	touch $@
+
+demo: $(VENV)/.demo
 	$(BIN)/hdsign run pipelines/demo.yaml
+
+docs: $(VENV)/.docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --builder html docs site
+	@echo "Open site/index.html"
 
 # Many tests start processes, which would each compile the package where Python may keep no bytecode.
 test: $(READY)
@@ -31,4 +47,4 @@ bench: $(READY)
 	HDSIGN_BENCH_SIZE=$(SIZE) $(BIN)/python -m benchmarks $(CASES)
 
 clean:
-	rm -rf $(VENV) demo-output bench-data
+	rm -rf $(VENV) demo-output bench-data site

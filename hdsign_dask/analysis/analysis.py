@@ -61,6 +61,11 @@ class Analysis:
     def problem(self) -> Problem:
         return replace(self.request.problem(self.subsets), owners=self.owners)
 
+    @property
+    def n_sets(self) -> int:
+        """The length of the result's dim ``set``, which is 1 for a test."""
+        return self.frame.sizes["set"] if self.per_set else 1
+
     def subset_of(self, group: int, place: int) -> int:
         """Return the subset that a group tests for the set at this place of the result."""
         owner = group // max(len(self.request.options.contrasts), 1)

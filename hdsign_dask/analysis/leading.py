@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from hdsign_dask.analysis.analysis import Analysis
+from hdsign_dask.analysis.analysis import Analysis, unless_fault
 from hdsign_dask.analysis.cohort import Namer
+from hdsign_dask.analysis.question.dates import days_a_year
 from hdsign_dask.analysis.request import Request
 from hdsign_dask.engine.planning.planner import plan_per_feature
-from hdsign_dask.engine.routes.contributions import Portrait, portraits
+from hdsign_dask.engine.routes.contributions import Portrait, all_contributions, portraits
 from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.stats import Array
@@ -22,7 +24,7 @@ from hdsign_dask.stats.results import Job
 class Explanation(NamedTuple):
     features: list[tuple[str, float, bool]]
     """Each leading feature's label, contribution and whether it went up, the largest first."""
-    samples: dict[str, list[Any]] | None
+    samples: dict[str, Any] | None
     """The `name`, `group`, `radius` and two `axes` of some samples, for the first row alone."""
 
 
@@ -34,7 +36,7 @@ def explain(
     if not rows:
         return {}
     request, problem = analysis.request, analysis.problem
-    shape = request.shape(analysis.frame.sizes.get("set", 1) if analysis.per_set else 1)
+    shape = request.shape(analysis.n_sets)
     slices, groups, sets, labels = np.unravel_index(rows, shape)
     wanted, subsets = np.unique(list(map(analysis.subset_of, groups, sets)), return_inverse=True)
     options = replace(request.options, alternative="dense", leading=count)
@@ -68,7 +70,7 @@ def explain(
     }
 
 
-def _samples(request: Request, rows: Array, portrait: Portrait) -> dict[str, list[Any]] | None:
+def _samples(request: Request, rows: Array, portrait: Portrait) -> dict[str, Any] | None:
     """Return the samples to picture, on the first two principal axes of their signs."""
     if portrait.cosines is None or len(portrait.cosines[0]) < MIN_SAMPLES:
         return None
@@ -76,12 +78,41 @@ def _samples(request: Request, rows: Array, portrait: Portrait) -> dict[str, lis
     values, axes = (one[..., :-3:-1] for one in np.linalg.eigh(cosines))
     axes *= np.sqrt(np.maximum(values, 0)) * np.where(axes.sum(axis=0) < 0, -1, 1)
     groups: list[Any] = [""] * len(places)
+    year = design.groups.days_a_year if design.compares else None
     if design.compares:
         given, levels = design.groups.values, design.groups.levels
+        given = given if year is None else given * days_a_year() / year
         groups = [levels[int(one)] if levels else one for one in given[rows[places]].tolist()]
     return {
         "name": Namer(request.cohort).samples(rows[places]),
         "group": groups,
+        "trend": design.groups.name,
+        "are_dates": year is not None,
         "radius": portrait.radii[places].tolist(),
         "axes": axes.tolist(),
     }
+
+
+def shifts_of_row(analysis: Analysis, row: int, resources: Resources) -> Array:
+    """Return the shift of every feature, in their shape, for the slice and group of a flat row.
+
+    A feature with a missing value has none, unless the test itself lets it or its samples count.
+    """
+    request, given = analysis.request, analysis.request.options
+    slice_, group, _, label = np.unravel_index(row, request.shape(analysis.n_sets))
+    options = replace(
+        given,
+        scale="none",
+        calibration="normal",
+        alternative="dense",
+        competitive=False,
+        shared_draws=False,
+        leading=0,
+        nan_policy="omit_features" if given.nan_policy == "raise" else given.nan_policy,
+    )
+    plan = plan_per_feature(replace(request.problem(), options=options), resources)
+    features, _ = all_contributions(
+        Graph(lazy=True), plan, partial(unless_fault, Namer(request.cohort))
+    )
+    kept = np.unravel_index(slice_, features.shape[: len(request.cohort.kept_dims)])
+    return np.asarray(features[(*kept, group, 1, options.member_columns[label][0])].compute())

@@ -26,7 +26,7 @@ def check_values(tested: Array, options: Options, paired: bool, about_zero: bool
     # Counts span orders of magnitude too, and their remedy mends both.
     if not _check_counts(clues, often, paired) and options.scale == "none":
         _check_logarithms(often, paired)
-    if about_zero:
+    if about_zero and not paired:
         _check_levels(tested, clues)
 
 

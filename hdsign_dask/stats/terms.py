@@ -21,6 +21,8 @@ class Term:
     """For an interaction, the term whose columns multiply those of this one."""
     per: str | None = None
     """For a number, what one step of it is called, such as "day"."""
+    days_a_year: float | None = None
+    """For dates, which count days from 1970, the length of a year in their calendar."""
 
     @property
     def parts(self) -> tuple["Term", ...]:

@@ -24,6 +24,11 @@ def look_like_dates(labels: Array) -> bool:
     )
 
 
+def days_a_year(calendar: str | None = None) -> float:
+    lengths = {"360_day": 360, "365_day": 365, "noleap": 365, "366_day": 366, "all_leap": 366}
+    return lengths.get(calendar or "", 365.2425)
+
+
 def as_days(name: str, labels: Array, calendar: str | None) -> Array:
     """Return the days since 1970 of labels that `look_like_dates`, or raise an `InputError`."""
     texts, calendar = list(map(str, labels)), getattr(labels[0], "calendar", calendar)

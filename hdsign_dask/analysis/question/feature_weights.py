@@ -7,10 +7,9 @@ import numpy as np
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.analysis.question.alignment import along_features
 from hdsign_dask.errors import InputError, listing, warn
+from hdsign_dask.io.geography import coordinates_of
 from hdsign_dask.io.labels import coords_along
 from hdsign_dask.stats import Array
-
-_NAMES = ("lat", "latitude", "lats", "nav_lat", "xlat", "tlat", "geolat")
 
 
 class FeatureWeights(NamedTuple):
@@ -42,24 +41,17 @@ class FeatureWeights(NamedTuple):
 
 
 def _latitudes(cohort: Cohort) -> Array:
-    """Return the features' latitudes in radians. They are found by CF's attributes, or else by
-    name.
-    """
+    """Return the features' latitudes in radians."""
     dims = cohort.feature_dims
     own = coords_along(cohort.x, dims)
-    units = {name: str(coord.attrs.get("units", "")).lower() for name, coord in own.items()}
-    found = [
-        name
-        for name, coord in own.items()
-        if coord.attrs.get("standard_name") == "latitude"
-        or units[name].replace("s_", "_").startswith(("degree_n", "degreen", "degreesn"))
-    ] or [name for name in own if str(name).lower() in _NAMES]
+    found = coordinates_of("latitude", own)
     if len(found) != 1:
         raise InputError(
             f"feature_weights 'cos_lat' needs one latitude on the features, and found "
             f"{listing(found)} among {listing(own)}. Name one 'lat', or give the weights."
         )
-    values, unit = cohort.coordinate(found[0], dims, "cos_lat"), units[found[0]]
+    values = cohort.coordinate(found[0], dims, "cos_lat")
+    unit = str(own[found[0]].attrs.get("units", "")).lower()
     if values.dtype.kind not in "iuf" or not np.all(np.abs(values) <= 90.001):
         raise InputError(f"The latitude {found[0]!r} must be numbers from -90 to 90.")
     if not unit and 0 < np.abs(values).max() < 1.571:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from hdsign_dask.analysis.cohort import refuse_varying
 from hdsign_dask.errors import InputError, as_spoken, unknown
+from hdsign_dask.io.geography import coordinates_of
 from hdsign_dask.io.labels import as_text, coordinate_name, plain, several_names
 from hdsign_dask.io.spelling import check_spellings
 from hdsign_dask.stats import Array
@@ -19,7 +20,6 @@ _ISO = re.compile(
     r"(\d{4})(?:[-/](\d\d?)(?:[-/](\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?)?)?)?"
 )
 _DAY_OR_MONTH_FIRST = re.compile(r"(0?[1-9]|1[0-2])[-/.](?!0?\1\b)(0?[1-9]|1[0-2])[-/.]\d+")
-_LONGITUDE = re.compile("(nav_|geo|[xtu])?lon(s|g|gitudes?)?", re.I)
 _ROUNDING = 5e-7
 """A few steps of single precision, in which many grids were made or stored."""
 _FIELDS = {"Y": 1, "M": 2, "D": 3, "h": 4, "min": 5}
@@ -41,10 +41,7 @@ def select(x: xr.DataArray, selection: Mapping[str, Any]) -> xr.DataArray:
 
 def _is_longitude(coord: xr.DataArray) -> bool:
     units = str(coord.attrs.get("units", "")).lower()
-    is_named = (
-        _LONGITUDE.fullmatch(str(coord.name)) or coord.attrs.get("standard_name") == "longitude"
-    )
-    is_marked = is_named or re.fullmatch("degrees?_?e(ast)?", units)
+    is_marked = coordinates_of("longitude", {coord.name: coord})
     in_degrees = coord.dtype.kind in "iuf" and not units.startswith(("rad", "m", "km"))
     return bool(is_marked and in_degrees and not (np.abs(coord.values) > 720).any())
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.analysis.question.alignment import along_samples
-from hdsign_dask.analysis.question.dates import as_days, look_like_dates
+from hdsign_dask.analysis.question.dates import as_days, days_a_year, look_like_dates
 from hdsign_dask.analysis.question.groups import categories
 from hdsign_dask.analysis.question.odd_columns import check_labels, check_numbers, check_order
 from hdsign_dask.analysis.question.selecting import find_label
@@ -154,9 +154,12 @@ def _trend(column: _Column, cohort: Cohort) -> Term | None:
     if np.isinf(numbers).any():
         where = Namer(cohort)(None, int(np.argmax(np.isinf(numbers))), None)
         raise InputError(f"{name!r} is infinite for {where}.")
+    calendar = next((getattr(one, "calendar", None) for one in values[:1]), None)
+    is_dated = per is not None and values.dtype.kind != "m"
+    year = days_a_year(calendar or attrs.get(CALENDAR)) if is_dated else None
     if per is None:
         check_numbers(name, numbers[~np.isnan(numbers)], CATEGORY in attrs, kind == "continuous")
-    return Term(name, numbers, per=per or _unit_of_measure(name, attrs))
+    return Term(name, numbers, per=per or _unit_of_measure(name, attrs), days_a_year=year)
 
 
 def _of_text(column: _Column) -> tuple[Array, str | None] | None:

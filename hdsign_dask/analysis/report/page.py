@@ -82,7 +82,7 @@ def _view(section: Section, alpha: float) -> dict[str, Any]:
         "remarks": hits.remarks(result, alpha),
         "match_rate": result.attrs.get("match_rate", 1.0),
         "statuses": Counter(rows["status"]).most_common(),
-        "pictures": pictures(result, alpha, section.notes["samples"]),
+        "pictures": pictures(result, alpha, section.notes),
         "table": _table(rows.head(MOST_ROWS), result, section.notes["leading"]),
         "n_rows": len(rows),
         "changes": changes,
@@ -109,6 +109,10 @@ def _table(rows: pd.DataFrame, result: xr.Dataset, leading: dict[str, Any]) -> d
         *((name, rows[name]) for name in ("best_weight", "best_alternative") if name in rows),
         ("note", rows["pvalue_method"].where(rows["status"] == "ok", rows["status"])),
     ]
+    if unit := result.attrs.get("shift_unit"):
+        columns = [
+            (f"{name} {unit}" if name == "mean_shift" else name, one) for name, one in columns
+        ]
     cells = [(name, list(map(jsonable, pd.Series(one).astype(object)))) for name, one in columns]
     names, values = zip(*(one for one in cells if set(one[1]) - {None, ""}), strict=True)
     return {"columns": names, "rows": list(zip(*values, rows["hit"].tolist(), strict=True))}

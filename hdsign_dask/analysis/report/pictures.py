@@ -11,10 +11,11 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hdsign_dask.analysis.report import hits, plots
+from hdsign_dask.analysis.report import hits, maps, plots
 
 _PIXELS_AN_INCH = 100
 _FEWEST_TO_SCATTER, _ROWS = 4, 20
@@ -26,11 +27,13 @@ class Picture(NamedTuple):
     width: int
 
 
-def pictures(result: xr.Dataset, alpha: float, samples: dict[str, Any] | None) -> list[Picture]:
-    """Return the figures that apply to a result. ``samples`` is from `notes`."""
+def pictures(result: xr.Dataset, alpha: float, notes: dict[str, Any]) -> list[Picture]:
+    """Return the figures that apply to a result and its `notes`."""
+    samples, shifts = notes["samples"], notes.get("map")
     many = result["pvalue"].count() >= _FEWEST_TO_SCATTER
     others = " and ".join(hits.label_dims(result)[1:])
     kinds: list[tuple[plots.Kind, bool, str]] = [
+        ("map", True, "Map of the mean shift"),
         ("top", result["pvalue"].count().item() > 1, "The strongest tests"),
         ("volcano", bool(many), "Effect against significance; hits in colour"),
         ("heatmap", True, f"Heat map of the strongest sets over {others}"),
@@ -54,6 +57,11 @@ def pictures(result: xr.Dataset, alpha: float, samples: dict[str, Any] | None) -
             for kind, wanted, title in kinds
             if wanted and not plots.obstacle(result, kind)
         ]
+        if shifts:
+            field = maps.Field(*(np.array(shifts[name], float) for name in maps.Field._fields))
+            draw = partial(maps.draw, field=field, words=plots.shift_words(result, "shift"))
+            title = "Map of each cell's shift" + f", for {shifts['of']}" * bool(shifts["of"])
+            made.insert(0, _picture(lambda ax: draw(ax), title, plots.size(result, "map", 0)))
         if samples:
             of, small = hits.row_labels(result)[samples["row"]], plots.size(result, "qq", 0)
             made += [
@@ -78,7 +86,15 @@ def _sign_axes(samples: dict[str, Any], ax: Axes) -> None:
     for line in (ax.axhline, ax.axvline):
         line(0, color="black", linewidth=0.5)
     if groups.dtype.kind == "f":
-        ax.figure.colorbar(ax.scatter(x, y, 16, groups), label="trend")
+        bar = ax.figure.colorbar(
+            ax.scatter(x, y, 16, groups), label=plots.short(samples["trend"], 30)
+        )
+        if samples["are_dates"]:
+            bar.locator = locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+            bar.formatter = dates.ConciseDateFormatter(locator, show_offset=False)
+        else:  # Years are shown whole, and not as offsets from 2000.
+            bar.locator = ticker.MaxNLocator(6, integer=bool(np.all(groups % 1 == 0)))
+            bar.formatter = ticker.StrMethodFormatter("{x:.10g}")
     else:
         names = sorted(set(groups))
         dots = [ax.scatter(x[groups == name], y[groups == name], 16) for name in names]

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from hdsign_dask.analysis.report import hits
-from hdsign_dask.errors import InputError, one_of
+from hdsign_dask.analysis.report import hits, maps
+from hdsign_dask.errors import InputError, listing, one_of
 from hdsign_dask.io.labels import as_text
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.options import whole_number
 
-Kind = Literal["volcano", "top", "qq", "heatmap", "manhattan"]
+Kind = Literal["volcano", "top", "qq", "heatmap", "manhattan", "map"]
 
 GREY = "#8d99ab"
 COLOURS = {"": GREY, "hit": "#c2410c", "mixed": "#0f766e", "down": "#1d4ed8", "up": "#c2410c"}
@@ -36,12 +36,13 @@ def plot(
     Parameters
     ----------
     result : xarray.Dataset
-        From `sign_test` or `screen`, or a selection from one.
-    kind : {"volcano", "top", "qq", "heatmap", "manhattan"}
+        From `sign_test` or `screen`, or a selection from one. A map also takes `contributions`.
+    kind : {"volcano", "top", "qq", "heatmap", "manhattan", "map"}
         ``mean_shift`` against the p-value; the strongest tests' shifts with their intervals; the
         p-values against those of a true null; the strongest sets' shifts over visits or groups; or
         the p-values along the windows, or along the sets in their order. Three or more groups have
-        no one shift, so ``r_squared`` is drawn instead.
+        no one shift, so ``r_squared`` is drawn instead. A map shows the ``shift`` of each cell
+        from `contributions`, or ``mean_shift`` where each place has a test of its own.
     ax : matplotlib.axes.Axes
         Where to draw; by default in a new pyplot figure of a fitting size.
     alpha : float
@@ -64,8 +65,14 @@ def plot(
     """
     one_of("kind", kind, get_args(Kind))
     whole_number("top", top, least=1)
-    if not isinstance(result, xr.Dataset) or not {"pvalue", "status"} <= set(result.data_vars):
-        raise InputError("plot takes the Dataset that sign_test or screen returns.")
+    given = set(result.data_vars) if isinstance(result, xr.Dataset) else set()
+    if kind == "map" and "shift" in given:
+        result = result[["shift"]]
+    elif not {"pvalue", "status"} <= given:
+        raise InputError(
+            "plot takes the Dataset that sign_test or screen returns, and for kind 'map' also that "
+            "of contributions."
+        )
     if not 0 < alpha <= 1:
         raise InputError(f"alpha must lie between 0 and 1, not {alpha!r}.")
     result = result.compute()
@@ -76,11 +83,16 @@ def plot(
 
         ax = pyplot.subplots(figsize=size(result, kind, top), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
-    _DRAW[kind](ax, result, hits.table(result, alpha), top)
+    if kind == "map":
+        _map(ax, result, alpha)
+    else:
+        _DRAW[kind](ax, result, hits.table(result, alpha), top)
     return ax
 
 
 def obstacle(result: xr.Dataset, kind: str) -> str | None:
+    if kind == "map":
+        return _obstacle_to_map(result)
     dims = result["status"].dims
     if not result["pvalue"].count():
         return "no test has a p-value"
@@ -93,6 +105,18 @@ def obstacle(result: xr.Dataset, kind: str) -> str | None:
     return None
 
 
+def _obstacle_to_map(result: xr.Dataset) -> str | None:
+    values = result.get("shift", result.get("mean_shift"))
+    if values is None or not maps.places(values.coords):
+        return (
+            "the result has no latitude and longitude. Where those are the features, draw the "
+            "shift of each cell, as in plot(contributions(x, ...), 'map')"
+        )
+    if others := maps.other_dims(values):
+        return f"select one label of {listing(others)} first"
+    return None if values.count() else "there is no one shift, as with three or more groups"
+
+
 def size(result: xr.Dataset, kind: str, top: int) -> tuple[float, float]:
     """Return the width and the height of a figure, in inches."""
     if kind == "top":
@@ -101,7 +125,7 @@ def size(result: xr.Dataset, kind: str, top: int) -> tuple[float, float]:
         tested = result["pvalue"].notnull().any(set(result["status"].dims) - {"set"})
         columns = result["status"].size // tested.size
         return min(5.5 + 0.35 * columns, 11.0), max(1.0 + 0.19 * min(top, int(tested.sum())), 2.0)
-    return (7.0, 2.6) if kind == "manhattan" else (3.6, 3.2)
+    return {"manhattan": (7.0, 2.6), "map": (7.0, 3.6)}.get(kind, (3.6, 3.2))
 
 
 def short(label: object, most: int) -> str:
@@ -130,13 +154,26 @@ def _legend(axes: Axes) -> None:
         axes.legend(frameon=False, fontsize="small", handletextpad=0, columnspacing=0.5, **above)
 
 
-def _effect(rows: pd.DataFrame) -> tuple[str, str]:
+def shift_words(result: xr.Dataset, what: str = "mean shift") -> str:
+    """Return what a shift is called on an axis, with the unit of a trend."""
+    return f"{what} {short(result.attrs.get('shift_unit', ''), 40)}".strip().replace("$", "")
+
+
+def _effect(result: xr.Dataset, rows: pd.DataFrame) -> tuple[str, str]:
     signed = rows["mean_shift"].notna().any()
-    return ("mean_shift", "mean shift") if signed else ("r_squared", "share explained, r²")
+    return ("mean_shift", shift_words(result)) if signed else ("r_squared", "share explained, r²")
 
 
-def _volcano(axes: Axes, _result: xr.Dataset, rows: pd.DataFrame, _top: int) -> None:
-    name, words = _effect(rows)
+def _map(axes: Axes, result: xr.Dataset, alpha: float) -> None:
+    if "shift" in result:
+        maps.draw(axes, maps.Field.of(result["shift"]), shift_words(result, "shift"))
+    else:
+        is_hit = result[hits.deciding_pvalue(result)].values.ravel() <= alpha
+        maps.draw(axes, maps.Field.of(result["mean_shift"]), shift_words(result), is_hit)
+
+
+def _volcano(axes: Axes, result: xr.Dataset, rows: pd.DataFrame, _top: int) -> None:
+    name, words = _effect(result, rows)
     axes.axvline(0, color="black", linewidth=0.5)
     _by_direction(axes, rows, rows[name])
     axes.set_xlabel(words)
@@ -144,7 +181,7 @@ def _volcano(axes: Axes, _result: xr.Dataset, rows: pd.DataFrame, _top: int) -> 
 
 def _top(axes: Axes, result: xr.Dataset, rows: pd.DataFrame, top: int) -> None:
     rows = rows.dropna(subset="pvalue").head(top)
-    (name, words), places = _effect(rows), np.arange(len(rows))
+    (name, words), places = _effect(result, rows), np.arange(len(rows))
     axes.axvline(0, color="black", linewidth=0.5)
     colours = rows["direction"].map(COLOURS).tolist()
     axes.hlines(places, rows["mean_shift_low"], rows["mean_shift_high"], colours, linewidth=1.2)
@@ -171,7 +208,7 @@ def _by_set(result: xr.Dataset, values: Array) -> Array:
 
 
 def _heat_map(axes: Axes, result: xr.Dataset, rows: pd.DataFrame, top: int) -> None:
-    (name, words), in_place = _effect(rows), rows.sort_index()
+    (name, words), in_place = _effect(result, rows), rows.sort_index()
     ranks = np.where(in_place["pvalue"].isna(), np.inf, np.argsort(rows.index))
     best = _by_set(result, ranks).min(axis=1)
     chosen = np.argsort(best)[: min(top, np.isfinite(best).sum())]

@@ -14,6 +14,8 @@ from hdsign_dask.stats import Array
 from hdsign_dask.stats.model import Cost
 
 _FEWEST_TO_SHUFFLE = 4
+_OF_A_FULL_PASS = 0.8
+"""The share of its room that one of several passes fills. The allocator keeps some of the last."""
 
 
 def pack(sizer: Sizer, load: Load, cost: Cost) -> Iterator[Pass]:
@@ -51,7 +53,7 @@ def pack(sizer: Sizer, load: Load, cost: Cost) -> Iterator[Pass]:
             yield from pack(sizer, load._replace(gathered=NO_SUBSETS), cost)
         yield from _shuffled(sizer, load, hold, room)
     else:
-        for some, held in list(_bins(sizer, load, cost.held, hold)):
+        for some, held in list(_bins(sizer, load, cost.held, max(single, _OF_A_FULL_PASS * hold))):
             yield sizer.one_pass(some, held, scratch, room)
 
 

@@ -18,6 +18,7 @@ from hdsign_dask.io.declarations import of_frame
 from hdsign_dask.io.files.locations import Location, find_store, local_path
 from hdsign_dask.io.labels import plain
 from hdsign_dask.io.matrices.binary import copy_blocks, line_edges, reading_as, spill_for
+from hdsign_dask.io.matrices.sparse_on_disk import SparseOnDisk, sliced_cheaply
 from hdsign_dask.io.matrices.spill import Axis, Matrix
 from hdsign_dask.io.read_options import Reading
 from hdsign_dask.io.text.sample_sheet import as_coordinates, storable
@@ -47,7 +48,7 @@ def opened(
             raise unknown("layer", layer, places)
         element, var = root[places[layer]], "raw/var" if places[layer] == "raw/X" else "var"
         yield (
-            element if hasattr(element, "shape") else io.sparse_dataset(element),
+            element if hasattr(element, "shape") else SparseOnDisk(io.sparse_dataset(element)),
             lambda: (axis_of(_frame(io, root, "obs")), axis_of(_frame(io, root, var))),
         )
 
@@ -98,7 +99,7 @@ def labelled(data: Any) -> xr.DataArray:
 
     One that is sparse or on disk is made dense block by block.
     """
-    values = data.X
+    values = sliced_cheaply(data.X)
     if values is None:
         raise InputError("The AnnData object has no X. Put the layer to test there.")
     if not isinstance(values, np.ndarray | da.Array):

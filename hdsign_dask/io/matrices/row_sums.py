@@ -10,6 +10,7 @@ from scipy import sparse
 
 from hdsign_dask.engine.blocks import grid
 from hdsign_dask.errors import InputError, warn
+from hdsign_dask.io.matrices.sparse_on_disk import sliced_cheaply
 from hdsign_dask.io.missing_codes import MissingCodes
 from hdsign_dask.stats import Array
 
@@ -25,7 +26,7 @@ def row_sums(matrix: Any, codes: Array, count: int, missing: MissingCodes) -> Ar
     if matrix.dtype.kind not in "biuf":
         raise InputError(f"The matrix has dtype {matrix.dtype}; sums need real numbers.")
     sums, largest, has_fractions = np.zeros((count, matrix.shape[1])), 0.0, False
-    for rows, columns, piece in _pieces(matrix):
+    for rows, columns, piece in _pieces(sliced_cheaply(matrix)):
         own = np.flatnonzero(codes[rows] >= 0)
         present, places = np.unique(codes[rows][own], return_inverse=True)
         shape = len(present), piece.shape[0]
@@ -55,9 +56,7 @@ def _without_codes(piece: Any, missing: MissingCodes) -> Any:
             "With 0 in na_values (--na-values), nearly every sum of a sparse matrix is missing."
         )
     piece = piece if piece.format in ("csr", "csc") else piece.tocsr()
-    piece = type(piece)((missing.masked(piece.data), piece.indices, piece.indptr), piece.shape)
-    piece.check_format()  # SciPy's products trust the indices, which a damaged file may break.
-    return piece
+    return type(piece)((missing.masked(piece.data), piece.indices, piece.indptr), piece.shape)
 
 
 def _pieces(matrix: Any) -> Iterator[tuple[slice, slice, Any]]:
@@ -67,7 +66,7 @@ def _pieces(matrix: Any) -> Iterator[tuple[slice, slice, Any]]:
     if isinstance(matrix, da.Array):
         edges = grid.edges_of(matrix.chunks)
     elif hasattr(matrix, "format"):
-        starts = matrix.indptr if sparse.issparse(matrix) else matrix.group["indptr"][...]
+        starts = matrix.indptr
         cuts = np.searchsorted(starts, np.arange(0, starts[-1], _ENTRIES_A_PIECE))
         edges = [np.array([0, size]) for size in matrix.shape]
         edges[matrix.format == "csc"] = np.unique([0, *cuts, len(starts) - 1])

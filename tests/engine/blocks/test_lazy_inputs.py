@@ -1,5 +1,6 @@
 """Every lazy input gives what its computed form gives."""
 
+import functools
 import subprocess
 import sys
 
@@ -70,3 +71,39 @@ found = hd.sign_test(x), hd.sign_test(x, compute=False).compute()
 np.testing.assert_allclose([one.z for one in found], expected)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+class Noisy:
+    """Gives other values each time, and counts how many it has given."""
+
+    shape, dtype, ndim = X.shape, X.dtype, 2
+
+    def __init__(self):
+        self.given = []
+
+    def __getitem__(self, box):
+        self.given.append(X[box].size)
+        return X[box] + np.random.default_rng(len(self.given)).normal(size=X[box].shape)
+
+    def take(self):
+        return self[:]
+
+
+def disguised(noisy):
+    return da.from_array(X).map_blocks(functools.wraps(np.sin)(lambda _: noisy[:]), meta=X[:0])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda noisy: da.from_delayed(dask.delayed(noisy).take(), X.shape, float),
+        lambda noisy: da.from_array(noisy, (100, 12), name=False, meta=X[:0]),
+        lambda noisy: da.frompyfunc(lambda _: noisy[0, 0], 1, 1)(da.from_array(X)).astype(float),
+        disguised,
+    ],
+)
+def test_unknown_code_is_never_run_twice(make):
+    x = make(noisy := Noisy())
+    noisy.given.clear()
+    hd.sign_test(x, calibration="normal", leading=2)
+    assert sum(noisy.given) == X.size

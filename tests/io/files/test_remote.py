@@ -4,6 +4,7 @@ import contextlib
 import http.server
 import shutil
 import threading
+import traceback
 from collections import Counter
 from functools import partial
 
@@ -109,3 +110,47 @@ def test_a_remote_cohort_that_is_replaced_is_noticed(serve, tmp_path):
     hd.simulate(tmp_path / "c", n_samples=10, n_features=50, rng=1, overwrite=True)
     with pytest.raises(hd.InputError, match="open it again"):
         hd.sign_test(x)
+
+
+@pytest.mark.parametrize("lists", [True, False])
+def test_a_signed_store_opens_and_its_metadata_is_not_fetched_for_each_chunk(
+    serve, tmp_path, lists
+):
+    store, asked = hd.simulate(tmp_path / "c", n_samples=10, n_features=400, chunks=(10, 10)), []
+
+    def answer(path, times):
+        asked.append(path)
+        return (
+            403 if not path.endswith("?sig=a%2Fb%3D&e=1") else 522 * ("/0/7" in path and times < 2)
+        )
+
+    x = hd.open_cohort(f"{serve(answer, lists=lists)}/c?sig=a%2Fb%3D&e=1")
+    asked.clear()
+    assert_same(hd.sign_test(x), hd.sign_test(store))
+    assert sum("zarr.json" in path for path in asked) <= 2 < 40 <= len(asked)
+
+
+def test_a_store_that_is_replaced_between_two_reads_is_noticed(serve, tmp_path):
+    hd.simulate(tmp_path / "c", n_samples=10, n_features=50)
+    hd.sign_test(x := hd.open_cohort(f"{serve()}/c"))
+    hd.simulate(tmp_path / "c", n_samples=10, n_features=50, rng=1, overwrite=True)
+    with pytest.raises(hd.InputError, match="open it again"):
+        hd.sign_test(x[:, :30] * 2)
+
+
+@pytest.mark.parametrize(
+    ("where", "code"), [("", 401), ("", 404), ("data/c/", 400), ("data/c/", 503), ("?", 0)]
+)
+def test_no_secret_of_a_url_is_shown_or_stored(serve, hdsign, tmp_path, where, code):
+    hd.simulate(tmp_path / "c", n_samples=10, n_features=50)
+    host, secret = serve(lambda path, _: code * (where in path)).partition("//")[2], "Hunter2"
+    url = f"http://me:{secret}@{host}/c?token={secret}"
+    (tmp_path / "p.yaml").write_text(f"input: '{url}'\ntests: [{{}}]\noutput: out")
+    shown = hdsign("run", "p.yaml", code={0: 0, 503: 1}.get(code, 2)).err
+    if code:
+        with pytest.raises((hd.InputError, RunError)) as caught:
+            hd.sign_test(url)
+        shown += "".join(traceback.format_exception(caught.value))
+    assert secret not in shown
+    files = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
+    assert [path for path in files if secret.encode() in path.read_bytes()] == []

@@ -3,6 +3,7 @@
 import shutil
 
 import anndata
+import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
@@ -101,3 +102,52 @@ def test_stacking_levels_into_the_samples_is_said(tmp_path):
     with pytest.warns(hd.HdsignWarning, match="--by level"):
         x = imported(tmp_path / "x.nc", sample_dim="run", feature_dim="cell")
     assert hd.sign_test(x, by="level", calibration="normal").n_samples.values.tolist() == [4, 4]
+
+
+@pytest.mark.parametrize(
+    ("stored", "attrs", "expected"),
+    [
+        (
+            np.float32([2, 1e20, 7]),
+            {"_FillValue": np.float32(-1), "missing_value": 1e20},
+            [2, None, 7],
+        ),
+        (
+            np.int16([2, -1, -2]),
+            {"_Unsigned": "true", "missing_value": np.int16(-1)},
+            [2, None, 65534],
+        ),
+        (np.int16([2, 4, 8]), {"missing_value": -1e36, "scale_factor": 0.5}, [1, 2, 4]),
+        (np.int16([2, 4, 9]), {"valid_range": np.int16([0, 4]), "scale_factor": 0.5}, [1, 2, None]),
+        (np.int16([2, 4, 9]), {"valid_min": 1.5, "scale_factor": 0.5}, [None, 2, 4.5]),
+        (
+            np.float32([2, 30, 40]),
+            {"valid_max": np.float32(30), "scale_factor": np.float32(0.1)},
+            [0.2, 3, None],
+        ),
+        (np.float32([-5, 0.1, 7]), {"valid_range": np.float32([0, 0.1])}, [None, 0.1, None]),
+    ],
+)
+@pytest.mark.parametrize("source", ["x.nc", "x.zarr"])
+def test_codes_and_valid_ranges_follow_cf(tmp_path, stored, attrs, expected, source):
+    data = xr.Dataset({"v": (("sample", "feature"), stored[None], attrs)})
+    if source == "x.nc":
+        with h5netcdf.File(tmp_path / source, "w") as file:
+            file.dimensions = dict(data.sizes)
+            variable = file.create_variable(
+                "v", data.v.dims, data=stored[None], fillvalue=attrs.get("_FillValue")
+            )
+            variable.attrs.update(
+                {name: one for name, one in attrs.items() if name != "_FillValue"}
+            )
+    else:
+        plain = {name: np.asarray(one).tolist() for name, one in attrs.items()}
+        zarr.create_array(tmp_path / source, data=stored[None], attributes=plain)
+    found = imported(tmp_path / source, features_in="columns")
+    np.testing.assert_allclose(found[0], np.array(expected, float), rtol=1e-6)
+
+
+def test_a_path_of_anndata_is_not_opened_without_its_labels(tmp_path):
+    anndata.AnnData(VALUES).write_zarr(tmp_path / "a.zarr")
+    with pytest.raises(hd.InputError, match=r"is AnnData.*import it"):
+        hd.sign_test(tmp_path / "a.zarr")

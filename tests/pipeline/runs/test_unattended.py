@@ -15,7 +15,9 @@ import psutil
 import pytest
 
 from hdsign_dask.engine.runtime import resources
+from hdsign_dask.pipeline.cluster_config import Batch
 from hdsign_dask.pipeline.clusters import batch
+from hdsign_dask.pipeline.clusters.workers import start_cluster
 from tests.helpers import EXAMPLE, ROOT, read_json
 from tests.pipeline.support import finish, process, wait_for, write_pipeline
 
@@ -128,6 +130,32 @@ def test_a_banner_is_not_taken_for_the_job(commands, kind, line):
 def test_a_queue_that_does_not_answer_has_lost_no_job(commands, answer, gone):
     commands(squeue=answer)
     assert batch.is_gone("slurm", "7") == gone
+
+
+def test_a_job_on_another_cluster_is_followed_and_cancelled_there(commands, tmp_path):
+    calls = tmp_path / "calls"
+    commands(
+        sbatch=f"echo sbatch >>{calls}; echo Submitted batch job 101 on cluster far",
+        squeue='case "$*" in *--clusters=far*) echo CLUSTER: far; echo PENDING;; *) exit 0;; esac',
+        scancel=f'echo "scancel $*" >>{calls}',
+    )
+    job = batch.submit("slurm", "")
+    assert (job, batch.is_gone("slurm", job), batch.is_gone("slurm", "101")) == ("101", False, True)
+    calls.unlink()
+    config = Batch(
+        kind="slurm",
+        cores=1,
+        memory="2GB",
+        walltime="00:10:00",
+        host="127.0.0.1",
+        min_workers=1,
+        max_workers=1,
+    )
+    with start_cluster(config, None, None, tmp_path, pytest.fail):
+        deadline = time.monotonic() + 60
+        while not calls.exists() and time.monotonic() < deadline:
+            time.sleep(0.05)
+    assert calls.read_text().splitlines() == ["sbatch", "scancel --clusters=far 101"]
 
 
 def test_the_budget_heeds_every_limit(tmp_path, monkeypatch):

@@ -6,6 +6,12 @@ function show(value) {
   return value !== 0 && Math.abs(value) < 1e-3 ? value.toExponential(1) : String(value);
 }
 
+// Names such as KEGG_CELL_CYCLE may break after an underscore, so that the table fits its window.
+function fill(element, text) {
+  for (const part of String(text).split(/(?<=_)/)) element.append(part, document.createElement("wbr"));
+  return element;
+}
+
 function compare(a, b, direction) {
   if (a === null || b === null) return (a === null) - (b === null);
   return direction * (typeof a === "number" ? a - b : String(a).localeCompare(b));
@@ -19,7 +25,7 @@ for (const box of document.querySelectorAll(".results")) {
   const kindOf = (row, at) => {
     if (numeric[at] || columns[at] === "95% interval") return "number";
     if (columns[at] === "direction" && ["up", "down", "mixed"].includes(row[at])) return row[at];
-    return String(row[at]).length > 24 ? "long" : "";
+    return String(row[at]).length > 16 ? "long" : "";
   };
   const isHit = (row) => row[columns.length];
   let page = 0;
@@ -35,7 +41,7 @@ for (const box of document.querySelectorAll(".results")) {
     for (const row of visible) {
       const line = Object.assign(body.insertRow(), { className: isHit(row) ? "hit" : "" });
       columns.forEach((_, at) => {
-        Object.assign(line.insertCell(), { textContent: show(row[at]), className: kindOf(row, at) });
+        fill(line.insertCell(), show(row[at])).className = kindOf(row, at);
       });
     }
     const last = page * PAGE + visible.length;
@@ -48,7 +54,7 @@ for (const box of document.querySelectorAll(".results")) {
   columns.forEach((name, at) => {
     const cell = head.appendChild(document.createElement("th"));
     cell.className = numeric[at] ? "number" : "";
-    const button = Object.assign(cell.appendChild(document.createElement("button")), { textContent: name });
+    const button = fill(cell.appendChild(document.createElement("button")), name);
     button.onclick = () => {
       const direction = cell.ariaSort === "ascending" ? -1 : 1;
       for (const other of head.cells) other.ariaSort = null;
