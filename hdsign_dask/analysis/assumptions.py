@@ -61,7 +61,7 @@ def check_results(
     else:
         _check_samples(tested["n_samples"], options)
     about_zero = not options.design.compares and isinstance(mu, float) and mu == 0
-    check_values(tested, options, MISSED in cohort.x.coords, about_zero)
+    has_code = check_values(tested, options, MISSED in cohort.x.coords, about_zero)
     if count := np.count_nonzero(tested["clues"] & Clues.TOO_MANY_DIFFERENCES):
         warn(
             f"In {count:,} test(s) most samples are equal, but the others differ from them in over "
@@ -77,7 +77,8 @@ def check_results(
     check_independence(tested, suspects)
     if options.rotates and options.needs_background:
         _check_large_sets(tested, options)
-    if not (options.rotates or options.competitive):
+    # Where there is a code, the few samples without it only seem to lie near the centre.
+    if not (options.rotates or options.competitive or has_code):
         _check_weights(tested, cohort, groups)
 
 

@@ -79,7 +79,9 @@ def _find_kin(cohort: Cohort, design: Design, groups: Groups) -> dict[str, tuple
             values.dtype.kind == "f" and np.any(values % 1 > 0)
         ):
             continue
-        codes = pd.factorize(pd.Series(values).where(~pd.Series(values).isin([""])))[0]
+        codes = pd.factorize(values)[0]
+        if values.dtype.kind == "O":
+            codes[pd.Series(values, dtype=object).isin([""]).to_numpy()] = -1
         if codes.max() + 1 < (4 if _UNIT.search(name) else _FEWEST_LEVELS):
             continue
         levels = np.where((codes < 0) | (cells < 0), -1, codes * (cells.max() + 1) + cells)

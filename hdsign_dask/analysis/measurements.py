@@ -15,29 +15,34 @@ _OFTEN = 0.25
 """The share of the probed tests that must show a clue. An odd set does not speak for the data."""
 
 
-def check_values(tested: Array, options: Options, paired: bool, about_zero: bool) -> None:
-    """Warn of what the records' clues show. The values may be ``paired`` differences."""
+def check_values(tested: Array, options: Options, paired: bool, about_zero: bool) -> bool:
+    """Warn of what the records' clues show, and return whether the values seem to hold a code.
+
+    They may be ``paired`` differences.
+    """
     if np.sum(tested["n_samples"] * tested["n_features"]) < _ENOUGH_VALUES:
-        return
+        return False
     clues = Clues(int(np.bitwise_or.reduce(tested["clues"])))
     probed = tested[tested["clues"] & Clues.PROBED > 0]
     often = Clues(sum(clue for clue in Clues if _is_often(probed["clues"] & clue > 0)))
-    _check_codes(probed["code"], paired and Clues.JUMPS in often)
+    has_code = _check_codes(probed["code"], paired and Clues.JUMPS in often)
     # Counts span orders of magnitude too, and their remedy mends both.
     if not _check_counts(clues, often, paired) and options.scale == "none":
         _check_logarithms(often, paired)
     if about_zero and not paired:
         _check_levels(tested, clues)
+    return has_code
 
 
 def _is_often(shown: Array) -> bool:
     return bool(shown.any() and shown.mean() >= _OFTEN)
 
 
-def _check_codes(codes: Array, has_jumps: bool) -> None:
+def _check_codes(codes: Array, has_jumps: bool) -> bool:
     values, counts = np.unique(codes[~np.isnan(codes)], return_counts=True)
     gaps = "and give nan_policy 'omit_values' (--nan-policy omit_values)"
-    if len(values) and _is_often(codes == (code := values[counts.argmax()])):
+    code = values[counts.argmax()] if len(values) else np.nan
+    if has_code := _is_often(codes == code):
         warn(
             f"The value {code:g} is frequent and lies far from all others, so it looks like a code "
             f"for a missing value. If it is, make it one (--na-values={code:.7g}, or na_values of "
@@ -49,6 +54,7 @@ def _check_codes(codes: Array, has_jumps: bool) -> None:
             "stands for a missing value at one visit. If there is such a code, name it "
             f"(--na-values, or na_values of import_cohort), {gaps}."
         )
+    return has_code or has_jumps
 
 
 def _check_counts(clues: Clues, often: Clues, paired: bool) -> bool:

@@ -75,6 +75,7 @@ def reserved(options: Options) -> set[str]:
         "adjustment",
         "adjusted_for",
         "top",
+        "shift_unit",
         *["contrast"] * bool(options.contrasts),
         *(name for name in MEANINGS if not _unasked(options).get(name)),
     }

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from hdsign_dask.cli import flags
-from hdsign_dask.cli.terminal import EFFECTS, print_json, print_table
+from hdsign_dask.cli.terminal import EFFECTS, note, print_json, print_table
 from hdsign_dask.pipeline import options
 
 _SHOWN = (
@@ -42,8 +42,9 @@ def command(
 ) -> None:
     """Test whether the centre of a cohort differs from mu, or between groups."""
     from hdsign_dask.analysis.leading import explain
+    from hdsign_dask.analysis.report.hits import remarks
     from hdsign_dask.cli import session
-    from hdsign_dask.cli.reporting import reporter
+    from hdsign_dask.cli.reporting import ALPHA, reporter
     from hdsign_dask.engine.runtime.resources import Resources
     from hdsign_dask.io.results import as_records, jsonable
 
@@ -58,6 +59,8 @@ def command(
         result = analysis.run(compute.memory, scratch=space.scratch)
         deliver(result)
         write_report(analysis, result, compute.memory)
+        for remark in remarks(result, ALPHA):
+            note(remark)
         rows, labels = as_records(result), session.labels_of(result)
         found = explain(
             analysis, result, range(len(rows) if top else 0), top, Resources.find(compute.memory)

@@ -18,8 +18,9 @@ Dims = Hashable | Sequence[Hashable]
 SAMPLE_DIM = "hdsign_sample_dim"
 """The attribute in which a sheet or a pairing notes the dim that it found the samples on."""
 
-SEVERAL = r"///|[;|]"
+MARKS = ("///", ";", "|")
 """What parts the names in a label that has several."""
+SEVERAL = "|".join(map(re.escape, MARKS))
 
 _TIME = re.compile(r"(.*[_ .])?(time|date|year|month|week|day|season|datetime|timestamp)s?", re.I)
 _MONTHS = "(?:Jan|Feb|Mar|Mrz|Mär|Apr|May|Mai|Jun|Jul|Aug|Sept?|Oct|Okt|Nov|Dec|Dez)"

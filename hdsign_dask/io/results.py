@@ -53,12 +53,14 @@ def jsonable(value: object) -> str | float | None:
 
 
 def _with_attributes(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return the table with columns that say what was adjusted for, and over which family.
+    """Return the table with columns that say what was adjusted for and over, and a trend's unit.
 
     Formats without attributes have no other place for that.
     """
     if "covariates" in frame.attrs:
         frame = frame.assign(adjusted_for=frame.attrs["covariates"])
+    if "shift_unit" in frame.attrs:
+        frame = frame.assign(shift_unit=frame.attrs["shift_unit"])
     if "adjust" not in frame.attrs:
         return frame
     how = frame.attrs["adjust"]

@@ -89,7 +89,11 @@ def _quantiles(ordered: Array, *shares: float) -> Array:
 def _is_code(code: float, values: Array, table: Array) -> bool:
     """Return whether the least or the greatest of the sorted ``values`` looks like a code."""
     others = values[values != code]
-    if len(values) - len(others) < 3 or np.count_nonzero(np.diff(others)) < 20:
+    is_round = abs(code - round(code, 1)) <= 1e-6 * abs(code)  # Others recur in copied features.
+    if (
+        len(values) - len(others) < (3 if is_round else 10)
+        or np.count_nonzero(np.diff(others)) < 20
+    ):
         return False
     distances = np.abs(others - code)[:: 1 if code < others[0] else -1]
     nearest, near, lower, upper = _quantiles(distances, 0, 0.02, 0.25, 0.75)

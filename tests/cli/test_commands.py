@@ -222,11 +222,11 @@ def test_a_failed_write_leaves_the_old_result(hdsign, store, monkeypatch):
     hdsign("test", store, "-o", "hits.csv")
     before = Path("hits.csv").read_bytes()
 
-    def half(_frame, path, **_):
+    def half(_frame, path):
         path.write_text("half")
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(pd.DataFrame, "to_csv", half)
+    monkeypatch.setattr("hdsign_dask.io.results.write_table", half)
     assert "No space" in hdsign("test", store, "-o", "hits.csv", code=1).err
     assert Path("hits.csv").read_bytes() == before
     assert sorted(path.name for path in Path().iterdir()) == ["c.zarr", "hits.csv"]

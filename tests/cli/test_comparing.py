@@ -117,6 +117,7 @@ def visits(hdsign):
         (("--by", "a,b"), "a,b"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Samples that share their 'who'")
 def test_every_by_counts(hdsign, visits, flags, by):
     rows = read_json(hdsign("test", "x.zarr", *flags, "--json").out)
     expected = hd.sign_test(visits, by=by)

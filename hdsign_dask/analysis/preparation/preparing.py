@@ -20,7 +20,7 @@ from hdsign_dask.analysis.preparation.units import Units, differing_in, sample_c
 from hdsign_dask.analysis.question.selecting import find, find_label, select, selectable
 from hdsign_dask.engine.runtime.resources import Resources
 from hdsign_dask.errors import InputError, warn
-from hdsign_dask.io.labels import plain
+from hdsign_dask.io.labels import find_dims, plain
 
 _OF_REPLICATES = re.compile(
     "rep|lane|run|batch|plate|well|chip|slide|array|tech|trial|cell|n_summed", re.I
@@ -51,6 +51,11 @@ class Preparation:
             x = x.compute() if x.nbytes <= Resources.find(self.memory).memory / 8 else x
         if self.counts is not None:
             by, averaged = self._by_in(x) or (), bool(self.average) and not self.sum
+            (dim, *_) = find_dims(x, self.counts.get("sample_dim"), self.counts.get("feature_dim"))[
+                1
+            ]
+            if dim not in x.coords:  # Features keep their numbers when others are dropped.
+                x = x.assign_coords({dim: np.arange(x.sizes[dim])})
             x = normalized(x, **self.counts, memory=self.memory, by=by, averaged=averaged)
         if self.transform is not None:
             x = transform(x, **self.transform)

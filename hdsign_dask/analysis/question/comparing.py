@@ -244,7 +244,6 @@ def attributes(
             )
         if steps := [f"per {part.per}" for part in design.tested.parts if part.per]:
             found["shift_unit"] = " and ".join(steps)
-            sentences.append(f"mean_shift is a change {found['shift_unit']}")
     elif design.unit is not None or options.rotates:
         sentences.append(f"One sample of {len(matrices)}, tested against mu")
     if contrasts:

@@ -73,28 +73,22 @@ def table(result: xr.Dataset, alpha: float) -> pd.DataFrame:
 
 
 def remarks(result: xr.Dataset, alpha: float) -> list[str]:
-    """Return what a reader of a screen's hits should know: its background, or a lack of one."""
-    if "n_background" in result:
-        sizes = result["n_background"].values[result["pvalue"].notnull().values]
-        span = (
-            " to ".join(f"{size:,}" for size in sorted({*sizes[[sizes.argmin(), sizes.argmax()]]}))
-            if len(sizes)
-            else ""
+    """Return what a reader of a result should know: a trend's unit, and a screen's background."""
+    unit = result.attrs.get("shift_unit")
+    found = [f"mean_shift is a change {unit}."] if unit else []
+    is_tested = result["pvalue"].notnull().values
+    n_hits, n_tests = int((result[deciding_pvalue(result)] <= alpha).sum()), int(is_tested.sum())
+    if "n_background" in result and n_tests:
+        sizes = result["n_background"].values[is_tested]
+        span = " to ".join(f"{size:,}" for size in sorted({sizes.min(), sizes.max()}))
+        found.append(f"Each set is measured against a background of {span} features.")
+    elif min(result.sizes.get("set", 0), n_tests) >= _FEWEST_TO_STAND_OUT and 2 * n_hits > n_tests:
+        found.append(
+            f"Most sets are hits ({n_hits / n_tests:.0%} of the tests), as when nearly every "
+            "feature has moved a little. To ask which sets moved more than the rest, use "
+            "competitive (--competitive)."
         )
-        return [f"Each set is measured against a background of {span} features."] * bool(span)
-    tested, found = (
-        int(result["pvalue"].count()),
-        int((result[deciding_pvalue(result)] <= alpha).sum()),
-    )
-    if result.sizes.get("set", 0) < _FEWEST_TO_STAND_OUT or 2 * found <= max(
-        tested, _FEWEST_TO_STAND_OUT
-    ):
-        return []
-    return [
-        f"Most sets are hits ({found / tested:.0%} of the tests), as when nearly every feature has "
-        "moved a little. To ask which sets moved more than the rest, use competitive "
-        "(--competitive)."
-    ]
+    return found
 
 
 def changes(

@@ -19,7 +19,7 @@ from hdsign_dask.engine.blocks.grid import spans
 from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.engine.runtime.heap import give_back
 from hdsign_dask.errors import InputError, listing, warn
-from hdsign_dask.io.labels import SEVERAL, are_row_numbers, coords_along, id_columns, plain
+from hdsign_dask.io.labels import MARKS, are_row_numbers, coords_along, id_columns, plain
 from hdsign_dask.stats import Array
 
 # Filtered matrices lack many members of any collection, so only far fewer matches are suspect.
@@ -61,13 +61,13 @@ def match(lists: Sequence[Any], cohort: Cohort, how: Matching) -> Matched:
         return _match_aliases(lists, cohort, how)
     ignore_case = how.ignore_case
     labels = cohort.labels(cohort.feature_dims[0]) if len(cohort.feature_dims) == 1 else None
+    if _have_several_names(labels):
+        return _match_aliases(lists, cohort, how)
     texts = _joined_texts(lists)
     codes, ids, found = _find_text(texts, labels) or (*_encode(lists, texts), None)
     del texts
     if found is None or (ignore_case and (found < 0).any()):
         found = _find(np.asarray(ids), labels, cohort, ignore_case)
-    if (found < 0).any() and _have_several_names(labels):
-        return _match_aliases(lists, cohort, how)
     if np.mean(found >= 0) < 0.9:
         _explain_if_poor(np.asarray(ids), found, labels, cohort, ignore_case)
 
@@ -93,7 +93,8 @@ def _match_aliases(lists: Sequence[Any], cohort: Cohort, how: Matching) -> Match
 def _have_several_names(labels: pd.Index | None) -> bool:
     if labels is None or labels.inferred_type != "string":
         return False
-    return bool(pc.any(pc.match_substring_regex(pa.array(labels), SEVERAL)).as_py())
+    text = "\n".join(labels.dropna().to_numpy())
+    return any(mark in text for mark in MARKS)
 
 
 def _warn_of_row_numbers(lists: Sequence[Any], cohort: Cohort) -> None:

@@ -15,7 +15,9 @@ from hdsign_dask.stats.model import Cost
 
 _FEWEST_TO_SHUFFLE = 4
 _OF_A_FULL_PASS = 0.8
-"""The share of its room that one of several passes fills. The allocator keeps some of the last."""
+"""The share of its room that a pass fills where scratch space makes one more pass cheap. That
+leaves some for the files that are mapped, and for what the allocator keeps of the last pass.
+"""
 
 
 def pack(sizer: Sizer, load: Load, cost: Cost) -> Iterator[Pass]:
@@ -53,7 +55,9 @@ def pack(sizer: Sizer, load: Load, cost: Cost) -> Iterator[Pass]:
             yield from pack(sizer, load._replace(gathered=NO_SUBSETS), cost)
         yield from _shuffled(sizer, load, hold, room)
     else:
-        for some, held in list(_bins(sizer, load, cost.held, max(single, _OF_A_FULL_PASS * hold))):
+        if sizer.problem.may_use_scratch and not sizer.problem.lazy:
+            hold = max(single, _OF_A_FULL_PASS * hold)
+        for some, held in list(_bins(sizer, load, cost.held, hold)):
             yield sizer.one_pass(some, held, scratch, room)
 
 

@@ -12,7 +12,7 @@ from hdsign_dask.errors import InputError, listing, need_extra, warn
 from hdsign_dask.io import conventions
 from hdsign_dask.io.declarations import lasting
 from hdsign_dask.io.files.locations import Location, local_path
-from hdsign_dask.io.labels import coordinate_name, coords_along, find_dims, plain
+from hdsign_dask.io.labels import coordinate_name, coords_along, find_dims, is_time, plain
 from hdsign_dask.io.matrices.binary import reading_as, spill_for
 from hdsign_dask.io.matrices.spill import BLOCK_BYTES, Axis, Matrix
 from hdsign_dask.io.read_options import Reading, require_orientation
@@ -118,7 +118,7 @@ def _flat_axis(x: xr.DataArray, dims: Any) -> Axis:
         own = {
             name: values
             for name, values in coords.items()
-            if name != dims[0] or values.dtype.kind != "O"
+            if name != dims[0] or values.dtype.kind != "O" or is_time(x[name])
         }
         return Axis(flat(dims[0]) if dims[0] in names else None, as_coordinates(own), notes=notes)
     labels = ["_".join(map(str, parts)) for parts in zip(*map(flat, dims), strict=True)]

@@ -206,6 +206,7 @@ def _describing(rows: list[Row]) -> int:
         given = [cell for cell in row.cells[1:2000] if not is_missing(cell)]
         codes = all(map(is_integer, given)) and 2 * len(set(given)) <= len(given)
         words = len(given) > len(row.cells[:2000]) / 2 and not any(map(_is_like_number, given))
+        words |= row.cells[0] in ("Uniprot ID", "OlinkID")  # These have blanks.
         if not (words or (codes and _CLASS_ROW.fullmatch(row.cells[0]))):
             return at if sum(map(is_number, given)) > len(given) / 2 else 0
     return 0

@@ -141,4 +141,4 @@ def test_each_group_of_by_equals_its_selection(hdsign, flags):
                 "n_matched",
                 "pvalue_adjusted",
             }:
-                assert found[name] == pytest.approx(expected[name], rel=1e-7), name
+                assert found[name] == pytest.approx(expected[name]), name

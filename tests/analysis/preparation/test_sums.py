@@ -36,6 +36,7 @@ def assert_right(found):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.csc_array])
+@pytest.mark.filterwarnings("ignore:Writing zarr v2")
 def test_anndata_is_summed_in_pieces_wherever_it_lies(form, tmp_path, monkeypatch):
     monkeypatch.setattr(row_sums, "_ENTRIES_A_PIECE", 500)
     data = cells(form(COUNTS))
@@ -48,6 +49,7 @@ def test_anndata_is_summed_in_pieces_wherever_it_lies(form, tmp_path, monkeypatc
 
 
 @pytest.mark.parametrize("chunks", [(240, 7), (50, 30), (5, 11)])
+@pytest.mark.filterwarnings("ignore:1 of 16 sums")
 def test_an_array_is_summed_lazily(chunks):
     coords = {name: ("sample", OBS[name].to_numpy(str)) for name in OBS} | {"feature": range(30)}
     x = xr.DataArray(da.from_array(COUNTS, chunks), coords, ("sample", "feature"))
@@ -112,6 +114,7 @@ def test_thinned_real_cells_have_no_hit(hdsign, data, tmp_path):
     done = hdsign(
         *("screen", "thin.h5ad", "--sets", data / "kegg.gmt", "--sum", "library", "--counts"),
         *("--subject", "donor", "--visit", "half", "--baseline", "A", "--report", "r.html"),
+        *("--match-on", "symbol"),
     )
     assert "\n0 of " in done.out
     assert (tmp_path / "r.html").exists()

@@ -60,24 +60,24 @@ def test_a_declared_category_keeps_its_released_reading_with_a_warning(hdsign, s
 def test_dates_that_all_differ_are_a_trend_in_days(dates):
     found, expected = hd.sign_test(with_column(dates), compare="it"), hd.sign_test(X, compare=DAYS)
     assert_same(found, expected, names=("z", "mean_shift"))
-    assert "mean_shift is a change per day" in found.attrs["design"]
+    assert found.attrs["shift_unit"] == "per day"
 
 
 def test_a_model_calendar_lasts_through_an_import(hdsign):
     time = "time", DAYS * 5, {"units": "days since 2000-01-01", "calendar": "noleap"}
     xr.Dataset({"v": (("time", "feature"), X)}, {"time": time}).to_netcdf("x.nc")
-    hdsign("import", "x.nc", "c.zarr")
+    hdsign("import", "x.nc", "c.zarr", "--sample-dim", "time")
     expected = hd.sign_test(X, compare=DAYS * 5).mean_shift.item()
     for flags in ("x.nc",), ("c.zarr",):
         (found,) = read_json(hdsign("test", *flags, "--compare", "time", "--json").out)
-        assert found["mean_shift"] == pytest.approx(expected)
+        assert (found["mean_shift"], found["shift_unit"]) == (pytest.approx(expected), "per day")
 
 
 def test_text_is_numbers_when_it_is_called_continuous():
     repeated = with_column(["2021-01-01", "2021-01-11", "2021-03-01"] * 4)
     with pytest.warns(hd.HdsignWarning, match="3 categories.*--continuous it"):
         hd.sign_test(repeated, compare="it")
-    expected = hd.sign_test(X, compare=[0, 10, 59] * 4)
+    expected = hd.sign_test(X, compare=[0.5, 10.5, 59.5] * 4)
     for x in repeated, with_column(["00", "10,0", "59"] * 4):
         assert_same(hd.sign_test(x, compare="it", continuous="it"), expected, names=["mean_shift"])
     for values, more, message in (

@@ -1,4 +1,5 @@
 import io
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -82,3 +83,54 @@ def test_what_cannot_be_drawn_says_why(result):
     ]:
         with pytest.raises(hd.InputError, match=words):
             hd.plot(given, kind)
+
+
+def on_a_grid():
+    axes = {"year": range(1990, 2010), "lat": [-10, 0, 10], "lon": [0, 20, 320, 340]}
+    x = xr.DataArray(0.1 * heavy(20, 12).reshape(20, 3, 4), axes)
+    return x + (x.year - 2000) * (x.lat == 10) * (x.lon == 340)
+
+
+def test_a_map_has_each_cells_shift_in_its_place():
+    how = {"compare": "year", "sample_dim": "year", "feature_dim": ("lat", "lon")}
+    cells = hd.contributions(on_a_grid(), **how)
+    axes = hd.plot(cells, "map", ax=Figure().subplots())
+    drawn = axes.collections[0].get_array()
+    np.testing.assert_allclose(drawn, cells["shift"].sel(lon=[320, 340, 0, 20]))
+    assert (drawn[2, 1], axes.get_xlim()) == (pytest.approx(1, abs=0.05), (-50, 30))
+    assert axes.figure.axes[1].get_ylabel() == "shift per year"
+    with pytest.raises(hd.InputError, match=r"plot\(contributions"):
+        hd.plot(hd.sign_test(on_a_grid(), **how), "map")
+
+
+def test_a_map_of_tests_has_their_mean_shifts():
+    x = xr.concat(
+        [on_a_grid(), 0.1 * on_a_grid()[::-1].drop_vars("year")], "month", join="override"
+    )
+    result = hd.sign_test(x, sample_dim="year", feature_dim="month", weight=["sign", "mean"])
+    with pytest.raises(hd.InputError, match="select one label of 'weight'"):
+        hd.plot(result, "map")
+    axes = hd.plot(result.sel(weight="sign"), "map", ax=Figure().subplots())
+    np.testing.assert_allclose(
+        axes.collections[0].get_array(), result.mean_shift[:, [2, 3, 0, 1], 0]
+    )
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_the_report_of_a_grid_has_its_map_the_trends_unit_and_years(hdsign, dated, monkeypatch):
+    x, figures = on_a_grid(), []
+    x["year"] = (
+        xr.date_range("1990", periods=20, freq="YS", calendar="360_day") if dated else x.year
+    )
+    x.to_dataset(name="v").to_netcdf("x.nc")
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    dims = "--sample-dim", "year", "--feature-dim", "lat,lon"
+    hdsign("test", "x.nc", *dims, "--compare", "year", "--report", "r.html")
+    unit = "day" if dated else "year"
+    assert f"mean_shift is a change per {unit}." in Path("r.html").read_text("utf-8")
+    drawn = figures[0].axes[0].collections[0].get_array()
+    assert drawn[2, 1] == pytest.approx(1 / 360 if dated else 1, rel=0.05)
+    figures[1].draw_without_rendering()
+    labels = {int(one.get_text()) for one in figures[1].axes[1].get_yticklabels()}
+    assert len(labels) > 2
+    assert labels <= set(range(1985, 2015))

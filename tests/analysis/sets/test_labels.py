@@ -9,7 +9,7 @@ import xarray as xr
 import hdsign_dask as hd
 from tests.helpers import assert_same, heavy, read_json
 
-X = heavy(10, 6) + np.array([9, -7, 0, 0, 0, 0])
+X = heavy(10, 6) + np.array([1.5, -1.2, 0, 0, 0, 0])
 
 
 def cohort(**coords):
@@ -44,7 +44,7 @@ def test_row_numbers_beside_a_column_of_ids_are_named():
         {"it": [*"34567"]},
     )
     with pytest.warns(hd.HdsignWarning, match="row numbers.*--match-on entrez_id"):
-        hd.screen(x, sets)
+        hd.screen(x, sets, min_size=1)
     assert hd.screen(x, sets, match_on="entrez_id").n_matched.item() == 5
 
 

@@ -147,6 +147,7 @@ def test_codes_and_valid_ranges_follow_cf(tmp_path, stored, attrs, expected, sou
     np.testing.assert_allclose(found[0], np.array(expected, float), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Writing zarr v2")
 def test_a_path_of_anndata_is_not_opened_without_its_labels(tmp_path):
     anndata.AnnData(VALUES).write_zarr(tmp_path / "a.zarr")
     with pytest.raises(hd.InputError, match=r"is AnnData.*import it"):

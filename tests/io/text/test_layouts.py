@@ -104,7 +104,7 @@ def test_a_long_table_finds_its_samples_from_the_design_or_says_how(hdsign):
 )
 def test_ids_that_are_part_of_the_labels_are_said_to_be(tmp_path, header, message):
     with pytest.raises(hd.InputError, match=message):
-        imported(tmp_path, f"gene,{header}\nA{',1.5' * len(header.split(','))}\n")
+        imported(tmp_path, f"gene,{header}\nG1{',1.5' * len(header.split(','))}\n")
 
 
 def test_a_sheet_on_another_tab_is_found_and_its_hidden_rows_are_named(tmp_path):
@@ -199,6 +199,8 @@ def test_a_table_that_we_write_loads_whole(tmp_path, delimiter):
     assert (found["set"].tolist(), found.p.count()) == (["'-/-", *labels[1:]], 5)
     assert Path(path).read_text().endswith(f"\nplain{delimiter}1e-300\n")
     if shutil.which("Rscript"):
-        code = f'writeLines(read.table("t", sep="{delimiter}", header=TRUE)$set)'
-        done = subprocess.run(["Rscript", "-e", code], cwd=tmp_path, capture_output=True, text=True)
+        code = f'writeLines(read.table("t", sep={json.dumps(delimiter)}, header=TRUE)$set)'
+        done = subprocess.run(
+            ["R", "--no-echo"], input=code + "\n", cwd=tmp_path, capture_output=True, text=True
+        )
         assert done.stdout.splitlines() == found["set"].tolist()
