@@ -64,6 +64,7 @@ SPEED_AND_MEMORY = {
 }
 STUDIES = {
     "soak": soak.kills,
+    "everywhere": soak.everywhere,
     "pvalue-accuracy": tails.accuracy,
     "size": calibration.size,
     "compare-size": comparison_size.size,

@@ -1,6 +1,7 @@
 """Kill imports, appends and runs at random moments, and check that nothing is lost."""
 
 import contextlib
+import os
 import shutil
 import signal
 import subprocess
@@ -16,7 +17,7 @@ import psutil
 import hdsign_dask as hd
 from benchmarks.harness import DATA, verdict
 from tests.helpers import heavy
-from tests.pipeline.support import table, write_pipeline
+from tests.pipeline.support import table, wait_for, write_pipeline
 
 KILLS = 100
 MAIN = "from hdsign_dask.cli.main import main; main()"
@@ -117,3 +118,49 @@ def kills():
     runs(folder, rng, counts)
     print(", ".join(f"{name} {int(count)}" for name, count in counts.items()))
     verdict("stores that did not open whole, and results that differ", counts["harmed"], most=0)
+
+
+def everywhere():
+    """Screens with units, competitive and through scratch space, in every way of running them."""
+    folder, slurm = (
+        DATA / "everywhere",
+        {"kind": "slurm", "cores": 1, "memory": "2GB", "max_workers": 1, "host": "127.0.0.1"},
+    )
+    shutil.rmtree(folder, ignore_errors=True)
+    x = hd.open_cohort(
+        hd.simulate(
+            folder / "c.zarr", n_samples=120, n_features=40_000, difference=0.3, chunks=(120, 500)
+        )
+    )
+    rng = np.random.default_rng(0)
+    pd.DataFrame({"family": np.arange(120) // 3}, x["sample"].values).to_csv(folder / "sheet.csv")
+    rows = ("\t".join([f"set{at}", "", *rng.choice(x.feature.values, 60)]) for at in range(1500))
+    (folder / "sets.gmt").write_text("\n".join(rows))
+    screens = {"units": {"unit": "family"}, "competitive": {"competitive": True}, "scratch": {}}
+    common = {"input": {"path": "c.zarr", "samples": "sheet.csv"}, "tests": None}
+    ways = {"threads": None, "workers": {"kind": "local", "workers": 2}, "killed and resumed": None}
+    ways |= {"SLURM": slurm} if os.environ.get("HDSIGN_TEST_SLURM") else {}
+    for name, options in screens.items():
+        entry = {"name": name, "sets": "sets.gmt", "compare": "group", **options}
+        memory, results = "12MB" if name == "scratch" else "200MB", {}
+        for way, cluster in ways.items():
+            output = folder / f"{name} {way}"
+            keys = common | {"screens": [entry], "memory": memory, "cluster": cluster}
+            pipeline = write_pipeline(folder / "p.yaml", output=output.name, **keys)
+            if way == "killed and resumed":
+                running, saved = start("run", pipeline), ".hdsign/work-*/checkpoints/*/*/*.pickle"
+                wait_for(lambda output=output, saved=saved: len(list(output.glob(saved))) > 1)
+                assert kill_after(0, running)
+            seconds_of("run", pipeline)
+            log, results[way] = (output / "latest" / "run.log").read_text(), table(output, name)
+            assert ("resuming from" in log) == (way == "killed and resumed")
+            assert name != "scratch" or "on each worker's disk" in log
+            found, expected = (
+                results[one][["z", "pvalue", "mean_shift"]] for one in (way, "threads")
+            )
+            most = 0 if way == "killed and resumed" else 1e-8
+            verdict(
+                f"{name}, {way}: largest difference",
+                np.abs(found - expected).to_numpy().max(),
+                most=most,
+            )

@@ -19,7 +19,9 @@ from hdsign_dask.stats.options import Options
 _LIMITS = {"neighbours": 2.7, "weaker_modes": 3.0, "kinship": 3.3}
 """The z of each of the `checks` that under 1% of independent samples reach."""
 
-_MOST_CANDIDATES, _MOST_OF_A_LEVEL, _FEWEST_LEVELS = 8, 8, 6
+_MOST_CANDIDATES, _FEWEST_LEVELS = 8, 6
+
+_Kin = tuple[Array, Array, Array]
 
 _UNIT = re.compile(
     r"subject|patient|donor|individual|participant|person|animal|mouse|family|litter|cage|line",
@@ -64,7 +66,7 @@ def _find_time(cohort: Cohort) -> tuple[Hashable | None, Array | None]:
     return None, None
 
 
-def _find_kin(cohort: Cohort, design: Design, groups: Groups) -> dict[str, tuple[Array, Array]]:
+def _find_kin(cohort: Cohort, design: Design, groups: Groups) -> dict[str, _Kin]:
     """Return some samples and their levels, for each unused column whose levels repeat."""
     x, dim = cohort.x, cohort.sample_dim
     used = {coordinate_name(part.name) for term in design.terms for part in term.parts}
@@ -72,7 +74,7 @@ def _find_kin(cohort: Cohort, design: Design, groups: Groups) -> dict[str, tuple
     names = [name for name in names if coordinate_name(name) not in used and name != "n_summed"]
     is_grouped = design.compares and design.groups.levels is not None
     cells = pd.factorize(design.groups.values)[0] if is_grouped else np.zeros(x.sizes[dim], int)
-    found: dict[str, tuple[Array, Array]] = {}
+    found: dict[str, _Kin] = {}
     for name in sorted(names, key=lambda name: not _UNIT.search(name)):
         values = plain(x[name].values)
         if values.dtype.kind not in "OiufM" or (
@@ -85,8 +87,12 @@ def _find_kin(cohort: Cohort, design: Design, groups: Groups) -> dict[str, tuple
         if codes.max() + 1 < (4 if _UNIT.search(name) else _FEWEST_LEVELS):
             continue
         levels = np.where((codes < 0) | (cells < 0), -1, codes * (cells.max() + 1) + cells)
-        rows = np.sort(np.concatenate([_repeating(levels, rows) for rows in groups.rows]))
-        own = rows, pd.factorize(levels[rows])[0]
+        core, many = (
+            np.concatenate([_repeating(levels, rows, *most) for rows in groups.rows])
+            for most in ((8, MOST_LOOKED_AT), (512, 8192))
+        )
+        rows = np.union1d(core, many)
+        own = rows, pd.factorize(levels[rows])[0], np.isin(rows, core)
         if len(rows) and not any(np.array_equal(own, other) for other in found.values()):
             found[name] = own
         if len(found) == _MOST_CANDIDATES:
@@ -94,15 +100,15 @@ def _find_kin(cohort: Cohort, design: Design, groups: Groups) -> dict[str, tuple
     return found
 
 
-def _repeating(levels: Array, rows: Array) -> Array:
-    """Return a few of the ``rows`` from each of some levels that several of them have."""
+def _repeating(levels: Array, rows: Array, of_a_level: int, in_all: int) -> Array:
+    """Return at most so many of the ``rows``, from levels that several of them have."""
     rows = rows[levels[rows] >= 0]
     _, places, sizes = np.unique(levels[rows], return_inverse=True, return_counts=True)
     # The levels come in a scattered order, so that the first are not all of one group.
     order = np.argsort(np.random.default_rng(0).permutation(len(sizes))[places], kind="stable")
     ranks = pd.Series(places[order]).groupby(places[order]).cumcount().to_numpy()
-    chosen = order[(ranks < _MOST_OF_A_LEVEL) & (sizes[places[order]] > 1)]
-    return np.asarray(rows[chosen[:MOST_LOOKED_AT]])
+    chosen = order[(ranks < of_a_level) & (sizes[places[order]] > 1)]
+    return np.asarray(rows[chosen[:in_all]])
 
 
 def check_independence(tested: Array, suspects: Suspects) -> None:

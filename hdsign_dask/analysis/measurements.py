@@ -71,7 +71,8 @@ def _check_counts(clues: Clues, often: Clues, paired: bool) -> bool:
         return False
     warn(
         f"{sign}. Then a difference in sequencing depth passes for a shift, and the largest "
-        "features drown the rest. Use normalize_counts (--counts) first."
+        "features drown the rest. Use normalize_counts (--counts) first. If they are "
+        "intensities, take logarithms instead (--transform log2)."
     )
     return True
 

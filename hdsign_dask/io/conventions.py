@@ -29,7 +29,13 @@ def decoded(raw: xr.Dataset) -> xr.Dataset:
         variables, attrs, names = xr.conventions.decode_cf_variables(
             raw.variables, raw.attrs, decode_times=False, decode_timedelta=False
         )
-    variables = dict(variables)
+    # The edges of a grid's cells are no data.
+    edges = [
+        str(one.attrs.get(key))
+        for one in raw.variables.values()
+        for key in ("bounds", "climatology")
+    ]
+    variables = {name: one for name, one in variables.items() if name not in edges}
     coords = {
         name: _dated(variables.pop(name)) for name in {*names, *raw.coords} if name in variables
     }

@@ -21,6 +21,8 @@ SAMPLE_DIM = "hdsign_sample_dim"
 MARKS = ("///", ";", "|")
 """What parts the names in a label that has several."""
 SEVERAL = "|".join(map(re.escape, MARKS))
+SEVERAL_THINGS = "///|;"
+"""Of those, a bar parts the names of one thing, as in sp|P04637|P53_HUMAN, and these do not."""
 
 _TIME = re.compile(r"(.*[_ .])?(time|date|year|month|week|day|season|datetime|timestamp)s?", re.I)
 _MONTHS = "(?:Jan|Feb|Mar|Mrz|Mär|Apr|May|Mai|Jun|Jul|Aug|Sept?|Oct|Okt|Nov|Dec|Dez)"
@@ -77,9 +79,9 @@ def id_columns(columns: Mapping[Any, Array]) -> list[str]:
     ]
 
 
-def several_names(labels: "pd.Series[Any]") -> "pd.Series[Any]":
+def several_names(labels: "pd.Series[Any]", marks: str = SEVERAL) -> "pd.Series[Any]":
     """Return each name in labels such as "A;B", "A /// B" or "A|7157", under its label's index."""
-    names = labels.str.split(SEVERAL, regex=True).explode().str.strip()
+    names = labels.str.split(marks, regex=True).explode().str.strip()
     return names[~names.isin(["", "---"])]
 
 

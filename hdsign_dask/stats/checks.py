@@ -1,6 +1,7 @@
 """Signs that the data break an assumption, from what a test has computed anyway."""
 
 import numpy as np
+from scipy.special import betainc, ndtri
 
 from hdsign_dask.stats import Array
 from hdsign_dask.stats.effects import alike, bounded_residuals
@@ -9,7 +10,7 @@ from hdsign_dask.stats.options import Options
 MOST_HEAVY = 8
 """The most samples that `heavy_samples` names for one test."""
 MOST_LOOKED_AT = 256
-"""The most samples in one of the closer looks, `weaker_modes` and `kinship`."""
+"""The most samples of a Gram matrix in the closer looks, `weaker_modes` and `kinship`."""
 _FEWEST_IN_TIME, _FEWEST_PAIRS = 8, 4
 _MODES = ((0, 2), (1, 2), (1, 3), (1, 5), (3, 10))
 """The runs of principal components, from the strongest on, in which to look for memory."""
@@ -104,25 +105,38 @@ def kinship(values: Array, rows: Array, options: Options) -> tuple[float, int]:
     if not options.kin:
         return found[0]
     matrices = options.design.on(rows, np.isnan(values if values.ndim == 1 else values.diagonal()))
-    for number, (positions, levels) in enumerate(options.kin):
-        _, here, there = np.intersect1d(matrices.positions, positions, True, True)
-        same = np.triu(levels[there, None] == levels[there], 1)
-        others = np.triu(~same, 1)
-        if not _FEWEST_PAIRS <= same.sum() <= others.sum():
-            continue
-        places, columns = matrices.places[here], matrices.columns[here]
-        if len(places) < columns.shape[1] + _FEWEST_PAIRS:
+    for number, (positions, levels, is_core) in enumerate(options.kin):
+        chosen = slice(None) if values.ndim == 1 else is_core
+        _, here, there = np.intersect1d(matrices.positions, positions[chosen], True, True)
+        own, places, columns = levels[chosen][there], matrices.places[here], matrices.columns[here]
+        sizes, n = np.bincount(own), len(own)
+        pairs = float(sizes @ (sizes - 1)) / 2
+        if not _FEWEST_PAIRS <= pairs <= n * (n - 1) / 4 or n < columns.shape[1] + _FEWEST_PAIRS:
             continue
         if values.ndim == 1:
-            (residuals,) = bounded_residuals(values[None, places], columns)
-            (cosines,) = _unbiased(
-                np.outer(residuals, residuals)[None], np.linalg.qr(columns[None])[0]
-            )
-        else:
-            (cosines,) = _unbiased(*_cosines(values[np.ix_(places, places)][None], columns))
-        scatter = np.mean(cosines[same | others] ** 2) + 1e-20
-        found.append((cosines[same].sum() / np.sqrt(same.sum() * scatter), number))
+            found.append((_between_levels(values[places], columns, own), number))
+            continue
+        (cosines,) = _unbiased(*_cosines(values[np.ix_(places, places)][None], columns))
+        scatter = 2 * np.sum(np.triu(cosines, 1) ** 2) / (n * (n - 1)) + 1e-20
+        found.append(
+            (np.triu(cosines, 1)[own[:, None] == own].sum() / np.sqrt(pairs * scatter), number)
+        )
     return max(found[1:], default=found[0])
+
+
+def _between_levels(values: Array, columns: Array, levels: Array) -> float:
+    """Return the z of an analysis of variance of the bounded residuals, (n,), by their levels."""
+    (residuals,), sizes = bounded_residuals(values[None], columns), np.bincount(levels)
+    basis, roots = np.linalg.qr(columns)[0], np.sqrt(np.maximum(sizes, 1))
+    # The fit has taken up some of the differences between the levels.
+    taken = sum(np.sum((np.bincount(levels, one) / roots) ** 2) for one in basis.T)
+    freedom = np.count_nonzero(sizes) - taken
+    between, total = np.sum((np.bincount(levels, residuals) / roots) ** 2), residuals @ residuals
+    rest = len(values) - basis.shape[1] - freedom
+    if not (total > 0 and freedom > 0.5 and rest > 0.5):
+        return 0.0
+    chance = betainc(rest / 2, freedom / 2, np.clip(1 - between / total, 0, 1))
+    return float(-ndtri(np.clip(chance, 1e-300, 1 - 1e-12)))
 
 
 def _of_grams(grams: Array, columns: Array) -> Array:

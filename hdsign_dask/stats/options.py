@@ -56,8 +56,10 @@ class Options:
     """Whether the features have weights."""
     times: Array | None = field(default=None, compare=False)
     """Each sample's rank in time, or NaN, if the samples lie along a time coordinate."""
-    kin: tuple[tuple[Array, Array], ...] = field(default=(), compare=False)
-    """For each column of the sheet that might be a unit: some samples, and their levels in it."""
+    kin: tuple[tuple[Array, Array, Array], ...] = field(default=(), compare=False)
+    """For each column of the sheet that might be a unit: some samples, their levels in it, and
+    which of them are the few to compare pair by pair.
+    """
     contrasts: tuple[Design, ...] = ()
     """The design of each contrast, if there are any. `design` is then the first of them."""
     backgrounds: Mapping[tuple[int, int], Background] = field(default_factory=dict, compare=False)

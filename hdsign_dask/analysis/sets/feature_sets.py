@@ -25,7 +25,7 @@ from hdsign_dask.analysis.sets.windows import Windows, lay_regions, lay_windows
 from hdsign_dask.engine.planning.problem import Subsets
 from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.files.formats import detect_format
-from hdsign_dask.io.labels import SEVERAL, as_text, plain, several_names
+from hdsign_dask.io.labels import SEVERAL_THINGS, as_text, plain, several_names
 from hdsign_dask.io.matrices.xarray_matrix import open_dataset
 from hdsign_dask.io.sets import SET_HEADERS, EitherWay, read_compact_sets
 from hdsign_dask.io.text.set_formats import Regions
@@ -137,13 +137,10 @@ def _names(names: Iterable[Any]) -> Array:
 def _by_label(labels: Array) -> FeatureSets:
     """Return a set for each label. A feature whose label has several names is in each one's."""
     values, features = plain(labels).ravel(), np.arange(labels.size)
-    several = [one for one in pd.unique(values) if isinstance(one, str) and re.search(SEVERAL, one)]
-    if several:
-        parted = several_names(pd.Series(values).dropna().map(as_text).astype(object))
-        parted = parted.reset_index().drop_duplicates()
+    if any(isinstance(one, str) and re.search(SEVERAL_THINGS, one) for one in pd.unique(values)):
+        texts = pd.Series(values).dropna().map(as_text).astype(object)
+        parted = several_names(texts, SEVERAL_THINGS).reset_index().drop_duplicates()
         features, values = parted.iloc[:, 0].to_numpy(int), parted.iloc[:, 1].to_numpy(object)
-    if barred := [one for one in several if "|" in one]:
-        warn(f"Labels such as {barred[0]!r} are parted at the bar, and each part names a set.")
     codes, names = categories(values)
     if len(names) == 0:
         raise InputError("sets: no feature has a label.")

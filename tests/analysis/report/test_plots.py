@@ -100,7 +100,7 @@ def test_a_map_has_each_cells_shift_in_its_place():
     assert (drawn[2, 1], axes.get_xlim()) == (pytest.approx(1, abs=0.05), (-50, 30))
     assert axes.figure.axes[1].get_ylabel() == "shift per year"
     with pytest.raises(hd.InputError, match=r"plot\(contributions"):
-        hd.plot(hd.sign_test(on_a_grid(), **how), "map")
+        hd.plot(hd.sign_test(on_a_grid(), weight="mean", **how), "map")
 
 
 def test_a_map_of_tests_has_their_mean_shifts():

@@ -17,14 +17,17 @@ def cohort(**coords):
 
 
 @pytest.mark.parametrize("mark", [";", " /// ", "|"])
-@pytest.mark.filterwarnings("ignore:Labels such as")
 def test_several_names_are_parted_alike_wherever_they_are_used(mark):
     labels = [mark.join(names) for names in ("AP", "BA", "AA", "B", "C", "CQ")]
     sets = {"A": ["A"], "B": ["B"], "C": ["C"]}
     expected = hd.screen(X, {"A": [0, 1, 2], "B": [1, 3], "C": [4, 5]}, min_size=2)
     assert_same(hd.screen(cohort(feature=labels), sets, min_size=2), expected)
     assert_same(hd.screen(cohort(gene=labels), sets, match_on="gene", min_size=2), expected)
-    assert_same(hd.screen(cohort(gene=labels), "gene", min_size=2).sel(set=list(sets)), expected)
+    by_label = hd.screen(cohort(gene=labels), "gene", min_size=1)
+    if mark == "|":  # It parts the names of one thing, which is one set.
+        assert sorted(by_label.set.values) == sorted(labels)
+    else:
+        assert_same(by_label.sel(set=list(sets)), expected)
     whole = hd.screen(cohort(feature=labels), {"it": [labels[0], "C"]}, min_size=1)
     assert whole.n_features.item() == 3
 

@@ -152,3 +152,9 @@ def test_a_path_of_anndata_is_not_opened_without_its_labels(tmp_path):
     anndata.AnnData(VALUES).write_zarr(tmp_path / "a.zarr")
     with pytest.raises(hd.InputError, match=r"is AnnData.*import it"):
         hd.sign_test(tmp_path / "a.zarr")
+
+
+def test_the_edges_of_cells_are_no_variable_to_choose(tmp_path):
+    data = {"v": (("sample", "lat"), VALUES), "edges": (("lat", "side"), np.ones((6, 2)))}
+    xr.Dataset(data, {"lat": ("lat", range(6), {"bounds": "edges"})}).to_netcdf(tmp_path / "x.nc")
+    np.testing.assert_array_equal(open_netcdf(tmp_path / "x.nc", None), VALUES)
