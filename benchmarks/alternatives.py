@@ -105,6 +105,7 @@ def power():
 
 
 def coverage(runs=4000):
+    warnings.simplefilter("ignore")
     rng = np.random.default_rng(0)
     cases = [(n, None) for n in (4, 5, 6, 10, 17, 100)] + [(n, 0) for n in (6, 8, 16, 40)]
     for n, covariates in (*cases, (40, 3), (200, 3)):

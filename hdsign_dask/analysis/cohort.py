@@ -1,6 +1,7 @@
 """A user's array as a labelled cohort, in which each dim has its role."""
 
 import os
+import re
 import uuid
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -134,7 +135,9 @@ class Namer:
         return ", ".join(names) or "the data"
 
     def samples(self, rows: Array) -> list[str]:
-        return self._texts(self._roles[1], rows)
+        """Return the samples' labels, with dates as short as they can be."""
+        texts = self._texts(self._roles[1], rows)
+        return [re.sub(r"(?<=-\d\d)T00:00:00[.0]*$|(?<=:\d\d:\d\d)\.0+$", "", one) for one in texts]
 
     def features(self, flat: Array) -> list[str]:
         return self._texts(self._roles[2], flat)

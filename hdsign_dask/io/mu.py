@@ -41,6 +41,8 @@ def _parse(decimal: str | None, lines: Lines) -> Any:
         skip = int(len(rows) == 2 and not is_number(rows[1].cells[0]))
         labels = rows[0].cells[skip:width] if len(rows) == 2 else None
         places = [(rows[-1], at) for at in range(skip, width)]
+        if labels is not None and len(labels) < len(places):
+            raise lines.error(f"{len(places)} values for {len(labels)} label(s).", rows[1].number)
     elif width > 2:
         raise lines.error(
             f"{width} columns, where a file of mu has two: feature and value.", rows[0].number

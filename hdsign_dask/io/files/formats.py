@@ -88,10 +88,11 @@ def _by_start(table: dict[bytes, Any], start: bytes) -> Any:
 
 
 def _in_zip(path: Path) -> str:
-    if not zipfile.is_zipfile(path):
-        raise InputError(f"{path} is a zip or xlsx file that was cut short.")
-    with zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = archive.namelist()
+    except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError) as error:
+        raise InputError(f"{path} is a zip or xlsx file that was cut short or damaged.") from error
     if "xl/workbook.xml" in names:
         return "xlsx"
     if "content.xml" in names:
@@ -112,7 +113,7 @@ def _in_hdf5(path: Path) -> str:
         with h5py.File(path, "r") as file:
             groups = [name for name, one in file.items() if isinstance(one, h5py.Group)]
             names, scaled = set(file), any("DIMENSION_LIST" in one.attrs for one in file.values())
-    except (OSError, AttributeError):
+    except Exception:  # A damaged file raises many kinds, and its reader words them.
         return by_name
     if ({"X", "obs", "var"} <= names and not scaled) or {"obs", "var"} <= set(groups):
         return "anndata"

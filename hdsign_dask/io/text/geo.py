@@ -1,5 +1,6 @@
 """The description of the samples above the table of a GEO series matrix."""
 
+from hdsign_dask.errors import InputError
 from hdsign_dask.io.text.delimited import Delimited
 
 _KEPT = {
@@ -16,9 +17,20 @@ def characteristics(table: Delimited) -> dict[str, list[str]]:
         (len(list(filter(None, row))) - 1 for row in rows if row[0] == "!Sample_geo_accession"), 0
     )
     columns = {
-        name: row[1 : count + 1] for key, name in _KEPT.items() for row in rows if row[0] == key
+        name: (row + [""] * count)[1 : count + 1]
+        for key, name in _KEPT.items()
+        for row in rows
+        if row[0] == key
     }
     for key, *cells in rows if count else ():
+        is_used = key in _KEPT or key.startswith("!Sample_characteristics")
+        is_short = len(cells) < count and not table.lines.is_workbook
+        cells += [""] * (count - len(cells))
+        if is_used and (is_short or any(cells[count:])):
+            raise InputError(
+                f"{table.lines.name}: a line of {key} does not have one cell for each of the "
+                f"{count} samples."
+            )
         # A line can hold another characteristic for each sample.
         for at, cell in enumerate(
             cells[:count] if key.startswith("!Sample_characteristics") else ()

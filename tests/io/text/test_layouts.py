@@ -86,6 +86,18 @@ def test_a_bad_cell_that_is_wanted_still_stops_the_import(tmp_path):
             imported(tmp_path, LAYOUTS[name][0].replace(good, good.replace(",1", ",1;2")))
 
 
+def test_a_line_of_geo_that_lacks_a_sample_is_refused(tmp_path):
+    with pytest.raises(hd.InputError, match="one cell for each of the 3 samples"):
+        imported(tmp_path, LAYOUTS["geo"][0].replace('"arm: b"\t', ""), samples=None)
+
+
+def test_a_workbook_with_a_damaged_index_is_refused(tmp_path):
+    SHEET.to_excel(path := tmp_path / "m.xlsx")
+    path.write_bytes(path.read_bytes().replace(b"PK\x01\x02", b"PK\x01\x07"))
+    with pytest.raises(hd.InputError, match="cut short or damaged"):
+        hd.import_cohort(path, tmp_path / "c.zarr")
+
+
 def test_a_long_table_finds_its_samples_from_the_design_or_says_how(hdsign):
     x = heavy(12, 5).reshape(6, 2, 5)
     xr.DataArray(x, dims=("who", "task", "channel")).to_dataframe("v").to_csv("long.csv")

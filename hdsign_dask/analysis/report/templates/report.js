@@ -8,7 +8,8 @@ function show(value) {
 
 // Names such as KEGG_CELL_CYCLE may break after an underscore, so that the table fits its window.
 function fill(element, text) {
-  for (const part of String(text).split(/(?<=_)/)) element.append(part, document.createElement("wbr"));
+  const parts = text.length > 10 ? text.split(/(?<=_)/) : [text];
+  for (const part of parts) element.append(part, document.createElement("wbr"));
   return element;
 }
 
