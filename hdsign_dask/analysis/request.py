@@ -12,7 +12,7 @@ import numpy as np
 from hdsign_dask.analysis import tables
 from hdsign_dask.analysis.cohort import Cohort, Namer
 from hdsign_dask.analysis.independence import Suspects, find_suspects
-from hdsign_dask.analysis.question import comparing, own_features
+from hdsign_dask.analysis.question import design_words, own_features
 from hdsign_dask.analysis.question.alignment import null_location
 from hdsign_dask.analysis.question.comparing import check_combination, design_of, with_design
 from hdsign_dask.analysis.question.feature_weights import FeatureWeights
@@ -149,7 +149,7 @@ class Request:
     def attributes(self) -> dict[str, Any]:
         """Return the attributes of the result, which record the options."""
         weights = {"feature_weights": self.weights.name} if self.weights else {}
-        design = comparing.attributes(self.design, self.contrasts, self.groups, self.options)
+        design = design_words.attributes(self.design, self.contrasts, self.groups, self.options)
         return tables.attributes(self.cohort, self.groups, design, self.options, self.mu) | weights
 
     @contextmanager

@@ -27,8 +27,9 @@ from hdsign_dask.errors import InputError, listing, warn
 from hdsign_dask.io.files.formats import detect_format
 from hdsign_dask.io.labels import SEVERAL_THINGS, as_text, plain, several_names
 from hdsign_dask.io.matrices.xarray_matrix import open_dataset
-from hdsign_dask.io.sets import SET_HEADERS, EitherWay, read_compact_sets
+from hdsign_dask.io.sets import EitherWay, read_compact_sets
 from hdsign_dask.io.text.set_formats import Regions
+from hdsign_dask.io.text.set_table import SET_HEADERS
 from hdsign_dask.stats import Array
 
 

@@ -28,6 +28,8 @@ def open_dataset(source: Location) -> xr.Dataset:
     if not classic:
         need_extra("h5netcdf", "netcdf", "Reading NetCDF")
     with reading_as(source, "NetCDF"):
+        if not classic:
+            _check_root(path)
         engine = "scipy" if classic else "h5netcdf"
         raw = xr.open_dataset(path, engine=engine, decode_cf=False)
         for variable in raw.variables.values():
@@ -39,6 +41,14 @@ def open_dataset(source: Location) -> xr.Dataset:
         )
         data.set_close(raw.close)
         return data
+
+
+def _check_root(path: Path) -> None:
+    """Raise if the root of an HDF5 file is damaged, where h5netcdf would print a traceback too."""
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        file.attrs.get("_nc3_strict")
 
 
 def open_netcdf(source: Location, var: str | None) -> xr.DataArray:
