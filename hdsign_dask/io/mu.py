@@ -17,9 +17,7 @@ from hdsign_dask.io.text.lines import Lines, parse_text
 
 
 def read_mu(given: Any, reading: Reading) -> Any:
-    """Return ``mu`` as a number, as a Series for a labelled table, or as an array
-    for bare values.
-    """
+    """Return ``mu`` as a number, as a Series if it has labels, or else as an array."""
     try:
         return float(given)
     except (TypeError, ValueError):
@@ -36,6 +34,8 @@ def read_mu(given: Any, reading: Reading) -> Any:
 def _parse(decimal: str | None, lines: Lines) -> Any:
     table = Delimited.find(lines)
     rows = [row for row in table.rows() if not table.is_comment(row, len(row.cells))]
+    if not rows:
+        raise lines.error("there are only comments, and no values of mu.")
     width = max(max(at for at, cell in enumerate(row.cells) if cell) + 1 for row in rows)
     if width > 2 and len(rows) <= 2:  # One row of values, perhaps below their labels.
         skip = int(len(rows) == 2 and not is_number(rows[1].cells[0]))

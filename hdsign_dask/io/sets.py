@@ -171,9 +171,16 @@ class EitherWay(NamedTuple):
         top, lines = [cell for cell in self.rows[0].cells if cell], self.table.lines
         side = [row.cells[0] for row in self.rows[1:] if row.cells[0]]
         usual = share(self.cells) if self.cells else 1.0
-        in_columns = bool(side) and share(side) > usual / 2 > share(top)
-        if not in_columns:
-            return _checked(_by_rows(iter(self.rows), self.table), lines.name)
+        side_has_members = bool(side) and share(side) > usual / 2
+        if not side_has_members or share(top) >= usual / 2:
+            sets = _checked(_by_rows(iter(self.rows), self.table), lines.name)
+            if side_has_members:
+                warn(
+                    f"{lines.name} could have its sets in rows or in columns. It was read by rows, "
+                    f"with the names {listing(sets)}. If they are in columns, write a table with a "
+                    "row for each set and member, under the header 'set,member'."
+                )
+            return sets
         if are_members is None:
             warn(f"{lines.name}: read each column as a set, with the names {listing(top)}.")
         return _checked(formats.from_columns(self.rows[0], self.rows[1:], lines), lines.name)

@@ -161,6 +161,12 @@ def test_json_that_is_no_sets_is_refused(tmp_path, text, message):
         hd.read_sets(tmp_path / "s.json")
 
 
+def test_sets_whose_names_look_like_members_are_not_guessed_in_silence(tmp_path):
+    (tmp_path / "s.csv").write_text("MYC,JUN,FOS\nG1,G2,G3\nG4,G5,G6\n")
+    with pytest.warns(hd.HdsignWarning, match="in rows or in columns. It was read by rows"):
+        assert list(hd.read_sets(tmp_path / "s.csv")) == ["MYC", "G1", "G4"]
+
+
 def test_signs_of_members_are_not_dropped_in_silence(tmp_path):
     (tmp_path / "s.csv").write_text("source,target,k\nT,G1,1\nT,G2,-1\n")
     with pytest.warns(hd.HdsignWarning, match="weights or signs in 'k'"):

@@ -104,6 +104,8 @@ def test_other_files_of_mu(save):
         read_mu(save("gene,mu\na,1\nb,high\n"), Reading())
     with pytest.raises(hd.InputError, match="line 2: 2 values for 1 label"):
         read_mu(save("gene,mu\nG1,1.5,2\n"), Reading())
+    with pytest.raises(hd.InputError, match="only comments"):
+        read_mu(save("#a"), Reading())
     with pytest.raises(hd.InputError, match="neither"):
         read_mu("0,5", Reading())
 
