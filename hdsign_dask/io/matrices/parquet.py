@@ -1,6 +1,7 @@
 """Stream a matrix from Parquet."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +48,11 @@ def read_parquet(source: Location, reading: Reading, scratch: Path) -> Matrix:
                 columns = [_numbers(column, reading.missing) for column in batch.columns]
                 spill.write(np.array(columns).T, row, start)
                 row += batch.num_rows
+            _check_lengths([row], n_rows, source)
             reading.progress("Reading", min(start + width, len(values)), len(values))
         read = {name: file.read([name])[name].to_pandas() for name in (label, *others) if name}
         texts = {name: storable(column) for name, column in read.items()}
+        _check_lengths(map(len, texts.values()), n_rows, source)
     labels = texts.pop(label) if label else None
     # Pandas stores an index that is a range without a column.
     counted = [one for one in _index_of(schema) if isinstance(one, dict)]
@@ -64,6 +67,15 @@ def read_parquet(source: Location, reading: Reading, scratch: Path) -> Matrix:
     }
     rows = Axis(labels, as_coordinates(texts), notes=notes)
     return Matrix(spill, rows, Axis(np.array(values, object)))
+
+
+def _check_lengths(lengths: Iterable[int], n_rows: int, source: Location) -> None:
+    """Refuse a column that has lost rows. Arrow notices that only if it reads all at once."""
+    for length in lengths:
+        if length != n_rows:
+            raise InputError(
+                f"{os.fspath(source)} is damaged: a column has {length} of its {n_rows} rows."
+            )
 
 
 def _numbers(column: Any, missing: MissingCodes) -> Array:

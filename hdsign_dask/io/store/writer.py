@@ -43,9 +43,7 @@ def has_attribute(path: Path, name: str) -> bool:
 
 
 def chunks_for(n_samples: int, n_features: int, itemsize: int) -> tuple[int, int]:
-    """Return a chunk shape: whole columns for a wide cohort, whole rows for a tall one, else
-    squares.
-    """
+    """Return chunks of whole columns if the cohort is wide, of rows if tall, else squares."""
     entries = _CHUNK_BYTES // itemsize
     if n_samples > max(n_features, 256) and n_features <= _MOST_WHOLE_ROWS:
         return _even(n_samples, entries // n_features), n_features

@@ -7,6 +7,7 @@ import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
+import pyarrow.parquet
 import pytest
 import xarray as xr
 import zarr
@@ -86,6 +87,18 @@ def test_anndata_by_any_name_keeps_its_labels(tmp_path, name):
     x = imported(tmp_path / name)
     np.testing.assert_array_equal(x, VALUES)
     assert ("".join(x.sample.values), "".join(x.arm.values)) == ("abcdefgh", "xy" * 4)
+
+
+@pytest.mark.parametrize("column", [0, 2])
+def test_parquet_that_has_lost_a_page_is_refused(tmp_path, column):
+    table = pd.DataFrame({"id": [*"abc"], "x": [1.0, 2, 3], "y": [4.0, 5, 6]})
+    table.to_parquet(path := tmp_path / "x.pq", use_dictionary=False)
+    page = pyarrow.parquet.read_metadata(path).row_group(0).column(column).data_page_offset
+    content = bytearray(path.read_bytes())
+    content[page + 1] = 2  # The page's type becomes one that readers skip.
+    path.write_bytes(content)
+    with pytest.raises(hd.InputError, match=r"is damaged|Cannot read"):
+        hd.import_cohort(path, tmp_path / "c.zarr", features_in="columns")
 
 
 def test_parquet_keeps_an_index_of_years(tmp_path):
