@@ -77,7 +77,9 @@ def interface():
     return python_interface() | command_interface() | yaml_interface()
 
 
-@pytest.mark.parametrize("release", ["interface.json", "interface-0.2.0.json"])
+@pytest.mark.parametrize(
+    "release", ["interface.json", "interface-0.2.0.json", "interface-0.3.0.json"]
+)
 def test_the_interface_only_grows(release):
     now = interface()
     for name, promised in json.loads((HERE / release).read_text()).items():
@@ -104,7 +106,7 @@ def test_options_have_one_name_and_one_default_everywhere():
                 assert flag in same or (flag == "None" and repeats), name
 
 
-@pytest.fixture(params=["format-1", "format-1-of-0.2.0"])
+@pytest.fixture(params=["format-1", "format-1-of-0.2.0", "format-1-of-0.3.0"])
 def stored(request, hdsign, tmp_path):
     shutil.copytree(HERE / request.param, tmp_path, dirs_exist_ok=True, symlinks=True)
 
@@ -116,7 +118,7 @@ def test_a_cohort_of_format_1_opens_whole_and_grows():
         assert x.to_pandas().to_dict() == table.to_dict()
         assert x.arm.values.tolist() == ["a", "b"] * 4
     table[:1].rename({"s0": "new"}).to_csv("more.csv")
-    sheet = pd.DataFrame({"sample": ["new"], "arm": ["c"], "Arm": [8]})
+    sheet = pd.DataFrame({"sample": ["new"], "arm": ["c"], "Arm": [8], "litter": [4]})
     grown = hd.open_cohort(hd.import_cohort("more.csv", "cohort.zarr", samples=sheet, append=True))
     np.testing.assert_array_equal(grown, [*table.values, table.values[0]])
 
@@ -134,7 +136,8 @@ def test_a_run_folder_of_format_1_opens_whole_and_is_built_on(hdsign):
         xr.load_dataset(f"{folder}/results/screen.zarr", engine="zarr")
         for folder in (old, "output/latest")
     )
-    then = then.drop_vars(["mean_shift_low", "mean_shift_high"], errors="ignore")  # Corrected.
+    if read_json((old / "manifest.json").read_text())["versions"]["hdsign-dask"] == "0.2.0":
+        then = then.drop_vars(["mean_shift_low", "mean_shift_high"])  # They were too close.
     xr.testing.assert_allclose(now[list(then)], then, rtol=1e-9)
     assert snapshot(old) == before
     header, later = (
@@ -146,3 +149,11 @@ def test_a_run_folder_of_format_1_opens_whole_and_is_built_on(hdsign):
 def test_a_coordinate_that_was_stored_under_another_name_keeps_its_own():
     x = hd.open_cohort(HERE / "format-1-of-0.2.0" / "cohort.zarr")
     assert x.Arm.values.tolist() == list(range(8))
+
+
+def test_what_a_source_declared_is_still_known():
+    x = hd.open_cohort(HERE / "format-1-of-0.3.0" / "cohort.zarr")
+    with pytest.warns(hd.HdsignWarning, match="orders the levels of 'arm' from 'b' on"):
+        hd.sign_test(x, compare="arm")
+    with pytest.warns(hd.HdsignWarning, match="'litter'.*categorical"):
+        hd.sign_test(x, compare="litter")
