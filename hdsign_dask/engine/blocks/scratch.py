@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import psutil
@@ -37,6 +37,8 @@ class _Folder:
 
     path: Path
     locks: dict[str, threading.Lock] = field(default_factory=lambda: defaultdict(threading.Lock))
+    written: dict[str, tuple[np.dtype[Any], tuple[int, ...]]] = field(default_factory=dict)
+    """The type and shape of each whole file. Python 3.11 cannot parse .npy headers in threads."""
     failure: str | None = None
     """Why a file could not be written. No more are tried after that."""
 
@@ -206,9 +208,11 @@ class Strip:
 
     def _values(self, folder: _Folder, run: int) -> Array:
         """Return one run of rows, (slices, columns, rows), from its file or else from the store."""
-        path = folder.path / f"{self._name}-{run}.npy"
-        with suppress(OSError, ValueError, EOFError):
-            return np.asarray(np.load(path, mmap_mode="r"))
+        path = folder.path / f"{self._name}-{run}"
+        if path.name in folder.written:
+            dtype, shape = folder.written[path.name]
+            with suppress(OSError, ValueError):  # The file may have been removed or cut short.
+                return np.asarray(np.memmap(path, dtype, "r", shape=shape))
         raw = self._reads[run]()
         width = raw.shape[2] if self._wanted is None else len(self._wanted)
         values = np.empty((len(raw), width, raw.shape[1]), raw.dtype)
@@ -216,8 +220,9 @@ class Strip:
         if folder.failure is None:
             try:
                 folder.path.mkdir(mode=0o700, exist_ok=True)
-                np.save(draft := path.with_suffix(".draft.npy"), values)
+                (draft := path.with_suffix(".draft")).write_bytes(values.data)
                 draft.replace(path)
+                folder.written[path.name] = values.dtype, values.shape
             except OSError as error:
                 folder.failure = f"{folder.path.parent}: {error.strerror or error}"
         return values

@@ -86,7 +86,7 @@ def test_a_disk_that_fills_up_costs_only_time(wide, tmp_path, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(np, "save", full)
+    monkeypatch.setattr("pathlib.Path.write_bytes", full)
     with pytest.warns(hd.HdsignWarning, match="No space left on device"):
         assert reads_of(wide, tmp_path) > 1
 
@@ -115,7 +115,7 @@ def test_the_next_run_removes_only_what_a_dead_process_left(tmp_path):
     kept = {alive, "hdsign-scratch-00000000-1-1-abc", "notes"}
     for name in dead, *kept:
         (tmp_path / name).mkdir()
-        (tmp_path / name / "0-0-0.npy").touch()
+        (tmp_path / name / "0-0-0").touch()
     assert scratch.Scratch(str(tmp_path)).lack_of_room(1) is None
     assert {path.name for path in tmp_path.iterdir()} == kept
 
