@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 import zarr
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 from threadpoolctl import threadpool_limits
 
 from hdsign_dask.cli.main import main
@@ -26,6 +27,15 @@ settings.load_profile("seeded")
 def _short_garbage_collections():
     """Each full collection would otherwise walk through all imported modules and all tests."""
     gc.freeze()
+    gc.set_threshold(50_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _same_examples_in_any_order():
+    """Hypothesis also tries the constants of our modules, as far as earlier tests imported them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(providers, "is_local_module_file", lambda _: False, raising=False)
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

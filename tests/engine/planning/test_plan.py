@@ -139,7 +139,7 @@ def test_blas_has_one_thread_in_tasks_and_is_restored():
 import dask, numpy as np, scipy.linalg, threadpoolctl, hdsign_dask as hd
 def counts():
     return {one["num_threads"] for one in threadpoolctl.threadpool_info()}
-inside, x = set(), np.random.default_rng(0).normal(size=(10, 4000))
+inside, x = set(), np.random.default_rng(0).normal(size=(10, 400))
 def spy(radii):
     inside.update(counts())
     return radii

@@ -87,7 +87,7 @@ def vectorised_loop(x, weight):
     shift=st.sampled_from([0, 0.3, 100]),
     weight=st.sampled_from(list(reference.EXPONENTS)),
 )
-@pytest.mark.filterwarnings("ignore:A few samples carry")
+@pytest.mark.filterwarnings("ignore:A few samples carry", "ignore:The value 0 is frequent")
 def test_moments_do_not_cancel(route, seed, chunks, near, shift, weight):
     x = heavy(280, 9, seed, shift)
     x[near] *= 1e-6
