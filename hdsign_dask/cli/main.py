@@ -1,5 +1,7 @@
 """The list of commands, and how their errors and warnings reach the user."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -17,6 +19,9 @@ from hdsign_dask.errors import Busy, HdsignWarning, InputError, RunError
 from hdsign_dask.version import __version__
 
 FAILED, BAD_INPUT, BUSY = 1, 2, 75
+
+# Python would otherwise spend most of a second on garbage in the libraries, just before it ends.
+atexit.register(gc.freeze)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for module in (test, screen, import_, simulate, power, study, run, submit, status):
