@@ -7,11 +7,13 @@ have d = n - q dimensions.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, logsumexp
+from scipy.special import betainc
 
-from hdsign_dask.stats import Array, row_products
+from hdsign_dask.stats import Array
 from hdsign_dask.stats.labellings import BATCH
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues.flips import sequential_pvalue
@@ -113,40 +115,72 @@ def far_tail(values: Array, threshold: float, k: int, seed: int) -> PValue:
     more spread along the leading axes, and weighted back to the uniform law. Each round fits those
     spreads to the best draws of the round before, which is the cross-entropy method.
     """
-    d, rng = len(values), np.random.default_rng([seed, 3])
+    d = len(values)
+    for_rounds, final = _normal_columns(seed, d, k)
     # Later axes share their spreads in ever longer runs, so that few draws can estimate them.
     runs = np.unique(
         np.minimum(np.arange(d), 2 * k + np.log2(np.arange(d) + 1).astype(int)), return_inverse=True
     )[1]
     variances, level = np.ones(d), -np.inf
     for _ in range(_MOST_ROUNDS):
-        columns, totals, logs = _weighted_draws(rng, variances, values, k, _DRAWS_A_ROUND)
-        level = min(np.sort(totals)[-_BEST_DRAWS], threshold)
-        columns, logs = columns[totals >= level], logs[totals >= level]
+        columns, totals, logs = _weighted_draws(for_rounds, variances, values)
+        level = min(np.partition(totals, -_BEST_DRAWS)[-_BEST_DRAWS], threshold)
+        columns, logs = columns[:, :, totals >= level], logs[totals >= level]
         weights = np.exp(logs - logs.max())
         for _ in range(3):  # These are steps of Tyler's estimate of scatter.
-            inverse = np.linalg.inv(columns.mT @ (columns / variances[:, None]))
-            variances = weights @ row_products(columns @ inverse, columns)
+            variances = variances * (_spans(columns / np.sqrt(variances)[:, None])[0] @ weights)
             variances = (np.bincount(runs, variances) / np.bincount(runs))[runs]
             variances = np.maximum(variances / variances.max(), _ROUNDING)
         if level == threshold:
             break
-    _, totals, logs = _weighted_draws(rng, variances, values, k, _FINAL_DRAWS)
+    _, totals, logs = _weighted_draws(final, variances, values)
     level = min(level, totals.max())
-    found = _bounded(float(np.exp(logsumexp(logs[totals >= level])) / _FINAL_DRAWS))
+    found = _bounded(float(np.exp(logs[totals >= level]).sum() / _FINAL_DRAWS))
     return found._replace(upper_bound=found.upper_bound or level < threshold)
 
 
+class _NormalColumns(NamedTuple):
+    columns: Array
+    """(k, d, draws)."""
+    log_determinants: Array
+    """Of each draw's Gram matrix, (draws,)."""
+
+
+@lru_cache(maxsize=1)
+def _normal_columns(seed: int, d: int, k: int) -> list[_NormalColumns]:
+    """Return the draws for the rounds, and fresh ones for the estimate. All tests share them."""
+    rng = np.random.default_rng([seed, 3])
+    drawn = (rng.standard_normal((k, d, count)) for count in (_DRAWS_A_ROUND, _FINAL_DRAWS))
+    return [_NormalColumns(columns, _spans(columns)[1]) for columns in drawn]
+
+
 def _weighted_draws(
-    rng: np.random.Generator, variances: Array, values: Array, k: int, count: int
+    normal: _NormalColumns, variances: Array, values: Array
 ) -> tuple[Array, Array, Array]:
-    """Return normal columns, (count, d, k), their statistics, and the logs of their weights.
+    """Return columns with these variances, their statistics, and the logs of their weights.
 
     The span of such columns has the matrix angular central Gaussian law, whose density is known.
     """
-    normal = rng.standard_normal((count, len(values), k))
-    columns = normal * np.sqrt(variances)[:, None]
-    grams = columns.mT @ columns
-    totals = row_products(columns @ np.linalg.inv(grams), columns) @ values
-    ratios = np.linalg.slogdet(normal.mT @ normal)[1] - np.linalg.slogdet(grams)[1]
-    return columns, totals, (k * np.log(variances).sum() + len(values) * ratios) / 2
+    columns = normal.columns * np.sqrt(variances)[:, None]
+    shares, log_determinants = _spans(columns)
+    ratios = normal.log_determinants - log_determinants
+    logs = (len(columns) * np.log(variances).sum() + len(values) * ratios) / 2
+    return columns, values @ shares, logs
+
+
+def _spans(columns: Array) -> tuple[Array, Array]:
+    """Return the diagonal of the projection on each draw's ``columns``, (k, d, draws).
+
+    It has the shape (d, draws). With it comes the log-determinant of each draw's Gram matrix. This
+    is Gram and Schmidt's method, on all draws at once.
+    """
+    axes: list[Array] = []
+    shares, log_determinants = np.zeros(columns.shape[1:]), np.zeros(columns.shape[2])
+    for column in columns:
+        for axis in axes:
+            column = column - axis * np.einsum("ib,ib->b", axis, column)
+        squares = np.einsum("ib,ib->b", column, column)
+        axes.append(column / np.sqrt(squares))
+        shares += axes[-1] ** 2
+        log_determinants += np.log(squares)
+    return shares, log_determinants
