@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hdsign_dask.stats import Array
+
 
 class SparseOnDisk:
     """Reads only the entries of the rows, or for CSC the columns, that are asked for.
@@ -18,7 +20,7 @@ class SparseOnDisk:
         """Wrap what ``anndata.io.sparse_dataset`` gives."""
         self.shape, self.format = tuple(dataset.shape), dataset.format
         self._data, self._indices = dataset.group["data"], dataset.group["indices"]
-        self.dtype, self.indptr = self._data.dtype, np.asarray(dataset.group["indptr"][...])
+        self.dtype, self.indptr = self._data.dtype, _read_whole(dataset.group["indptr"])
 
     def __getitem__(self, box: tuple[slice, slice]) -> Any:
         by_rows = self.format == "csr"
@@ -33,6 +35,15 @@ class SparseOnDisk:
         piece.check_format()  # SciPy trusts the indices, which a damaged file may break.
         piece = piece if across.indices(width) == (0, width, 1) else piece[:, across]
         return piece if by_rows else piece.T
+
+
+def _read_whole(stored: Any) -> Array:
+    """Return a vector, read a few thousand chunks at a time.
+
+    HDF5 takes 4 kB for each chunk of a read, and a file made by appending can have one a row.
+    """
+    step = 4096 * (stored.chunks or stored.shape)[0]
+    return np.concatenate([stored[at : at + step] for at in range(0, stored.shape[0], step)])
 
 
 def sliced_cheaply(matrix: Any) -> Any:
