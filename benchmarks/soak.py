@@ -155,6 +155,8 @@ def everywhere():
             log, results[way] = (output / "latest" / "run.log").read_text(), table(output, name)
             assert ("resuming from" in log) == (way == "killed and resumed")
             assert name != "scratch" or "on each worker's disk" in log
+            if way == "threads":
+                continue
             found, expected = (
                 results[one][["z", "pvalue", "mean_shift"]] for one in (way, "threads")
             )

@@ -132,7 +132,7 @@ class WithGaps:
         for column in self.x.T:
             seen = ~np.isnan(column)
             own = (s * seen)[:, None]
-            q = linalg.orth(own * self.z, 1e-9)
+            q = linalg.orth(own * self.z, 1e-9) if self.z.size else self.z
             whole = linalg.orth(own * np.hstack([self.z, self.g if g is None else g]), 1e-9)
             left, sizes, _ = np.linalg.svd(whole - q @ q.T @ whole, full_matrices=False)
             y = s * np.nan_to_num(column)

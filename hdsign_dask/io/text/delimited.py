@@ -127,6 +127,7 @@ class Delimited:
         filled = sorted(row.filled for row in plain)[len(plain) // 2]
         for at, row in enumerate(rows):
             wide = len(row.cells) >= width - 1 and row.filled >= max(min(2, filled), filled * 0.6)
+            wide |= width == 2 and _names_one_column(row, rows[at + 1 :])
             if wide and not (
                 row.cells[0].startswith(_COMMENT) and self._has_header_below(rows, at)
             ):
@@ -153,6 +154,17 @@ class Delimited:
             or len(row.cells) != len(below.cells)
             or words_above_numbers
         )
+
+
+def _names_one_column(row: Row, below: list[Row]) -> bool:
+    """Return whether a row is the header of one column beside row names, as pandas and R write it.
+
+    It may also be a title. Then the row below is the header, with words that stand nowhere else.
+    """
+    if len(row.cells) != 2 or row.cells[0] or not below:
+        return False
+    later = {cell for one in below[1:] for cell in one.cells}
+    return any(cell in later or re.search(r"\d", cell) for cell in below[0].cells)
 
 
 def _of_one_line(line: str, delimiter: str) -> list[str]:

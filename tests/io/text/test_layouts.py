@@ -86,6 +86,13 @@ def test_a_bad_cell_that_is_wanted_still_stops_the_import(tmp_path):
             imported(tmp_path, LAYOUTS[name][0].replace(good, good.replace(",1", ",1;2")))
 
 
+@pytest.mark.parametrize("top", [",arm\n", '"","arm"\n', ",My study\nid,arm\n"])
+def test_a_sheet_of_one_column_beside_its_row_names(tmp_path, top):
+    (sheet := tmp_path / "sheet.csv").write_text(top + "S1,a\nS2,b\nS3,c\n")
+    x = imported(tmp_path, "gene,S1,S2,S3\nA,1.5,0,2\nB,2,1,0.5\n", samples=sheet)
+    assert x.arm.values.tolist() == [*"abc"]
+
+
 def test_a_line_of_geo_that_lacks_a_sample_is_refused(tmp_path):
     with pytest.raises(hd.InputError, match="one cell for each of the 3 samples"):
         imported(tmp_path, LAYOUTS["geo"][0].replace('"arm: b"\t', ""), samples=None)
