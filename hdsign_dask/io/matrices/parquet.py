@@ -18,7 +18,7 @@ from hdsign_dask.io.matrices.spill import BLOCK_BYTES, Axis, Matrix
 from hdsign_dask.io.missing_codes import MissingCodes
 from hdsign_dask.io.read_options import Reading, require_orientation
 from hdsign_dask.io.text.cells import is_missing, is_number
-from hdsign_dask.io.text.headers import ID_NAME, warn_of_annotations
+from hdsign_dask.io.text.headers import ID_NAME, are_sample_ids, warn_of_annotations
 from hdsign_dask.io.text.sample_sheet import as_coordinates, storable
 from hdsign_dask.stats import Array
 
@@ -112,6 +112,14 @@ def _words_in(file: parquet.ParquetFile, name: str, missing: MissingCodes) -> li
     return None if are_numbers and len(others) < len(cells) else cells[:200]
 
 
+def _names_samples(file: parquet.ParquetFile, name: str, reading: Reading) -> bool:
+    """Return whether a column of whole numbers holds the IDs of the sheet."""
+    if not (reading.known_samples and pa.types.is_integer(file.schema_arrow.field(name).type)):
+        return False
+    cells = [str(one) for one in file.read([name])[name][:1000].to_pylist()]
+    return are_sample_ids(name, cells, reading)
+
+
 def _parquet_columns(
     file: parquet.ParquetFile, reading: Reading, source: Location
 ) -> tuple[str | None, list[str], list[str]]:
@@ -132,7 +140,8 @@ def _parquet_columns(
         if _numpy_type(field.type) is None
         and (cells := _words_in(file, field.name, reading.missing)) is not None
     }
-    first = names[:1] if reading.row_labels or ID_NAME.fullmatch(names[0]) else []
+    is_id = ID_NAME.fullmatch(names[0]) or _names_samples(file, names[0], reading)
+    first = names[:1] if reading.row_labels or is_id else []
     label = None if reading.row_labels is False else next(iter([*index, *first, *texts]), None)
     label = reading.label_column or label
     named = {*reading.annotations, *reading.known_columns, *index}

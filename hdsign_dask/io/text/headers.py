@@ -282,11 +282,20 @@ def _has_labels(
     )
     if others_whole and (header is None or _stem(header, used) is not None):
         return False
+    if header is not None and are_sample_ids(header[used[0]], cells, reading):
+        return True
     raise table.lines.error(
         "cannot tell whether the first column holds labels or values. Give --row-labels or "
         "--no-row-labels.",
         rows[0].number,
     )
+
+
+def are_sample_ids(name: str, cells: list[str], reading: Reading) -> bool:
+    """Return whether a column holds the sheet's IDs, which in a biobank are often numbers."""
+    known = reading.known_samples
+    are_listed = 2 * sum(cell in known for cell in cells) > len(cells)
+    return are_listed and name not in known and len(set(cells)) == len(cells)
 
 
 def _stem(header: list[str], used: list[int]) -> str | None:

@@ -101,6 +101,16 @@ def test_parquet_that_has_lost_a_page_is_refused(tmp_path, column):
         hd.import_cohort(path, tmp_path / "c.zarr", features_in="columns")
 
 
+@pytest.mark.parametrize("ending", ["parquet", "csv"])
+def test_a_first_column_of_numbers_that_the_sheet_lists_names_the_samples(tmp_path, ending):
+    ids = [4_100_003 + 977 * at for at in range(8)]
+    table = pd.DataFrame(VALUES, pd.Index(ids, name="eid"), list("abcdef")).reset_index()
+    getattr(table, f"to_{ending}")(path := tmp_path / f"x.{ending}", index=False)
+    sheet = pd.DataFrame({"eid": ids[::-1], "age": range(47, 39, -1)})
+    x = hd.open_cohort(hd.import_cohort(path, tmp_path / "c.zarr", samples=sheet))
+    assert (x.feature.values.tolist(), x.age.values.tolist()) == ([*"abcdef"], [*range(40, 48)])
+
+
 def test_parquet_keeps_an_index_of_years(tmp_path):
     pd.DataFrame(VALUES, pd.RangeIndex(1990, 1998), list("abcdef")).to_parquet(tmp_path / "x.pq")
     assert imported(tmp_path / "x.pq", features_in="columns").sample.values.tolist() == [
