@@ -44,7 +44,7 @@ def test_spiked_proteins_are_found_between_the_lowest_levels(data):
     proteins = pd.read_csv(data / "cptac" / "peptides.csv").groupby("protein").Sequence.agg(list)
     options = {"compare": sheet.spike, "covariates": sheet[["lab"]], **GAPS}
     found = hd.screen(x.loc[sheet.index], proteins.to_dict(), **options)
-    is_spiked = proteins.index[found.pvalue_adjusted <= 0.05].str.contains("ups")
+    is_spiked = proteins.index[found.pvalue_adjusted.values <= 0.05].str.contains("ups")
     assert is_spiked.sum() >= 5
     assert (~is_spiked).sum() <= 3
 
