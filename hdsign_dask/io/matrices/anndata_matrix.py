@@ -1,5 +1,6 @@
 """Stream a matrix from AnnData, dense or sparse."""
 
+import os
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -47,21 +48,30 @@ def opened(
         if (layer := layer or "X") not in places:
             raise unknown("layer", layer, places)
         element, var = root[places[layer]], "raw/var" if places[layer] == "raw/X" else "var"
-        yield (
-            element if hasattr(element, "shape") else SparseOnDisk(io.sparse_dataset(element)),
-            lambda: (axis_of(_frame(io, root, "obs")), axis_of(_frame(io, root, var))),
-        )
+        matrix = element if hasattr(element, "shape") else SparseOnDisk(io.sparse_dataset(element))
+
+        def axes() -> tuple[Axis, Axis]:
+            samples, features = _frame(io, root, "obs"), _frame(io, root, var)
+            if tuple(matrix.shape) != (len(samples), len(features)):
+                raise InputError(
+                    f"{os.fspath(source)} is damaged: {layer} has the shape {matrix.shape}, but "
+                    f"there are {len(samples):,} samples and {len(features):,} features."
+                )
+            return axis_of(samples), axis_of(features)
+
+        yield matrix, axes
 
 
 def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
     with opened(source, reading.var) as (matrix, axes):
+        samples, features = axes()
         spill = spill_for(scratch, matrix.dtype, reading)
         if hasattr(matrix, "format"):
             edges = line_edges(matrix.shape, matrix.format == "csr")
         else:
             edges = grid.regular_edges(matrix.shape, matrix.chunks or (1, matrix.shape[1]))
         copy_blocks(lambda *box: _dense(matrix[box]), edges, spill, reading)
-        return Matrix(spill, *axes(), "columns")
+        return Matrix(spill, samples, features, "columns")
 
 
 def is_anndata(x: Any) -> bool:

@@ -11,6 +11,7 @@ import pyarrow.parquet
 import pytest
 import xarray as xr
 import zarr
+from scipy import sparse
 
 import hdsign_dask as hd
 from hdsign_dask.io.matrices.xarray_matrix import open_netcdf
@@ -109,6 +110,14 @@ def test_a_first_column_of_numbers_that_the_sheet_lists_names_the_samples(tmp_pa
     sheet = pd.DataFrame({"eid": ids[::-1], "age": range(47, 39, -1)})
     x = hd.open_cohort(hd.import_cohort(path, tmp_path / "c.zarr", samples=sheet))
     assert (x.feature.values.tolist(), x.age.values.tolist()) == ([*"abcdef"], [*range(40, 48)])
+
+
+def test_anndata_whose_shape_is_not_that_of_its_labels_is_refused(tmp_path):
+    anndata.AnnData(sparse.csr_matrix(VALUES)).write_h5ad(path := tmp_path / "x.h5ad")
+    with h5py.File(path, "a") as file:
+        file["X"].attrs["shape"] = [2**57, 6]
+    with pytest.raises(hd.InputError, match="there are 8 samples and 6 features"):
+        hd.import_cohort(path, tmp_path / "c.zarr")
 
 
 def test_parquet_keeps_an_index_of_years(tmp_path):
