@@ -58,7 +58,9 @@ def _with_attributes(frame: pd.DataFrame) -> pd.DataFrame:
     Formats without attributes have no other place for that.
     """
     if "covariates" in frame.attrs:
-        frame = frame.assign(adjusted_for=frame.attrs["covariates"])
+        frame = frame.copy(deep=False)  # Its place was released, so later columns follow it.
+        place = list(frame).index("comparison") + 1
+        frame.insert(place, "adjusted_for", frame.attrs["covariates"])
     if "shift_unit" in frame.attrs:
         frame = frame.assign(shift_unit=frame.attrs["shift_unit"])
     if "adjust" not in frame.attrs:

@@ -157,3 +157,12 @@ def test_what_a_source_declared_is_still_known():
         hd.sign_test(x, compare="arm")
     with pytest.warns(hd.HdsignWarning, match="'litter'.*categorical"):
         hd.sign_test(x, compare="litter")
+
+
+def test_new_columns_follow_the_released_ones(hdsign):
+    Path("sets.gmt").write_text("first\t\tmodule0\nsecond\t\tmodule1\n")
+    hd.simulate("c.zarr", n_samples=12, n_features=100, confounding=0.1)
+    design = "--compare", "group", "--covariates", "age", "--leading", 1, "--match-on", "module"
+    hdsign("screen", "c.zarr", "--sets", "sets.gmt", *design, "-o", "hits.csv")
+    last = ["comparison", "adjusted_for", "leading_up_names", "leading_down_names"]
+    assert list(pd.read_csv("hits.csv"))[-4:] == last
