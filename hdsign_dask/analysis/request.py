@@ -82,7 +82,7 @@ class Request:
             has = f"{k + 1} groups" if design.tested.times is None else f"{k} columns"
             raise InputError(
                 f"alternative 'directional' needs two groups or a trend, and compare "
-                f"{':'.join(part.name for part in design.tested.parts)!r} has {has}. With "
+                f"{design_words.tested_name(design)!r} has {has}. With "
                 "contrasts (--contrasts reference), two groups are tested at a time."
             )
         if options.rotates and (n := max(map(len, groups.rows))) > RESAMPLING_LIMIT:

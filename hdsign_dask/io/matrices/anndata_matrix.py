@@ -14,6 +14,7 @@ import xarray as xr
 import zarr
 
 from hdsign_dask.engine.blocks import grid
+from hdsign_dask.engine.blocks.readers import dense
 from hdsign_dask.errors import InputError, need_extra, unknown
 from hdsign_dask.io.declarations import of_frame
 from hdsign_dask.io.files.locations import Location, find_store, local_path
@@ -70,7 +71,7 @@ def read_anndata(source: Location, reading: Reading, scratch: Path) -> Matrix:
             edges = line_edges(matrix.shape, matrix.format == "csr")
         else:
             edges = grid.regular_edges(matrix.shape, matrix.chunks or (1, matrix.shape[1]))
-        copy_blocks(lambda *box: _dense(matrix[box]), edges, spill, reading)
+        copy_blocks(lambda *box: dense(matrix[box]), edges, spill, reading)
         return Matrix(spill, samples, features, "columns")
 
 
@@ -118,7 +119,7 @@ def labelled(data: Any) -> xr.DataArray:
         chunks, meta = (rows, -1 if by_rows else 2**21 // rows), np.empty((0, 0), values.dtype)
         values = da.from_array(values, chunks, name=False, asarray=False, fancy=False, meta=meta)
     if isinstance(values, da.Array):
-        values = values.map_blocks(_dense, meta=np.empty((0, 0), values.dtype))
+        values = values.map_blocks(dense, meta=np.empty((0, 0), values.dtype))
     values = np.asarray(values) if isinstance(values, np.ndarray) else values
     return with_axes(values, axis_of(data.obs), axis_of(data.var))
 
@@ -133,10 +134,6 @@ def with_axes(values: Any, samples: Axis, features: Axis) -> xr.DataArray:
             for name, one in own.items()
         }
     return xr.DataArray(values, coords, ("sample", "feature"))
-
-
-def _dense(block: Any) -> Any:
-    return block.toarray() if hasattr(block, "toarray") else np.asarray(block)
 
 
 def _has(root: Any, place: str) -> bool:

@@ -97,17 +97,19 @@ def read_labelled(source: Location, reading: Reading, scratch: Path, *, is_zarr:
     boxes = grid.boxes(
         grid.cut(grid.edges_of(x.data.chunks[len(down) - 1 : len(down) + 1]), entries, 8 * entries)
     )
-    cells = list(np.ndindex(x.shape[: len(down) - 1]))
-    for number, cell in enumerate(cells):
+    slices = list(np.ndindex(x.shape[: len(down) - 1]))
+    for number, slice_ in enumerate(slices):
         for done, box in enumerate(boxes, start=number * len(boxes) + 1):
             with reading_as(source, "an array"):
-                values = np.asarray(x.data[(*cell, *grid.index(box))].compute(scheduler="threads"))
+                values = np.asarray(
+                    x.data[(*slice_, *grid.index(box))].compute(scheduler="threads")
+                )
             spill.write(
                 values.reshape(len(values), -1),
                 number * x.sizes[down[-1]] + box[0].start,
                 box[1].start * stride,
             )
-            reading.progress("Reading", done, len(cells) * len(boxes))
+            reading.progress("Reading", done, len(slices) * len(boxes))
     return Matrix(spill, _flat_axis(x, down), _flat_axis(x, across), features_in)
 
 

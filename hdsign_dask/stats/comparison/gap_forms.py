@@ -24,7 +24,14 @@ from hdsign_dask.stats.pvalues import spectrum
 from hdsign_dask.stats.pvalues.resampler import Pairs, Tile, TileSums, joined
 from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT, SignFlips
 from hdsign_dask.stats.pvalues.spectrum import Sketch
-from hdsign_dask.stats.pvalues.vectors import LightSums, Vectors, longest, outer_sum, pair_products
+from hdsign_dask.stats.pvalues.vectors import (
+    LightSums,
+    Vectors,
+    longest,
+    outer_sum,
+    pair_products,
+    within,
+)
 from hdsign_dask.stats.results import PValue
 from hdsign_dask.stats.values import Values
 
@@ -139,7 +146,7 @@ class MomentStep(WeightedStep, ColumnStep[Fits, tuple[Moments, ...]]):
         options, flips, rows, sums = self.weighted.options, _flips(self.weighted), values.rows, []
         for fitted, places in zip(self.fitted(values, column_sums), self.apart, strict=True):
             vectors, damped = fitted.vectors(), None
-            heavy = places[(places >= rows.start) & (places < rows.stop)] - rows.start
+            heavy = within(places, rows)
             everyone, apart = [vectors.copy()] if flips.may_need_matrix else [], vectors[heavy]
             vectors[heavy] = 0.0
             squares = row_products(vectors, vectors)

@@ -15,11 +15,18 @@ import numpy as np
 from hdsign_dask.stats import Array, row_products
 from hdsign_dask.stats.comparison import influence, weighted_fit
 from hdsign_dask.stats.comparison.statistic import PairSums
-from hdsign_dask.stats.comparison.weighted_fit import WeightedFit, pair_factors, within
+from hdsign_dask.stats.comparison.weighted_fit import WeightedFit, pair_factors
 from hdsign_dask.stats.comparison.whitening import Centring
 from hdsign_dask.stats.model import RowStep, Samples, Step
 from hdsign_dask.stats.pvalues.sign_flips import SignFlips
-from hdsign_dask.stats.pvalues.vectors import LightSums, Vectors, longest, outer_sum, pair_products
+from hdsign_dask.stats.pvalues.vectors import (
+    LightSums,
+    Vectors,
+    longest,
+    outer_sum,
+    pair_products,
+    within,
+)
 from hdsign_dask.stats.results import PValue
 from hdsign_dask.stats.values import Values
 from hdsign_dask.stats.weights import effective_samples

@@ -28,7 +28,14 @@ from hdsign_dask.stats.model import Cost, RowStep, Samples, Step, draw_bytes
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.precision import inner_products
 from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT, SignFlips, may_look_again
-from hdsign_dask.stats.pvalues.vectors import LightSums, Vectors, longest, outer_sum, pair_products
+from hdsign_dask.stats.pvalues.vectors import (
+    LightSums,
+    Vectors,
+    longest,
+    outer_sum,
+    pair_products,
+    within,
+)
 from hdsign_dask.stats.results import PValue
 from hdsign_dask.stats.values import Values
 
@@ -140,7 +147,7 @@ class Centred:
             self.resampler.options,
             self.fit.whitened(x, rows),
         )
-        heavy = weighted_fit.within(self.apart, rows)
+        heavy = within(self.apart, rows)
         lifted = np.hstack([y, whitening.basis[rows], self.centring.rest[rows]])
         factors = weighted_fit.pair_factors(whitening.contrasts[rows])
         factors[:, heavy] = 0.0

@@ -68,12 +68,6 @@ def pair_factors(contrasts: Array) -> Array:
     return np.array([a * b * (1 if a is b else np.sqrt(2)) for a, b in pairs])
 
 
-def within(places: Array, rows: slice) -> Array:
-    """Return those of the samples at ``places`` that lie in ``rows``, counted from its start."""
-    own: Array = places[(places >= rows.start) & (places < rows.stop)] - rows.start
-    return own
-
-
 def pair_sums(
     whitening: Whitening,
     centring: Centring,

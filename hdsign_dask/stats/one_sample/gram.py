@@ -1,4 +1,4 @@
-"""The test from inner products of weighting: the n × n form."""
+"""The test from inner products of the samples: the n × n form."""
 
 import numpy as np
 

@@ -21,7 +21,7 @@ from hdsign_dask.stats.one_sample.statistic import PairSums, Weighting, finish
 from hdsign_dask.stats.options import Options
 from hdsign_dask.stats.pvalues import vectors
 from hdsign_dask.stats.pvalues.sign_flips import RESAMPLING_LIMIT, SignFlips, may_look_again
-from hdsign_dask.stats.pvalues.vectors import LightSums, Vectors, outer_sum, pair_products
+from hdsign_dask.stats.pvalues.vectors import LightSums, Vectors, outer_sum, pair_products, within
 from hdsign_dask.stats.results import PValue, Results
 from hdsign_dask.stats.values import Values
 
@@ -69,7 +69,7 @@ class MomentStep(RowStep[tuple[Moments, ...]]):
         everyone = [_scaled(x, inverse)[away]] if self.resampler.may_need_matrix else []
         moments = []
         for all_k, apart in zip(self.weighting.k[0], self.apart, strict=True):
-            heavy = apart[(apart >= rows.start) & (apart < rows.stop)] - rows.start
+            heavy = within(apart, rows)
             k = all_k[rows].copy()
             k[heavy] = 0.0
             lifted = _scaled(x, k * inverse, spare=3)

@@ -33,6 +33,12 @@ def longest(lengths: Array, count: int = APART) -> Array:
     return np.sort(near[np.argsort(sizes[near], kind="stable")[:count]])
 
 
+def within(places: Array, rows: slice) -> Array:
+    """Return those of the samples at ``places`` that lie in ``rows``, counted from its start."""
+    own: Array = places[(places >= rows.start) & (places < rows.stop)] - rows.start
+    return own
+
+
 def pair_products(rows: Array) -> Array:
     """Return the inner products of the ``rows``, (n, p), as (n, n) with a zero diagonal."""
     products: Array = rows @ rows.T
