@@ -44,9 +44,11 @@ class Measured(NamedTuple):
 
 
 def race(*contenders, repeats=3):
-    """Time each (function, *args): the median of ``repeats`` calls, after one to warm up if
-    there are several, and the peak of the first. Contenders take turns, so that a busy spell of
-    the machine hits them all.
+    """Return the time and the peak memory of each contender, given as (function, *args).
+
+    The time is the median of ``repeats`` calls, after one to warm up if there are several. The
+    peak is that of the first call. Contenders take turns, so that a busy spell of the machine
+    hits them all.
     """
     with contextlib.ExitStack() as stack:
         spawn = multiprocessing.get_context("spawn")

@@ -60,6 +60,11 @@ def expected(data):
     return json.loads((data / "expected.json").read_text())
 
 
+@pytest.fixture(scope="session")
+def expected_designs(data):
+    return json.loads((data / "expected_designs.json").read_text())
+
+
 @pytest.fixture
 def hdsign(capsys, tmp_path, monkeypatch):
     """Runs a command in this process, in an empty folder, and checks its exit code."""

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import tracemalloc
 from collections import Counter
 from pathlib import Path
 
@@ -35,6 +36,21 @@ def heavy(n, p, seed=0, shift=0.0, factor=0.0):
 def two_groups(n, first=None):
     """Labels: ``first`` of a, by default half, and then b."""
     return np.where(np.arange(n) < (first or n // 2), "a", "b")
+
+
+def scattered(n_sets, n_features, size=30):
+    """Sets of random features, by their positions."""
+    rng = np.random.default_rng(0)
+    return {at: np.sort(rng.choice(n_features, size, replace=False)) for at in range(n_sets)}
+
+
+def with_peak(function, *arguments, **options):
+    """The result of a call, and the most bytes that it had allocated at one time."""
+    tracemalloc.start()
+    try:
+        return function(*arguments, **options), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def analysis_of(x, sets=None, *, dims=(None, None), adjust="bh", competitive=False, **options):

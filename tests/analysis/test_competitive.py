@@ -1,7 +1,5 @@
 """The competitive screen agrees with its formulas, keeps its level, and finds what stands out."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,8 +79,8 @@ def test_the_numbers_are_those_of_the_formulas(kind, gaps, alternative):
     assert set(result.n_background.values) == {300}
 
 
-def test_the_leukaemia_study_gives_the_reference_values(data):
-    expected = json.loads((data / "expected_designs.json").read_text())["competitive"]
+def test_the_leukaemia_study_gives_the_reference_values(data, expected_designs):
+    expected = expected_designs["competitive"]
     x = pd.read_csv(data / "leukaemia_expression.csv.gz", index_col=0)
     groups = pd.read_csv(data / "leukaemia_samples.csv", index_col=0).group[x.columns] == "BCR/ABL"
     sets = {at: range(at, at + 40) for at in (0, 680, 720)}
@@ -169,7 +167,7 @@ def test_each_slice_group_and_contrast_has_a_background_of_its_own():
 
 @pytest.mark.parametrize("kind", ["null", "all moved", "units", "gaps"])
 def test_it_keeps_its_level(kind):
-    rng, options = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
     x, units = related([3] * 16 if kind == "units" else [1] * 24, 6000, alike=kind == "units")
     x += np.repeat(rng.normal(size=(len(x), 600)), 10, axis=1) * 0.5  # Each set moves together.
     groups = units % 2 == 0

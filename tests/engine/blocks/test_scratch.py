@@ -16,19 +16,14 @@ import hdsign_dask as hd
 from hdsign_dask.engine.blocks import scratch
 from hdsign_dask.engine.runtime.graph import checkpointed
 from hdsign_dask.engine.runtime.resources import Resources
-from tests.helpers import analysis_of, assert_same, heavy, stored, two_groups
+from tests.helpers import analysis_of, assert_same, heavy, scattered, stored, two_groups
 
 QUICK = {"calibration": "normal"}
 
 
-def scattered(p, count, size):
-    rng = np.random.default_rng(0)
-    return {at: np.sort(rng.choice(p, size, replace=False)) for at in range(count)}
-
-
 @pytest.fixture(scope="module")
 def wide():
-    x, sets = heavy(40, 40_000), scattered(40_000, 300, 150)
+    x, sets = heavy(40, 40_000), scattered(300, 40_000, 150)
     return x, sets, hd.screen(x, sets, **QUICK)
 
 
@@ -46,7 +41,7 @@ def test_short_columns_are_read_once(wide, tmp_path):
 
 @pytest.mark.parametrize("compares", [False, True])
 def test_long_columns_are_read_once_and_within_their_slices(compares, tmp_path):
-    x, sets = heavy(4200, 1500).reshape(2, 2100, 1500), scattered(1500, 40, 30)
+    x, sets = heavy(4200, 1500).reshape(2, 2100, 1500), scattered(40, 1500, 30)
     options = {"compare": two_groups(2100) if compares else None, "sample_dim": 1, "feature_dim": 2}
     store = stored(x, (1, 300, 250))
     found = hd.screen(store, sets, memory="24MB", scratch=tmp_path, **options, **QUICK)

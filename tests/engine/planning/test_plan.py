@@ -4,7 +4,6 @@ import os
 import re
 import subprocess
 import sys
-import tracemalloc
 from dataclasses import replace
 
 import dask
@@ -18,7 +17,7 @@ from hdsign_dask.engine.planning.planner import make_plan
 from hdsign_dask.engine.routes.run import lay_out
 from hdsign_dask.engine.runtime.graph import Graph
 from hdsign_dask.engine.runtime.resources import Resources
-from tests.helpers import analysis_of, assert_same, heavy, on_route, stored
+from tests.helpers import analysis_of, assert_same, heavy, on_route, scattered, stored, with_peak
 
 
 def plan_of(x, sets=None, memory=10**9, **options):
@@ -109,12 +108,7 @@ def test_measured_memory_stays_within_the_budget(shape, chunks, n_sets, options,
     rng = np.random.default_rng(0)
     sets = {at: rng.choice(shape[1], 150) for at in range(n_sets)} or None
     on_route(None, heavy(300, 9), {0: range(5), 1: range(9)})  # Imports are not part of the budget.
-    tracemalloc.start()
-    try:
-        result = on_route(None, array, sets, memory=budget, **options)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    result, peak = with_peak(on_route, None, array, sets, memory=budget, **options)
     assert result.attrs["route"] == route
     assert peak < budget < array.nbytes
 
@@ -154,11 +148,6 @@ for compute in (True, False, False):
         [sys.executable, "-c", script], env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-
-
-def scattered(n_sets, n_features, size=30):
-    rng = np.random.default_rng(1)
-    return {f"s{at}": rng.choice(n_features, size, replace=False) for at in range(n_sets)}
 
 
 def test_a_screen_reads_touched_chunks_once_and_no_others():

@@ -50,9 +50,7 @@ def test_a_code_is_missing_in_every_format(name, code, given):
     how = {"long": ["f", "s", "v"]} if name == "long.csv" else {"features_in": "columns"}
     found = hd.open_cohort(hd.import_cohort(name, "c.zarr", na_values=given, **how))
     expected = TABLE.mask(GAPS).to_numpy()
-    np.testing.assert_allclose(
-        found.T if name == "long.csv" and found.shape != (8, 6) else found, expected, 1e-6
-    )
+    np.testing.assert_allclose(found, expected, 1e-6)
 
 
 def test_a_store_is_masked_where_it_lies_and_so_are_its_coordinates(hdsign):

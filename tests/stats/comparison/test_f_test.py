@@ -1,6 +1,5 @@
 """Large effects that few samples carry: the p-value goes on falling where resampling stalls."""
 
-import json
 import math
 
 import numpy as np
@@ -22,8 +21,8 @@ MANY = {"sample_dim": 1, "feature_dim": 2}
 SHIFTS = np.array([1, 2, 4, 8, 16])
 
 
-def test_the_reference_values(data):
-    expected = json.loads((data / "expected_designs.json").read_text())["f_test"]
+def test_the_reference_values(data, expected_designs):
+    expected = expected_designs["f_test"]
     table = pd.read_csv(data / "leukaemia_expression.csv.gz", index_col=0, nrows=20)
     x, groups = table.to_numpy().T[:32] + (np.arange(32) < 8)[:, None], two_groups(32, 8)
     found = hd.sign_test(x, compare=groups)

@@ -1,8 +1,6 @@
 """Comparisons with missing values, in which each feature is fitted on its own samples."""
 
 import itertools
-import json
-import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -10,7 +8,7 @@ import pytest
 
 import hdsign_dask as hd
 from hdsign_dask.stats.comparison import f_test
-from tests.helpers import ROUTES, assert_same, heavy, on_route, stored, two_groups
+from tests.helpers import ROUTES, assert_same, heavy, on_route, stored, two_groups, with_peak
 from tests.reference_comparison import WithGaps, columns
 
 GAPS = {"nan_policy": "omit_values"}
@@ -23,8 +21,8 @@ def holed(x, first, shares, seed=0):
     return np.where(np.random.default_rng(seed).random(x.shape) < chances, np.nan, x)
 
 
-def test_the_reference_values(data, monkeypatch):
-    expected = json.loads((data / "expected_designs.json").read_text())["gaps"]
+def test_the_reference_values(data, expected_designs, monkeypatch):
+    expected = expected_designs["gaps"]
     table = pd.read_csv(data / "leukaemia_expression.csv.gz", index_col=0, nrows=30)
     i, j = np.ogrid[:20, :30]
     x = table.to_numpy().T[:20] + 0.2 * (i < 8)
@@ -196,11 +194,6 @@ def test_the_budget_is_kept(shape, route):
     options = GAPS | {"compare": two_groups(len(x)), "calibration": "normal"}
     array = stored(x, (500, 100), compressors=None)
     on_route(route, x[::10, :5][:300], **options | {"compare": two_groups(len(x[::10][:300]))})
-    tracemalloc.start()
-    try:
-        found = on_route(None, array, memory=budget, **options)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    found, peak = with_peak(on_route, None, array, memory=budget, **options)
     assert found.attrs["route"] == route
     assert peak < budget

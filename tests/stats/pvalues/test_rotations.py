@@ -1,7 +1,5 @@
 """P-values by rotation agree with rotations that are really carried out."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,8 +72,8 @@ def test_the_far_tail_of_several_groups_with_many_eigenvalues():
     assert far_tail(values, threshold, 2, seed=0).value == pytest.approx(0.002, rel=0.2)
 
 
-def test_the_leukaemia_study_gives_the_reference_values(data):
-    _, groups, pairs = json.loads((data / "expected_designs.json").read_text())["rotation"].values()
+def test_the_leukaemia_study_gives_the_reference_values(data, expected_designs):
+    _, groups, pairs = expected_designs["rotation"].values()
     x = pd.read_csv(data / "leukaemia_expression.csv.gz", usecols=range(1, 9)).to_numpy().T
     sets = {at: range(40 * at, 40 * at + 40) for at in range(3)}
     assert hd.screen(

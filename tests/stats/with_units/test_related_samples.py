@@ -1,7 +1,6 @@
 """Tests with `unit` agree with the literal formulas, on every route."""
 
 import itertools
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -48,8 +47,8 @@ def test_the_numbers_and_the_flips_are_those_of_the_formulas(kind, weight):
     assert (result.n_units.item(), result.n_samples.item()) == (len(SIZES), len(x))
 
 
-def test_the_influenza_study_gives_the_reference_values(data):
-    expected = json.loads((data / "expected_designs.json").read_text())["unit"]
+def test_the_influenza_study_gives_the_reference_values(data, expected_designs):
+    expected = expected_designs["unit"]
     sheet = pd.read_csv(data / "flu_samples.csv", index_col=0).query("Hours in (0, 36, 60)")
     x = pd.read_csv(data / "flu_expression.csv.gz", index_col=0, nrows=100)[sheet.index].T
     result = hd.sign_test(x, compare=sheet.Condition, covariates=sheet.Hours, unit=sheet.Subject)
