@@ -117,10 +117,9 @@ def kinship(values: Array, rows: Array, options: Options) -> tuple[float, int]:
             found.append((_between_levels(values[places], columns, own), number))
             continue
         (cosines,) = _unbiased(*_cosines(values[np.ix_(places, places)][None], columns))
-        scatter = 2 * np.sum(np.triu(cosines, 1) ** 2) / (n * (n - 1)) + 1e-20
-        found.append(
-            (np.triu(cosines, 1)[own[:, None] == own].sum() / np.sqrt(pairs * scatter), number)
-        )
+        upper = np.triu(cosines, 1)
+        scatter = 2 * np.sum(upper**2) / (n * (n - 1)) + 1e-20
+        found.append((upper[own[:, None] == own].sum() / np.sqrt(pairs * scatter), number))
     return max(found[1:], default=found[0])
 
 

@@ -133,9 +133,14 @@ def _units(x: xr.DataArray, role: str, over: str | Sequence[str]) -> Units:
     return units
 
 
+def _in_order(codes: Array) -> Array:
+    """Return the samples that have a unit, in the order of their units."""
+    return np.argsort(codes, kind="stable")[np.sum(codes < 0) :]
+
+
 def _sorted(units: Units) -> tuple[Array, Array]:
     """Return the samples in the order of their units, and where each unit starts among them."""
-    order = np.argsort(units.codes, kind="stable")[np.sum(units.codes < 0) :]
+    order = _in_order(units.codes)
     return order, np.searchsorted(units.codes[order], np.arange(len(units.labels) + 1))
 
 
@@ -165,7 +170,7 @@ def _share(
     block: Array, codes: tuple[Array, ...], count: int, block_id: tuple[int, ...] = (0,)
 ) -> Array:
     own, sums = codes[block_id[0]], np.zeros((1, count, *block.shape[1:]))
-    order = np.argsort(own, kind="stable")[np.sum(own < 0) :]
+    order = _in_order(own)
     present, starts = np.unique(own[order], return_index=True)
     sums[0, present] = _sums(block[order].astype(np.float64), starts)
     return sums
